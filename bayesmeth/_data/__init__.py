@@ -1,0 +1,1 @@
+"""Sites from files, annotations and simulation."""

@@ -1,0 +1,36 @@
+"""The errors and the warning that users see."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A model, table or option cannot be used. The message names the cause and the way out."""
+
+
+class FitError(RuntimeError):
+    """The input is valid, but the method reached no answer that can be trusted."""
+
+
+class BayesmethWarning(UserWarning):
+    """There is an answer, and something about it that the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BayesmethWarning, stacklevel=3)
+
+
+def suggest(name: str, choices: Iterable[str], most: int = 12) -> str:
+    """The end of a message about an unknown name: the nearest choice, or else a list of them."""
+    by_folded = {str(choice).casefold(): str(choice) for choice in choices}
+    if nearest := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+        return f"did you mean {by_folded[nearest[0]]!r}?"
+    listed = ", ".join(repr(choice) for choice in list(by_folded.values())[:most]) or "(none)"
+    return f"choose from {listed}{', ...' if len(by_folded) > most else ''}"
+
+
+def cannot(action: str, path: str | Path, error: OSError) -> InputError:
+    """An operating system's refusal to read or write a file, as one line."""
+    return InputError(f"cannot {action} {path}: {error.strerror or error}; check the path")
