@@ -14,6 +14,7 @@ _HOMES = {
     "FitError": "_errors",
     "InputError": "_errors",
     "Model": "_spec.model",
+    "load": "_api.load",
 }
 
 __all__ = sorted(_HOMES)
