@@ -1,0 +1,15 @@
+"""`bayesmeth.load`: open a stored result."""
+
+from pathlib import Path
+from typing import Any
+
+from bayesmeth._results import storage
+
+
+def load(path: str | Path) -> Any:
+    """Read a result from a netCDF file into memory, and close the file.
+
+    The file may come from a command's ``--out`` or from a result's ``to_netcdf``. Its attributes
+    say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
+    """
+    return storage.read(path)
