@@ -15,6 +15,7 @@ _HOMES = {
     "InputError": "_errors",
     "Model": "_spec.model",
     "load": "_api.load",
+    "simulate": "_data.simulate",
 }
 
 __all__ = sorted(_HOMES)
