@@ -15,6 +15,7 @@ _HOMES = {
     "InputError": "_errors",
     "Model": "_spec.model",
     "load": "_api.load",
+    "load_paper_data": "_data.paper",
     "read_sites": "_data.read",
     "simulate": "_data.simulate",
 }
