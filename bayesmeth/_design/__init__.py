@@ -1,0 +1,1 @@
+"""A model and a table of sites, turned into plain arrays."""

@@ -1,0 +1,1 @@
+"""The model as immutable data, which knows no backend."""

@@ -1,0 +1,176 @@
+"""The model spec, and its form as TOML."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError, field_validator
+
+from bayesmeth._encoding import detect_encoding
+from bayesmeth._errors import InputError, cannot
+from bayesmeth._files import replacing
+from bayesmeth._spec.formula import find_term, parse_formula
+from bayesmeth._spec.messages import BadKey, KeyPath, explain, line_of
+from bayesmeth._spec.priors import Hyperparameter
+from bayesmeth._spec.tables import Covariates, Latent, Response, Table
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 256 * 1024
+
+
+class _InvalidModel(InputError):
+    key_path: KeyPath = ()
+
+
+class Model(Table):
+    """A regression along the genome: y ~ family(intercept + covariates + process + iid).
+
+    It is immutable and knows no backend. The arguments mirror the tables of a model file::
+
+        Model(
+            response={"family": "binomial", "successes": "methylated", "trials": "total"},
+            covariates={"formula": "CG + CHG"},
+            latent=[{"kind": "rw1", "over": "pos"}, {"kind": "iid"}],
+        )
+    """
+
+    version: int = FORMAT_VERSION
+    response: Response
+    covariates: Covariates = Covariates.model_construct()
+    latent: tuple[Latent, ...] = ()
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            key_path, message = explain(error)
+            invalid = _InvalidModel(message)
+            invalid.key_path = key_path
+            raise invalid from None
+
+    @field_validator("latent")
+    @classmethod
+    def _one_of_each(cls, latent: tuple[Latent, ...]) -> tuple[Latent, ...]:
+        noise = [table.kind == "iid" for table in latent]
+        for index, is_noise in enumerate(noise):
+            if is_noise in noise[:index]:
+                raise BadKey(index, "at most one of rw1, ou and ar, and one iid; remove a table")
+        return tuple(sorted(latent, key=lambda table: table.kind == "iid"))
+
+    @field_validator("version", mode="before")
+    @classmethod
+    def _readable_version(cls, version: Any) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"this release reads version {FORMAT_VERSION}, not {version!r:.20}; "
+                "upgrade bayesmeth"
+            )
+        return FORMAT_VERSION
+
+    @classmethod
+    def from_toml(cls, source: str | Path) -> "Model":
+        """Read a model file. A string of several lines is taken as the TOML itself."""
+        if isinstance(source, str) and "\n" in source:
+            name, text = "the model", source
+        else:
+            name, text = str(source), _read_text(Path(source))
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        try:
+            return cls(**tomllib.loads(text))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            curly = any(quote in text for quote in "“”‘’")
+            hint = 'use straight quotes (")' if curly else 'a model file has lines of key = "value"'
+            raise InputError(f"{name} is not valid TOML: {error}; {hint}") from None
+        except _InvalidModel as error:
+            line = line_of(error.key_path, text)
+            raise InputError(f"{name}{f', line {line}' if line else ''}: {error}") from None
+
+    def to_toml(self, path: str | Path | None = None) -> str:
+        """The model as TOML, with its defaults spelled out. Also written to `path`, if given."""
+        tables = self.model_dump()
+        sections = [f"version = {self.version}\n"]
+        sections += [_section(f"[{name}]", tables[name]) for name in ("response", "covariates")]
+        sections += [_section("[[latent]]", table) for table in tables.get("latent", ())]
+        text = "\n".join(sections)
+        if path is not None:
+            with replacing(path) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        return text
+
+    @property
+    def process(self) -> Latent | None:
+        """The rw1, ou or ar table."""
+        return next((table for table in self.latent if table.kind != "iid"), None)
+
+    @property
+    def iid(self) -> Latent | None:
+        return next((table for table in self.latent if table.kind == "iid"), None)
+
+    @property
+    def intercept_precision(self) -> float:
+        """The prior precision of the intercept: 0 if it is flat."""
+        return self.covariates.intercept
+
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        """Every hyperparameter, fixed or free: of the response, covariates, process and iid."""
+        tables: list[Response | Covariates | Latent] = [self.response, self.covariates]
+        return tuple(each for table in [*tables, *self.latent] for each in table.hyperparameters())
+
+    def with_terms(self, formula: str | Iterable[str]) -> "Model":
+        """The same model with another formula, or with a list of terms.
+
+        `always` and `inclusion` keep their entries for the terms that remain.
+        """
+        old = self.covariates
+        if not isinstance(formula, str):
+            sources = {term.name: term.source for term in old.terms}
+            formula = " + ".join(sources.get(name, name) for name in formula) or "1"
+        try:
+            terms = parse_formula(formula)
+        except ValueError as error:
+            raise InputError(f"terms: {error}") from None
+        covariates = old.model_dump() | {"formula": formula}
+        covariates["always"] = [name for name in old.always if find_term(name, terms)]
+        if isinstance(old.inclusion, tuple):
+            covariates["inclusion"] = {
+                name: q for name, q in old.inclusion if find_term(name, terms)
+            }
+        return Model(**self.model_dump() | {"covariates": covariates})
+
+    def __repr__(self) -> str:
+        tables = ", ".join(f"{name}={table!r}" for name, table in self.model_dump().items())
+        return f"Model({tables})"
+
+    __str__ = __repr__
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise cannot("read", path, error) from None
+    way_out = "give the model (TOML) first and the data second"
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is over {MAX_FILE_BYTES // 1024} kB, so not a model; {way_out}")
+    try:
+        return raw.decode(detect_encoding(raw + b"\n" * 2))
+    except UnicodeError:
+        raise InputError(f"{path} is not text, so not a model; {way_out}") from None
+
+
+def _section(header: str, table: dict[str, Any]) -> str:
+    return "\n".join([header, *(f"{key} = {_inline(value)}" for key, value in table.items()), ""])
+
+
+def _inline(value: Any) -> str:
+    """A value on one line. Left to itself, tomli-w gives each prior a table of its own."""
+    if isinstance(value, dict):
+        keys = (tomli_w.dumps({key: 0}).removesuffix(" = 0\n") for key in value)
+        pairs = (f"{key} = {_inline(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")

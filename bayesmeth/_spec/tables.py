@@ -1,0 +1,245 @@
+"""The tables of a model file: [response], [covariates] and [[latent]]."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+
+from bayesmeth._errors import suggest
+from bayesmeth._spec import priors
+from bayesmeth._spec.formula import Term, find_term, parse_formula
+from bayesmeth._spec.messages import BadKey
+from bayesmeth._spec.priors import Hyperparameter, Precision
+
+DEFAULT_INCLUSION = 0.5
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"expected a name in quotes, got {value!r:.60}")
+    return value
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(dict.fromkeys(_text(name) for name in listed))
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"expected a whole number, 1 or more, got {value!r:.60}")
+    return int(value)
+
+
+def _correlations(value: Any) -> tuple[float, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(priors.number_between(r, -1, 1, "numbers above -1 and below 1") for r in listed)
+
+
+def _intercept(value: Any) -> float:
+    if isinstance(value, Mapping) and list(value) == ["precision"]:
+        return priors.positive(value["precision"])
+    if value != "flat":
+        raise ValueError(f'expected "flat" or {{ precision = 0.01 }}, got {value!r:.60}')
+    return 0.0
+
+
+def _write_intercept(precision: float) -> Any:
+    return {"precision": precision} if precision else "flat"
+
+
+def _write_inclusion(inclusion: Any) -> Any:
+    return dict(inclusion) if isinstance(inclusion, tuple) else inclusion
+
+
+def _as_list(values: Any) -> Any:
+    return list(values)
+
+
+Column = Annotated[str, PlainValidator(_text)]
+Names = Annotated[tuple[str, ...], PlainValidator(_names), PlainSerializer(_as_list)]
+Count = Annotated[int, PlainValidator(_count)]
+Correlations = Annotated[
+    tuple[float, ...], PlainValidator(_correlations), PlainSerializer(_as_list)
+]
+
+
+class Table(BaseModel):
+    """A frozen table that refuses unknown keys.
+
+    Where the key `SWITCH` picks a variant, `KEYS` lists the other keys that each variant takes.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    SWITCH: ClassVar[str] = ""
+    KEYS: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                raise BadKey(key, f"unknown key; {suggest(str(key), cls.model_fields)}")
+        if cls.SWITCH:
+            variant = data.get(cls.SWITCH)
+            if not isinstance(variant, str) or variant not in cls.KEYS:
+                problem = "missing" if variant is None else f"unknown value {variant!r:.60}"
+                raise BadKey(cls.SWITCH, f"{problem}; {suggest(str(variant or ''), cls.KEYS)}")
+            for key in data:
+                if key != cls.SWITCH and key not in cls.KEYS[variant]:
+                    takes = ", ".join(cls.KEYS[variant])
+                    raise BadKey(key, f"not a key of {variant}, which takes {takes}; remove it")
+        return cls._complete(dict(data))
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """Fill in, or ask for, the keys that depend on other keys."""
+        return data
+
+    @model_serializer(mode="wrap")
+    def _keys_in_use(self, serialize: Any) -> Any:
+        used = (self.SWITCH, *self.KEYS[getattr(self, self.SWITCH)]) if self.SWITCH else None
+        return {
+            key: value
+            for key, value in serialize(self).items()
+            if value not in (None, [], ()) and (used is None or key in used)
+        }
+
+
+class Response(Table):
+    """The family and the columns that it reads."""
+
+    SWITCH = "family"
+    KEYS = {
+        "binomial": ("successes", "trials", "min_trials"),
+        "poisson": ("value", "exposure"),
+        "gaussian": ("value", "precision"),
+    }
+
+    family: Literal["binomial", "poisson", "gaussian"]
+    successes: Column = "methylated"
+    trials: Column = "total"
+    min_trials: Count = 1
+    value: Column = ""
+    exposure: Column | None = None
+    precision: Precision = priors.VAGUE
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if data["family"] != "binomial" and "value" not in data:
+            raise BadKey("value", 'missing; name the column of observations, as in value = "y"')
+        return data
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        if self.family != "gaussian":
+            return []
+        return [priors.precision_hyperparameter("response", self.precision)]
+
+
+class Covariates(Table):
+    """The formula and its priors. `intercept` holds a precision, which is 0 if flat."""
+
+    formula: Column = "1"
+    precision: Precision = 0.001
+    intercept: Annotated[float, PlainValidator(_intercept), PlainSerializer(_write_intercept)] = 0.0
+    inclusion: Annotated[
+        float | tuple[tuple[str, float], ...], PlainSerializer(_write_inclusion)
+    ] = DEFAULT_INCLUSION
+    always: Names = ()
+
+    @field_validator("formula")
+    @classmethod
+    def _readable(cls, formula: str) -> str:
+        parse_formula(formula)
+        return formula
+
+    @field_validator("inclusion", mode="before")
+    @classmethod
+    def _probabilities(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, Mapping):
+            return priors.probability(value)
+        by_term = {_term_name(name, info): priors.probability(q) for name, q in value.items()}
+        return tuple(sorted(by_term.items())) or DEFAULT_INCLUSION
+
+    @field_validator("always")
+    @classmethod
+    def _terms_of_the_formula(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        return tuple(_term_name(name, info) for name in names)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return parse_formula(self.formula)
+
+    def inclusion_of(self, term: str) -> float:
+        if isinstance(self.inclusion, tuple):
+            return dict(self.inclusion).get(term, DEFAULT_INCLUSION)
+        return self.inclusion
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        return [priors.precision_hyperparameter("covariates", self.precision)]
+
+
+def _term_name(name: Any, info: ValidationInfo) -> str:
+    terms = parse_formula(info.data.get("formula", "1"))
+    if term := find_term(_text(name), terms):
+        return term.name
+    hint = suggest(name, [term.name for term in terms])
+    raise ValueError(f"{name!r} is not a term of the formula; {hint}")
+
+
+class Latent(Table):
+    """A process along the genome (rw1, ou, ar), or noise at each site (iid)."""
+
+    SWITCH = "kind"
+    KEYS = {
+        "rw1": ("over", "by", "precision"),
+        "ou": ("over", "by", "precision", "decay"),
+        "ar": ("order", "over", "by", "precision", "pacf"),
+        "iid": ("precision",),
+    }
+
+    kind: Literal["rw1", "ou", "ar", "iid"]
+    order: Count = 1
+    over: Column = "pos"
+    by: Names = ()
+    precision: Precision = priors.VAGUE
+    decay: Annotated[float, PlainValidator(priors.positive)] | None = None
+    pacf: Correlations | None = None
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(data.get("pacf"), list | tuple):
+            data.setdefault("order", max(len(data["pacf"]), 1))
+        return data
+
+    @model_validator(mode="after")
+    def _order_in_range(self) -> "Latent":
+        if self.order > 3:
+            raise BadKey("order", f"expected 1, 2 or 3, got {self.order}")
+        if self.pacf is not None and len(self.pacf) != self.order:
+            raise BadKey("pacf", f"order {self.order} needs as many values, got {len(self.pacf)}")
+        return self
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        found = [priors.precision_hyperparameter(self.kind, self.precision)]
+        shape = priors.shape_hyperparameter
+        if self.kind == "ou":
+            found.append(shape("ou.decay", "log", priors.LOG_DECAY_VARIANCE, self.decay))
+        if self.kind == "ar":
+            for lag, fixed in enumerate(self.pacf or [None] * self.order, start=1):
+                found.append(shape(f"ar.pacf{lag}", "logit", priors.PACF_VARIANCE, fixed))
+        return found
