@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from bayesmeth._results import storage
+from bayesmeth._results import posterior, storage
 
 
 def load(path: str | Path) -> Any:
@@ -12,4 +12,6 @@ def load(path: str | Path) -> Any:
     The file may come from a command's ``--out`` or from a result's ``to_netcdf``. Its attributes
     say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
     """
-    return storage.read(path)
+    stored: Any = storage.read(path)
+    is_fit = "posterior" in stored and stored["posterior"].attrs.get("kind") == posterior.KIND
+    return posterior.from_stored(stored) if is_fit else stored

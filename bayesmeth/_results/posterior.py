@@ -1,0 +1,166 @@
+"""The result of `fit`, in one shape for every backend.
+
+This is the only module that knows ArviZ 0.x's InferenceData from the DataTree of ArviZ 1.
+"""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit
+
+from bayesmeth._design.design import Design
+from bayesmeth._results.storage import provenance
+
+KIND = "fit"
+_INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}
+_BY_DRAW = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class SiteSummary:
+    """Each site's level (probability, rate or mean) in design order: mean, 95% limits, and the
+    probability that it exceeds the threshold."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    p_methylated: np.ndarray
+
+
+@dataclass(frozen=True)
+class SiteDraws:
+    """Draws by (chain, draw, site) in design order. They may be the first draws only.
+
+    `log_likelihood` covers the fitted sites. `delta` is None without a process.
+    """
+
+    delta: np.ndarray | None
+    linear_predictor: np.ndarray
+    log_likelihood: np.ndarray
+
+
+def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: float) -> SiteSummary:
+    """A summary from draws of the linear predictor, with sites on the last axis."""
+    level = _INVERSE_LINK[design.model.response.family](linear_predictor)
+    level = level.reshape(-1, level.shape[-1])
+    lower, upper = np.quantile(level, [0.025, 0.975], axis=0)
+    return SiteSummary(level.mean(axis=0), lower, upper, (level > threshold).mean(axis=0))
+
+
+def centre_walk(
+    design: Design, intercept: np.ndarray, delta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move an rw1's mean over the fitted sites into the intercept. Other processes stay."""
+    if design.model.process is None or design.model.process.kind != "rw1":
+        return intercept, delta
+    level = delta @ (design.fitted / design.fitted.sum())
+    return intercept + level, delta - level[..., None]
+
+
+def name_parameters(
+    design: Design, intercept: np.ndarray, coefficients: np.ndarray, theta: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The scalars of the `posterior` group, from arrays by (chain, draw, ...).
+
+    `theta` holds the free hyperparameters on their internal scale, in the model's order.
+    """
+    named = {"Intercept": intercept}
+    for index, column in enumerate(design.columns):
+        # netCDF and DataTree read "/" as a path, and the dimensions' names are taken.
+        name = column.replace("/", "\N{DIVISION SLASH}")
+        while name in named or name in _BY_DRAW:
+            name += "_"
+        named[name] = coefficients[..., index]
+    free = [each for each in design.model.hyperparameters() if each.fixed is None]
+    return named | {each.name: each.natural(theta[..., i]) for i, each in enumerate(free)}
+
+
+def build_posterior(
+    design: Design,
+    parameters: Mapping[str, np.ndarray],
+    draws: SiteDraws,
+    summary: SiteSummary,
+    *,
+    method: str,
+    engine: str,
+    seed: int | None,
+    settings: Mapping[str, Any],
+    sample_stats: Mapping[str, np.ndarray] | None = None,
+    notes: Sequence[str] = (),
+    libraries: tuple[str, ...] = (),
+) -> Any:
+    """Label a backend's arrays, with sites in input order. `notes` are the warnings it gave."""
+    everywhere = np.argsort(design.row)
+    fitted_rows = design.row[design.fitted]
+    among_fitted = np.argsort(fitted_rows)
+    fitted_site = {"site": fitted_rows[among_fitted]}
+    site = {"site": np.arange(len(design.row))}
+
+    latent = {"delta": draws.delta, "linear_predictor": draws.linear_predictor}
+    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": _naive(design)}
+    never = np.zeros(parameters["Intercept"].shape, dtype=bool)
+    observed = design.value[design.fitted][among_fitted]
+    groups = {
+        "posterior": _by_draw(parameters),
+        "log_likelihood": _by_draw({"y": draws.log_likelihood[..., among_fitted]}, fitted_site),
+        "sample_stats": _by_draw(sample_stats or {"diverging": never}),
+        "observed_data": xr.Dataset({"y": ("site", observed)}, fitted_site),
+        "latent": _by_draw(
+            {k: v[..., everywhere] for k, v in latent.items() if v is not None}, site
+        ),
+        "sites": xr.Dataset({k: ("site", v[everywhere]) for k, v in by_site.items()}, site),
+    }
+    spec = design.model.to_toml()
+    attrs = provenance(KIND, spec=spec, seed=seed, settings=settings, libraries=libraries)
+    attrs |= {"method": method, "engine": engine, "warnings": json.dumps(list(notes))}
+    groups["posterior"].attrs = dict(attrs)
+    return _for_arviz(groups, attrs)
+
+
+def from_stored(tree: xr.DataTree) -> Any:
+    """A fit that was read from a file, in the form that the installed ArviZ takes."""
+    groups = {str(name): node.to_dataset() for name, node in tree.children.items()}
+    return _for_arviz(groups, dict(tree.attrs or groups["posterior"].attrs))
+
+
+def convergence(parameters: Mapping[str, np.ndarray]) -> dict[str, tuple[float, float]]:
+    """For each scalar, its rank-normalised R-hat and the smaller of its bulk and tail ESS."""
+    arviz, posterior = _arviz(), _by_draw(parameters)
+    r_hat, bulk, tail = (
+        arviz.rhat(posterior),
+        arviz.ess(posterior, method="bulk"),
+        arviz.ess(posterior, method="tail"),
+    )
+    return {k: (float(r_hat[k]), float(np.minimum(bulk[k], tail[k]))) for k in parameters}
+
+
+def _naive(design: Design) -> np.ndarray:
+    unknown = np.full(len(design.size), np.nan)
+    return np.divide(design.value, design.size, out=unknown, where=design.size > 0)
+
+
+def _by_draw(
+    variables: Mapping[str, np.ndarray], more: Mapping[str, np.ndarray] | None = None
+) -> xr.Dataset:
+    n_chains, n_draws = next(iter(variables.values())).shape[:2]
+    coords = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), **(more or {})}
+    return xr.Dataset({name: (tuple(coords), array) for name, array in variables.items()}, coords)
+
+
+def _for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+    if metadata.version("arviz").startswith("0."):
+        return _arviz().InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
+        import arviz
+    return arviz
