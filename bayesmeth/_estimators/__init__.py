@@ -1,0 +1,1 @@
+"""Evidence from posterior draws. Nothing here knows what the draws mean."""

@@ -1,0 +1,100 @@
+"""PyMC's own NUTS on the guided model."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.exceptions import SamplingError
+
+from bayesmeth._errors import FitError
+from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.layout import Layout
+from bayesmeth._mcmc.pymc_model import guided_model
+from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
+
+_RAW_NAMES = {
+    "lp": "model_logp",
+    "acceptance_rate": "mean_tree_accept",
+    "tree_depth": "depth",
+    "n_steps": "tree_size",
+}
+
+
+class PymcSampler:
+    engine = "pymc"
+
+    def __init__(self, layout: Layout, guide: Guide) -> None:
+        self._layout, self._model = layout, guided_model(layout, guide)
+        self._names = [variable.name for variable in self._model.value_vars]
+        sizes = [size for size in layout.block_sizes[1:] if size]
+        shapes = [()] * len(layout.free) + [(size,) for size in sizes]
+        self._blocks = tuple(
+            (name, shape, int(np.prod(shape)), np.dtype(float))
+            for name, shape in zip(self._names, shapes, strict=True)
+        )
+        # One compiled function serves both NUTS and the evidence.
+        origin = self._by_name(np.zeros(layout.dimension))
+        self._density = self._model.logp_dlogp_function(ravel_inputs=True, initial_point=origin)
+        self._density.set_extra_values({})
+
+    def sample(
+        self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int
+    ) -> Chains:
+        with self._model, _quiet():
+            step = pm.NUTS(
+                logp_dlogp_func=self._density,
+                initial_point=self._by_name(starts[0]),
+                target_accept=TARGET_ACCEPTANCE,
+                max_treedepth=MAX_TREE_DEPTH,
+            )
+            initial: list[Any] = [self._by_name(start) for start in starts]
+            try:
+                trace = pm.sample(
+                    draws,
+                    tune=warmup,
+                    step=step,
+                    chains=len(starts),
+                    initvals=initial,
+                    cores=min(threads, len(starts)),
+                    random_seed=seed,
+                    progressbar=False,
+                    compute_convergence_checks=False,
+                    return_inferencedata=False,
+                )
+            except SamplingError as error:
+                reason = str(error).splitlines()[0]
+                raise FitError(f"PyMC could not sample ({reason}); try method 'stan'") from error
+        if trace.nchains < len(starts) or len(trace) < draws:
+            raise KeyboardInterrupt  # PyMC swallows Ctrl-C and returns what it has.
+
+        def stacked(by_chain: Any) -> np.ndarray:
+            return np.reshape(by_chain, (len(starts), draws, -1))
+
+        points = [stacked(trace.get_values(name)) for name in self._names]
+        statistics = {
+            name: stacked(trace.get_sampler_stats(_RAW_NAMES.get(name, name)))[..., 0]
+            for name in STATISTICS
+        }
+        return Chains(np.concatenate(points, axis=-1), statistics)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return np.array([float(self._density(np.ascontiguousarray(point))[0]) for point in points])
+
+    def _by_name(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        return DictToArrayBijection.rmap(RaveledVars(point, self._blocks))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with np.errstate(all="ignore"):  # Overflow in a wild warm-up step is a rejection.
+            yield
+    finally:
+        logger.setLevel(level)

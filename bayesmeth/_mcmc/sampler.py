@@ -1,0 +1,41 @@
+"""What the rest of the package asks of PyMC and of Stan."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+TARGET_ACCEPTANCE = 0.9
+MAX_TREE_DEPTH = 10
+# ArviZ's names for the statistics of a transition, with Stan's.
+STATISTICS = {
+    "lp": "lp__",
+    "acceptance_rate": "accept_stat__",
+    "step_size": "stepsize__",
+    "tree_depth": "treedepth__",
+    "n_steps": "n_leapfrog__",
+    "diverging": "divergent__",
+    "energy": "energy__",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Points by (chain, draw, coordinate), and `STATISTICS` by (chain, draw)."""
+
+    points: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+
+class Sampler(Protocol):
+    """One model with one guide, over the points of its layout."""
+
+    engine: str
+
+    def sample(
+        self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int
+    ) -> Chains:
+        """Run NUTS from each row of `starts`."""
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """The log of prior times likelihood times Jacobian at each row, with all constants."""
