@@ -1,23 +1,176 @@
-"""Sites from a file."""
+"""Sites from a file: chunk by chunk, or all at once."""
 
-from pathlib import Path
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from bayesmeth._errors import InputError, cannot
+from bayesmeth._data.bedmethyl import Modkit
+from bayesmeth._data.detect import Reading, detect, format_named
+from bayesmeth._data.formats import TABLE
+from bayesmeth._data.parquet import open_table
+from bayesmeth._data.roles import Columns, check_level
+from bayesmeth._data.rows import Rows
+from bayesmeth._data.selection import Choice, Selection
+from bayesmeth._data.table import STANDARD, Table, column_names, infer
+from bayesmeth._errors import InputError
+
+FilePath = str | os.PathLike[str]
 
 
-def read_sites(path: str | Path) -> pd.DataFrame:
-    """Read a CSV or TSV table."""
-    try:
-        with Path(path).open("rb") as file:
-            delimiter = "\t" if b"\t" in file.readline() else ","
-        sites = pd.read_csv(path, sep=delimiter, float_precision="round_trip")
-    except OSError as error:
-        raise cannot("read", path, error) from None
-    except ValueError as error:
-        raise InputError(f"{path} is not a table: {str(error).strip()}") from None
-    if "chrom" in sites:
-        sites["chrom"] = sites["chrom"].astype(str).astype("category")
-    sites.attrs = {"path": str(path), "format": "table", "description": "Read as a table."}
+def read_sites(
+    path: FilePath,
+    *,
+    format: str | None = None,
+    region: str | Sequence[str] | None = None,
+    context: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read a methylation caller's output, or any CSV, TSV or Parquet table.
+
+    Parameters
+    ----------
+    format
+        The format's name, where the content does not show it.
+    region
+        Keep "chr1" or "chr1:1000-2000" (1-based, both ends included), or a list of such.
+    context
+        Keep "CG", "CHG" or "CHH", or a list of them.
+
+    Returns
+    -------
+    The rows in the file's order. A caller's file gives `chrom`, `pos` (1-based), `methylated` and
+    `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps all its
+    columns. ``attrs["description"]`` says how the file was read.
+    """
+    chunks = list(iter_chunks(path, format=format, region=region, context=context))
+    attrs = chunks[-1].attrs
+    columns = {}
+    for name in dict.fromkeys(name for chunk in chunks for name in chunk.columns):
+        column = _joined([chunk.get(name, _nothing(len(chunk))) for chunk in chunks])
+        if attrs["format"] == TABLE or name not in STANDARD or not column.isna().all():
+            columns[name] = column
+    sites = pd.DataFrame(columns, copy=False)
+    sites.attrs = attrs
     return sites
+
+
+def iter_chunks(
+    path: FilePath, *, format: str | None = None, region: Choice = None, context: Choice = None
+) -> Iterator[pd.DataFrame]:
+    """The sites of `read_sites`, a few megabytes of the file at a time; at least one chunk.
+
+    Labels are categoricals whose categories differ between chunks, and whole numbers are int32
+    where they fit. The index is the line in the file (the row in Parquet). Labels that the format
+    may hold are there even if all are missing, and a table's own columns are typed chunk by chunk.
+    """
+    path = as_path(path)
+    selection = Selection(region, context)
+    wanted = None if format is None else format_named(format)
+    file = open_table(path)
+    source = iter(file)
+    first = next(source, None)
+    if first is None:
+        raise InputError(f"{path} has a header but no rows; give a table with at least one")
+    reading = detect(first, file.names, wanted)
+    entry = reading.format
+    table = None if entry else Table(first, file.names or (), aliases=wanted is None)
+    modkit = Modkit() if entry and entry.name == "modkit" else None
+    options = {"format": wanted, "region": selection.region, "context": selection.context}
+
+    def attrs() -> dict[str, Any]:
+        remarks = [
+            *(table.remarks if table else [reading.remark]),
+            *(modkit.remarks(path) if modkit else []),
+            *file.remarks,
+            *selection.remarks,
+        ]
+        detail = "; ".join(filter(None, remarks))
+        title = entry.title if entry else "a table with a header"
+        return {
+            "path": path,
+            "format": entry.name if entry else TABLE,
+            "description": f"Read as {title}{f' ({detail})' if detail else ''}.",
+            "options": {name: value for name, value in options.items() if value},
+        }
+
+    found = False
+    for rows in chain([first], source):
+        rows = modkit.choose(rows) if modkit else rows
+        if not len(rows):
+            continue
+        try:
+            columns = table.read(rows) if table else _caller_columns(rows, reading, file.names)
+        except pa.ArrowException:
+            raise InputError(
+                f"{path} has a column whose type cannot be read; keep to numbers and text"
+            ) from None
+        level = reading.roles.get("percent", reading.roles.get("level"))
+        if entry and not wanted and level is not None and "methylated" in reading.roles:
+            check_level(rows, level, columns, entry.name)
+        compact = {name: _compact(column) for name, column in columns.items()}
+        chunk = pd.DataFrame(compact, pd.Index(rows.lines, name=rows.unit), copy=False)
+        chunk = selection.apply(chunk, path)
+        if len(chunk):
+            found = True
+            chunk.attrs = attrs()
+            yield chunk
+    if not found:
+        attrs()  # A modkit file without 5mC has its own refusal.
+        raise selection.nothing_left(path)
+
+
+def as_path(path: FilePath) -> str:
+    text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"expected the path of a file, not {repr(path)[:40].splitlines()[0]}")
+    return os.path.expanduser(text)  # noqa: PTH111 (the rest stays as the user wrote it)
+
+
+def _caller_columns(rows: Rows, reading: Reading, header: Sequence[str] | None) -> Columns:
+    assert reading.format
+    columns = reading.format.read(rows, reading.roles)
+    if reading.own and header:
+        own = column_names(rows.path, header)
+        for index in reading.own:
+            name = own[index].lower() if own[index].lower() in STANDARD else own[index]
+            columns[name] = infer(rows, index, name)
+    return columns
+
+
+def _compact(column: Any) -> Any:
+    if isinstance(column, np.ndarray) and column.dtype == np.int64:
+        limits = np.iinfo(np.int32)
+        if limits.min <= column.min() and column.max() <= limits.max:
+            return column.astype(np.int32)
+    return column
+
+
+def _nothing(length: int) -> pd.Series:
+    return pd.Series(np.full(length, np.nan))
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    if parts[0].name in STANDARD and all(part.dtype == "category" for part in parts):
+        joined = pd.api.types.union_categoricals(parts, ignore_order=True)
+        present = np.zeros(len(joined.categories) + 1, bool)
+        present[joined.codes] = True
+        order = sorted(joined.categories[present[:-1]], key=natural_order)
+        return pd.Series(joined.set_categories(order))
+    # A column is text if any chunk of it is.
+    filled = [part for part in parts if not part.isna().all()]
+    if len({part.dtype.kind in "biuf" for part in filled}) > 1:
+        parts = [part.astype(str).where(part.notna()) for part in parts]
+    elif len({part.dtype.kind == "b" for part in parts}) > 1 and filled[0].dtype.kind in "bf":
+        parts = [part.astype(float) for part in parts]
+    column = pd.concat(parts, ignore_index=True).infer_objects()
+    return column.astype(np.int64) if column.dtype == np.int32 else column
+
+
+def natural_order(name: object) -> list[str]:
+    """Puts chr2 before chr10."""
+    return [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", str(name))] + [str(name)]

@@ -1,6 +1,13 @@
 """Where a row of sites came from, for error messages."""
 
+import warnings
+from numbers import Integral
+from pathlib import Path
+
 import pandas as pd
+
+from bayesmeth._data.read import iter_chunks
+from bayesmeth._errors import InputError
 
 
 def describe(sites: pd.DataFrame) -> str:
@@ -9,5 +16,46 @@ def describe(sites: pd.DataFrame) -> str:
 
 
 def locate(sites: pd.DataFrame, row: int) -> str:
-    """The file and line of the `row`-th row, or its index label where no line is known."""
-    return f"{describe(sites)}, row {sites.index[row]}"
+    """The file and line of the `row`-th row, or its index label where no line is known.
+
+    A frame carries no line numbers, so this reads the file again: it is meant for errors.
+    """
+    label = sites.index[row]
+    if "options" in sites.attrs:
+        if sites.index.name in ("line", "row"):
+            return f"{describe(sites)}, {sites.index.name} {label}"
+        if isinstance(label, Integral) and (place := _place_in_file(sites, row, int(label))):
+            return f"{describe(sites)}, {place}"
+    return f"{describe(sites)}, row {label}"
+
+
+def _place_in_file(sites: pd.DataFrame, row: int, number: int) -> str | None:
+    """The line of the file's `number`-th site, if that still is what the row holds."""
+    try:
+        if number < 0 or not Path(sites.attrs["path"]).is_file():
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for chunk in iter_chunks(sites.attrs["path"], **sites.attrs["options"]):
+                if number < len(chunk):
+                    same = _same_site(chunk.iloc[[number]], sites.iloc[[row]])
+                    return f"{chunk.index.name} {chunk.index[number]}" if same else None
+                number -= len(chunk)
+    except (InputError, OSError):
+        pass
+    return None
+
+
+def _same_site(in_file: pd.DataFrame, in_frame: pd.DataFrame) -> bool:
+    shared = [name for name in in_file.columns if list(in_frame.columns).count(name) == 1]
+    for name in shared:
+        read, held = in_file[name].iloc[0], in_frame[name].iloc[0]
+        if not (pd.api.types.is_scalar(read) and pd.api.types.is_scalar(held)):
+            continue
+        if pd.isna(read):
+            # Annotation fills in labels that the file leaves open.
+            if not (pd.isna(held) or isinstance(held, str)):
+                return False
+        elif pd.isna(held) or not (read == held or str(read) == str(held)):
+            return False
+    return bool(shared)

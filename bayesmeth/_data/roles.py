@@ -1,0 +1,110 @@
+"""The standard columns, from whichever columns of a file play each role."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeth._data import names
+from bayesmeth._data.rows import Rows
+
+Columns = dict[str, Any]
+Roles = Mapping[str, int]
+
+_COMPLEMENT = str.maketrans("ACGTacgt", "TGCAtgca")
+# MethylDackel and gemBS cut percentages down to whole numbers.
+_PERCENT_SLACK = 1.001
+
+
+def standard_columns(rows: Rows, roles: Roles) -> Columns:
+    """`start` is a 0-based `pos`; `percent` stands in for `methylated` if that is absent."""
+    chrom = rows.labels(roles["chrom"])
+    rows.require(np.asarray(chrom != ""), lambda _: "the chromosome is missing; fill it in")
+    if "pos" in roles:
+        pos = rows.whole(roles["pos"], "the position")
+        rows.require(
+            pos > 0, lambda _: "position 0 in a format that counts from 1; add 1 to every position"
+        )
+    else:
+        pos = rows.whole(roles["start"], "the start") + 1
+    columns = {"chrom": chrom, "pos": pos, **counts(rows, roles)}
+    if "strand" in roles:
+        columns["strand"] = strands(rows, roles["strand"])
+    if "base" in roles:
+        columns["strand"] = names.relabel(rows.labels(roles["base"]), {"C": "+", "G": "-"}.get)
+    bases = None
+    if "bases" in roles:
+        bases = rows.labels(roles["bases"])
+    elif "window" in roles:
+        bases = names.relabel(rows.labels(roles["window"]), _from_the_cytosine)
+    if "context" in roles:
+        columns["context"] = names.relabel(rows.labels(roles["context"]), names.context_of)
+    elif bases is not None:
+        columns["context"] = names.relabel(bases, names.context_of)
+    if bases is not None:
+        columns["trinucleotide"] = names.relabel(bases, names.trinucleotide_of)
+    return columns
+
+
+def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
+    def count(role: str) -> np.ndarray:
+        return rows.whole(roles[role], role, optional=optional)
+
+    if "methylated" not in roles:
+        total = count("total")
+        methylated = np.floor(total * percentages(rows, roles["percent"], total) / 100 + 0.5)
+        return {"methylated": methylated.astype(np.int64), "total": total}
+    methylated = count("methylated")
+    total = count("total") if "total" in roles else methylated + count("unmethylated")
+    rows.require(
+        ~(methylated > total),
+        lambda row: (
+            f"methylated ({methylated[row]:.0f}) is above total ({total[row]:.0f}); total must "
+            "count all reads, methylated or not"
+        ),
+    )
+    return {"methylated": methylated, "total": total}
+
+
+def percentages(rows: Rows, column: int, total: np.ndarray) -> np.ndarray:
+    percent = np.where(total == 0, 0, rows.numbers(column, "the percentage"))
+    rows.require(
+        (percent >= 0) & (percent <= 100),
+        lambda row: f"the percentage is {rows.cell(column, row)}, not from 0 to 100; correct it",
+    )
+    return percent
+
+
+def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> None:
+    """A level that the counts contradict shows a look-alike format, or a line cut short."""
+    stated = rows.parse(column)[0].astype(float)
+    methylated, total = columns["methylated"], columns["total"]
+    percent = 100 * methylated / np.maximum(total, 1)
+    with np.errstate(over="ignore"):
+        agrees = [~(abs(scale * stated - percent) > _PERCENT_SLACK) for scale in (1, 100)]
+    rows.require(
+        max(agrees, key=np.sum) | (total == 0),
+        lambda row: (
+            f"the level {rows.cell(column, row)} does not match {methylated[row]} methylated reads "
+            f"of {total[row]}; correct the line, add a header that names the columns, or pass "
+            f"--format {format_name} to trust the counts"
+        ),
+    )
+
+
+def strands(rows: Rows, column: int) -> pd.Categorical:
+    labels = rows.labels(column)
+    strand = names.relabel(labels, names.strand_of)
+    rows.require(
+        ~strand.isna() | labels.isin(names.NO_STRAND),
+        lambda row: f"the strand is {rows.cell(column, row)}; write +, - or a full stop",
+    )
+    return strand
+
+
+def _from_the_cytosine(window: str) -> str:
+    """BSMAP's five bases are centred on the site and read along the plus strand."""
+    if len(window) != 5:
+        return window
+    return window[2:] if window[2] in "Cc" else window[2::-1].translate(_COMPLEMENT)
