@@ -1,6 +1,7 @@
 """Which format a file is in, from its header and first rows."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from bayesmeth._errors import InputError, suggest
 
 HEAD_ROWS = 200
 
-_LOOKS = {
+_LOOKS: dict[str, Callable[[str], object]] = {
     "strand": lambda cell: names.strand_of(cell) and not is_number(cell) or cell in names.NO_STRAND,
     "base": re.compile("[CG]").fullmatch,
     "context": re.compile("C[pP]?G|CH[GH]|C[NH]{1,2}|--|Unknown", re.I).fullmatch,
@@ -136,7 +137,7 @@ def _spans(rows: Rows) -> np.ndarray:
 
 def _are_short_intervals(rows: Rows) -> bool:
     spans = _spans(rows)
-    return 2 * np.sum((spans >= 0) & (spans <= 3)) >= len(rows)
+    return 2 * int(np.sum((spans >= 0) & (spans <= 3))) >= len(rows)
 
 
 def _names_fit_coverage(header: tuple[str, ...]) -> bool:

@@ -51,7 +51,7 @@ def read_sites(
     attrs = chunks[-1].attrs
     columns = {}
     for name in dict.fromkeys(name for chunk in chunks for name in chunk.columns):
-        column = _joined([chunk.get(name, _nothing(len(chunk))) for chunk in chunks])
+        column = joined([chunk.get(name, _nothing(len(chunk))) for chunk in chunks])
         if attrs["format"] == TABLE or name not in STANDARD or not column.isna().all():
             columns[name] = column
     sites = pd.DataFrame(columns, copy=False)
@@ -154,13 +154,13 @@ def _nothing(length: int) -> pd.Series:
     return pd.Series(np.full(length, np.nan))
 
 
-def _joined(parts: list[pd.Series]) -> pd.Series:
+def joined(parts: list[pd.Series]) -> pd.Series:
     if parts[0].name in STANDARD and all(part.dtype == "category" for part in parts):
-        joined = pd.api.types.union_categoricals(parts, ignore_order=True)
-        present = np.zeros(len(joined.categories) + 1, bool)
-        present[joined.codes] = True
-        order = sorted(joined.categories[present[:-1]], key=natural_order)
-        return pd.Series(joined.set_categories(order))
+        labels = pd.api.types.union_categoricals(parts, ignore_order=True)
+        present = np.zeros(len(labels.categories) + 1, bool)
+        present[labels.codes] = True
+        order = sorted(labels.categories[present[:-1]], key=natural_order)
+        return pd.Series(labels.set_categories(order))
     # A column is text if any chunk of it is.
     filled = [part for part in parts if not part.isna().all()]
     if len({part.dtype.kind in "biuf" for part in filled}) > 1:

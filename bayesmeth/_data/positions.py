@@ -1,0 +1,73 @@
+"""The sites' coordinates, sorted within each chromosome, and what overlaps them."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayesmeth._data import names
+from bayesmeth._data.spacing import distance_to_previous
+from bayesmeth._errors import InputError, warn
+
+
+class Positions:
+    def __init__(self, chrom: pd.Categorical, pos: np.ndarray) -> None:
+        self.chrom, self.pos = chrom, pos
+        order = np.lexsort((pos, chrom.codes))
+        bounds = np.cumsum(np.bincount(chrom.codes, minlength=len(chrom.categories)))
+        self.rows: dict[str, np.ndarray] = {
+            name: rows
+            for name, rows in zip(chrom.categories, np.split(order, bounds[:-1]), strict=True)
+            if len(rows)
+        }
+
+    def distances(self) -> np.ndarray:
+        """To the previous site; replicates of one position share theirs."""
+        distance = np.empty(len(self.pos), np.int64)
+        for rows in self.rows.values():
+            pos = self.pos[rows]
+            distinct = pos[np.append(True, np.diff(pos) > 0)]
+            distance[rows] = distance_to_previous(pos, distinct)
+        return distance
+
+    def match(self, theirs: Iterable[str], path: str) -> dict[str, str]:
+        """The name that the file at `path` has for each of our chromosomes that it knows."""
+        theirs = list(theirs)
+        matched = names.match_chromosomes(self.rows, theirs)
+        if not matched:
+            raise InputError(
+                f"{path} shares no chromosome with the sites: it has {names.listing(theirs)}, and "
+                f"they have {names.listing(self.rows)}; give one for the same assembly, or rename"
+            )
+        if absent := [name for name in self.rows if name not in matched]:
+            count = sum(len(self.rows[name]) for name in absent)
+            warn(f"{path} has nothing on {names.listing(absent)}, where {count:,} sites lie")
+        return matched
+
+    def covered_by(self, intervals: pd.DataFrame) -> np.ndarray:
+        """1 for a site within any interval: `chrom`, `start` and `end`, both ends included."""
+        covered = np.zeros(len(self.pos), np.int8)
+        for rows, _, first, last in self._slices(intervals):
+            opened = np.bincount(first, minlength=len(rows) + 1)
+            closed = np.bincount(last, minlength=len(rows) + 1)
+            covered[rows] = np.cumsum(opened - closed)[:-1] > 0
+        return covered
+
+    def innermost(self, intervals: pd.DataFrame) -> np.ndarray:
+        """For each site the row number of the shortest interval that holds it, or -1."""
+        holder = np.full(len(self.pos), -1)
+        lengths = (intervals["end"] - intervals["start"]).to_numpy()
+        for rows, numbers, first, last in self._slices(intervals):
+            for index in np.argsort(-lengths[numbers], kind="stable"):
+                holder[rows[first[index] : last[index]]] = numbers[index]
+        return holder
+
+    def _slices(self, intervals: pd.DataFrame) -> Iterator[tuple[np.ndarray, ...]]:
+        """By chromosome: our rows, the intervals' row numbers, and each one's slice of our rows."""
+        start, end = intervals["start"].to_numpy(), intervals["end"].to_numpy()
+        for chrom, numbers in intervals.groupby("chrom", observed=True).indices.items():
+            if (rows := self.rows.get(str(chrom))) is not None:
+                pos = self.pos[rows]
+                first = np.searchsorted(pos, start[numbers])
+                last = np.maximum(first, np.searchsorted(pos, end[numbers], side="right"))
+                yield rows, numbers, first, last
