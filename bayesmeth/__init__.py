@@ -14,6 +14,7 @@ _HOMES = {
     "FitError": "_errors",
     "InputError": "_errors",
     "Model": "_spec.model",
+    "annotate": "_data.annotate",
     "load": "_api.load",
     "load_paper_data": "_data.paper",
     "read_sites": "_data.read",
