@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -41,9 +42,18 @@ def thread_count(threads: int | None) -> int:
         if hasattr(os, "sched_getaffinity"):
             return len(os.sched_getaffinity(0))
         return os.cpu_count() or 1
-    if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
-        raise InputError(f"threads must be a whole number, 1 or more, not {threads!r}")
-    return int(threads)
+    return whole_number(threads, "threads", 1)
+
+
+def as_seed(seed: int | None) -> int:
+    """`seed`, or a fresh one for the result to record."""
+    return secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0)
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return int(value)
 
 
 def prepare(model: Model | str | Path, sites: pd.DataFrame) -> Design:
