@@ -21,7 +21,7 @@ from bayesmeth._errors import InputError, warn
 
 UNKNOWN = "unknown"
 _LABELS = ("strand", "context", "trinucleotide")
-_DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class")
+_DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
 
 Annotations = FilePath | Sequence[FilePath] | Mapping[str, FilePath] | None
 
@@ -37,8 +37,9 @@ def annotate(
     """Return the sites with covariates added. They need the columns `chrom` and `pos`.
 
     With no file this adds `DIST` (bases to the previous cytosine), its classes `DT1` to `DT6_20`
-    and `distance_class`, and, where they are known, `CG`, `CHG` and `STRD`. `strand`, `context`
-    and `trinucleotide` are always there, as "unknown" if need be. A table's own columns stay.
+    and `distance_class`, and, where they are known, `CG`, `CHG` and `STRD`. `strand`, `context`,
+    `trinucleotide` and `strand_group` (CG, CH+ or CH-) are always there, as "unknown" if need be.
+    A table's own columns stay.
 
     Parameters
     ----------
@@ -224,6 +225,12 @@ def _derived(sites: pd.DataFrame, distance: np.ndarray) -> dict[str, Any]:
         columns |= {name: np.asarray(context == name).astype(np.int8) for name in ("CG", "CHG")}
     if (signs := _signs(sites)).any():
         columns["STRD"] = (signs > 0).astype(np.int8)
+    # CG methylation is copied from strand to strand; in the other contexts the strands differ.
+    group = np.select(
+        [context.isna(), context == "CG"], [4, 0], np.array([1, 2, 3], np.int8)[signs]
+    )
+    groups = pd.Categorical.from_codes(group, ["CG", "CH", "CH+", "CH-", UNKNOWN])
+    columns["strand_group"] = groups.remove_unused_categories()
     # The classes must agree with a table's own distances.
     if (name := _own(sites, "DIST")) and sites[name].dtype.kind in "iuf":
         distance = sites[name].to_numpy(float, na_value=np.nan)

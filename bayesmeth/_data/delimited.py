@@ -21,7 +21,11 @@ MOST_COLUMNS = 10_000
 MOST_PREAMBLE_LINES = 1_000_000
 _HEAD_LINES = 200
 _HEAD_BYTES = 200_000
-_MAYBE_NO_DATA = re.compile(rb'\n(?:[ \t,;"\xc2\xa0]*\n|"?(?:#|track[ \t]|browser[ \t]))')
+# By a line's first two bytes: could it be blank, a comment or a track line?
+_MAYBE_NO_DATA = np.zeros((256, 256), bool)
+_MAYBE_NO_DATA[list(b"\n#\xc2")] = True
+_MAYBE_NO_DATA[np.ix_(list(b' \t,;"'), list(b' \t,;"\n#\xc2t'))] = True
+_MAYBE_NO_DATA[list(b"tb"), ord("r")] = True
 _END = "\x01"
 
 
@@ -107,20 +111,16 @@ class DelimitedFile:
             for number, line in enumerate(skipped, first):
                 self._note_track(number, line.decode())
             first += len(skipped)
-        lines = np.arange(first, first + text.count(b"\n"))
-        padded = b"\n" + text
-        parts, dropped, row, counted, resume = [], [], 0, 0, 0
-        found = _MAYBE_NO_DATA.search(padded)
-        while found:
-            start = found.start()
-            end = text.index(b"\n", start)
-            row += text.count(b"\n", counted, start)
-            counted = start
-            if self._is_no_data(first + row, text[start:end].decode()):
-                parts.append(text[resume:start])
+        codes = np.frombuffer(text + b"\n", np.uint8)
+        starts = np.append(0, np.flatnonzero(codes[:-1] == ord("\n")) + 1)
+        suspects = _MAYBE_NO_DATA[codes[starts[:-1]], codes[starts[:-1] + 1]]
+        parts, dropped, resume = [], [], 0
+        for row in np.flatnonzero(suspects).tolist():
+            if self._is_no_data(first + row, text[starts[row] : starts[row + 1] - 1].decode()):
+                parts.append(text[resume : starts[row]])
                 dropped.append(row)
-                resume = end + 1
-            found = _MAYBE_NO_DATA.search(padded, end + 1)
+                resume = starts[row + 1]
+        lines = np.arange(first, first + len(suspects))
         return b"".join([*parts, text[resume:]]), np.delete(lines, dropped)
 
     def _is_no_data(self, number: int, line: str) -> bool:
@@ -141,12 +141,13 @@ class DelimitedFile:
     def _parse_regular(self, text: bytes, count: int) -> list[pa.Array] | None:
         if self.layout.delimiter == SPACES:
             text = text.replace(b"\t", b" ")
-            if b'"' not in text:
+            gap = np.frombuffer(b"\n" + text, np.uint8) <= ord(" ")
+            if (gap[1:] & gap[:-1]).any():
+                if b'"' in text:
+                    return None
                 while b"  " in text:
                     text = text.replace(b"  ", b" ")
                 text = text.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
-            elif b"  " in text or b" \n" in text or b"\n " in text:
-                return None
         elif b'"' in text and self.layout.delimiter.encode() + b' "' in text:
             return None
         if text[text.rfind(b"\n", 0, -1) + 1 :].count(b'"') % 2:

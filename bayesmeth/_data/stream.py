@@ -16,6 +16,8 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bayesmeth._encoding import detect_encoding
 from bayesmeth._errors import InputError, cannot, warn
 
@@ -59,7 +61,7 @@ def blocks(path: str, notes: list[str]) -> Generator[Block, None, None]:
         text, unfinished = text[:cut], text[cut:]
         if text:
             yield Block(line, text)
-            line += text.count(b"\n")
+            line += _count_lines(text)
     if unfinished := unfinished.rstrip(b"\x1a"):
         yield Block(line, unfinished + b"\n")
 
@@ -79,8 +81,13 @@ def pieces(path: str, notes: list[str]) -> Iterator[bytes]:
                 f"{path} is binary or damaged (line {line} is not text); give a text file, "
                 "plain or gzip"
             )
-        line += piece.count(b"\n")
+        line += _count_lines(piece)
         yield piece
+
+
+def _count_lines(text: bytes) -> int:
+    """Several times faster than bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def _refuse_long_lines(path: str, first_line: int, text: bytes) -> None:
