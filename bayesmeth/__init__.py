@@ -17,6 +17,7 @@ _HOMES = {
     "annotate": "_data.annotate",
     "load": "_api.load",
     "load_paper_data": "_data.paper",
+    "mjmcmc": "_api.mjmcmc",
     "read_sites": "_data.read",
     "simulate": "_data.simulate",
 }
