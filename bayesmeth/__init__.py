@@ -20,6 +20,7 @@ _HOMES = {
     "mjmcmc": "_api.mjmcmc",
     "read_sites": "_data.read",
     "simulate": "_data.simulate",
+    "to_pymc": "_api.export",
 }
 
 __all__ = sorted(_HOMES)
