@@ -21,6 +21,7 @@ _HOMES = {
     "read_sites": "_data.read",
     "simulate": "_data.simulate",
     "to_pymc": "_api.export",
+    "to_stan": "_api.export",
 }
 
 __all__ = sorted(_HOMES)
