@@ -65,6 +65,7 @@ class Expression:
         self.text = text
         self._quoted: dict[str, str] = {}
         node = ast.Name(text) if is_name else self._parse(text)
+        self.is_name, self.is_call = is_name, isinstance(node, ast.Call)
         self.categorical = isinstance(node, ast.Call) and self._name(node.func) == "C"
         if isinstance(node, ast.Call) and self.categorical:
             node = self._argument(node)

@@ -52,17 +52,14 @@ def find_term(name: str, terms: tuple[Term, ...]) -> Term | None:
     return next((term for term in terms if term.key == spelled.key), None)
 
 
-def _term(factors: list[tuple[str, bool]]) -> Term:
-    def source(text: str, is_name: bool) -> str:
-        if is_name:
-            return text if _NAME.fullmatch(text) else f"`{text}`"
-        return text if re.fullmatch(r"[\w.]+\([^()]*\)", text) else f"{{{text}}}"
+def _term(parts: list[tuple[str, bool]]) -> Term:
+    def source(factor: Expression) -> str:
+        if factor.is_name:
+            return factor.text if _NAME.fullmatch(factor.text) else f"`{factor.text}`"
+        return factor.text if factor.is_call else f"{{{factor.text}}}"
 
-    return Term(
-        name=":".join(text for text, _ in factors),
-        source=":".join(source(*factor) for factor in factors),
-        factors=tuple(Expression(text, is_name=is_name) for text, is_name in factors),
-    )
+    factors = tuple(Expression(text, is_name=is_name) for text, is_name in parts)
+    return Term(":".join(text for text, _ in parts), ":".join(map(source, factors)), factors)
 
 
 def _expand(formula: str) -> list[list[tuple[str, bool]]]:
