@@ -68,3 +68,8 @@ def prepare(model: Model | str | Path, sites: pd.DataFrame) -> Design:
             f"sites is a {type(sites).__name__}; give a pandas DataFrame, as read_sites(path) does"
         )
     return build_design(model, sites)
+
+
+def one_of(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"unknown {name} {value!r:.60}; {suggest(str(value), choices)}")

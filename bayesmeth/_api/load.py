@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from bayesmeth._results import posterior, storage
+from bayesmeth._results import evidence, posterior, storage
 
 
 def load(path: str | Path) -> Any:
@@ -13,5 +13,7 @@ def load(path: str | Path) -> Any:
     say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
     """
     stored: Any = storage.read(path)
+    if stored.attrs.get("kind") == evidence.KIND:
+        return evidence.from_stored(stored)
     is_fit = "posterior" in stored and stored["posterior"].attrs.get("kind") == posterior.KIND
     return posterior.from_stored(stored) if is_fit else stored

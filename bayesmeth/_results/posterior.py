@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.special import expit
 
 from bayesmeth._design.design import Design
-from bayesmeth._results.storage import provenance
+from bayesmeth._results.provenance import provenance
 
 KIND = "fit"
 _INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}

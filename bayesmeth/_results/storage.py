@@ -1,9 +1,5 @@
 """Results on disk: netCDF files that say what they are and how they were made."""
 
-import json
-import platform
-from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +7,9 @@ import xarray as xr
 
 from bayesmeth._errors import InputError, cannot
 from bayesmeth._files import replacing
-from bayesmeth._version import __version__
+from bayesmeth._results.provenance import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 _ENGINE: Any = "h5netcdf"
-_LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray")
-
-
-def provenance(
-    kind: str,
-    *,
-    spec: str | None = None,
-    seed: int | None = None,
-    settings: Mapping[str, Any] | None = None,
-    libraries: tuple[str, ...] = (),
-) -> dict[str, Any]:
-    """The attributes that every result carries, in types that netCDF can hold.
-
-    `spec` is the model as TOML. `libraries` names any package that shaped the result beyond the
-    usual ones, such as "pymc".
-    """
-    versions = {"bayesmeth": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in (*_LIBRARIES, *libraries)}
-    attrs = {
-        "kind": kind,
-        "format_version": FORMAT_VERSION,
-        "spec": spec,
-        "seed": seed if seed is None or seed < 2**63 else str(seed),
-        "settings": json.dumps(dict(settings or {}), default=lambda value: value.tolist()),
-        "versions": json.dumps(versions),
-    }
-    return {name: value for name, value in attrs.items() if value is not None}
 
 
 def save(result: Any, path: str | Path) -> None:

@@ -6,11 +6,12 @@ import xarray as xr
 
 import bayesmeth as bm
 from bayesmeth._results import storage
+from bayesmeth._results.provenance import provenance
 
 
 @pytest.fixture
 def result():
-    attrs = storage.provenance("selection", spec="a = 'γ'\n", seed=3, settings={"q": np.ones(2)})
+    attrs = provenance("selection", spec="a = 'γ'\n", seed=3, settings={"q": np.ones(2)})
     variables = {"included": ("term", [True, False]), "stopped": "models", "value": -np.inf}
     return xr.Dataset(variables, {"term": ["CG", "Mγ:x"]}, attrs)
 

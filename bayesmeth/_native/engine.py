@@ -1,0 +1,68 @@
+"""A design made ready for the compiled evaluators."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesmeth._design.design import Design
+from bayesmeth._native import basis, ep, families, hyperparameters, laplace, processes
+from bayesmeth._native.integration import Integrated, integrate, point_budget
+from bayesmeth._native.problem import Problem
+from bayesmeth._native.smoother import Variances, empty_variances
+from bayesmeth._native.workspace import workspace
+
+
+class Engine:
+    """Evaluates one design by Laplace or EP. It holds its working memory, so one thread uses it.
+
+    It covers the fitted sites, which is all that evidence needs, or with `every_site` also those to
+    be predicted. `kept` marks them in the design.
+    """
+
+    def __init__(self, design: Design, method: str = "laplace", *, every_site: bool = False):
+        self.design, self.method = design, method
+        self.kept = np.ones_like(design.fitted) if every_site else design.fitted
+        fitted = design.fitted[self.kept]
+        value, size = (
+            np.where(fitted, each[self.kept], 0.0) for each in (design.value, design.size)
+        )
+        self.observed = families.observations(design.model.response.family, value, size)
+        self.steps = processes.steps(design, self.kept)
+        self.free = hyperparameters.free(design)
+        self.layout = hyperparameters.layout(design)
+        self.starts = hyperparameters.starts(design, self.observed, self.steps)
+        self.candidates = basis.candidates(
+            design.x[self.kept], fitted, design.model.intercept_precision
+        )
+        self._shape = len(value), 1 + len(design.columns), len(self.steps.order)
+        self.budget = point_budget(len(value))
+        self.problem = Problem(
+            self.observed,
+            self.steps,
+            self.layout,
+            basis.rotate(self.candidates, np.arange(len(design.columns))),
+            processes.empty_prior(self.steps),
+            workspace(*self._shape),
+            np.zeros(1, dtype=bool),
+        )
+
+    @cached_property
+    def variances(self) -> Variances:
+        return empty_variances(*self._shape)
+
+    def choose(self, terms: np.ndarray) -> None:
+        """Turn to the model of these terms, and forget all earlier work."""
+        columns = np.flatnonzero(terms[self.design.term_of_column])
+        self.problem = self.problem._replace(basis=basis.rotate(self.candidates, columns))
+        self.problem.warm[0] = False
+
+    def log_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+        """log p(y, theta) for each row of `theta`, or NaN. The last eight stay in the lanes."""
+        theta = np.ascontiguousarray(theta, dtype=float)
+        if self.method == "ep":
+            return ep.log_densities(self.problem, self.variances, theta, tolerance)
+        return laplace.log_densities(self.problem, theta, tolerance)
+
+    def integrate(self, rule: str = "auto") -> Integrated:
+        self.problem.warm[0] = False
+        return integrate(self.log_density, self.starts, rule, self.budget)

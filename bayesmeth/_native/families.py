@@ -1,0 +1,73 @@
+"""Log likelihoods of the linear predictor eta, and their derivatives. All are concave in eta."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayesmeth._native.elementary import exp, log, log1p_unit
+from bayesmeth._native.jit import inline
+from bayesmeth._native.lanes import absolute, at_least, if_less
+
+BINOMIAL, POISSON, GAUSSIAN = range(3)
+_CODES = {"binomial": BINOMIAL, "poisson": POISSON, "gaussian": GAUSSIAN}
+# Beyond this a probability is 0 or 1 for every purpose, and its products would be denormal.
+_SATURATED = 200.0
+
+
+class Observations(NamedTuple):
+    """The response at each site. A site of size 0 is carried along without data."""
+
+    family: int
+    value: np.ndarray
+    size: np.ndarray
+    start: np.ndarray  # a first guess at eta
+    # The likelihood is flat below `low_tail` and above `high_tail`: eta may leap there safely.
+    low_tail: np.ndarray
+    high_tail: np.ndarray
+    constant: float  # the terms of the log likelihood that hold no parameter
+
+
+def observations(family: str, value: np.ndarray, size: np.ndarray) -> Observations:
+    code, seen = _CODES[family], size > 0
+    if code == BINOMIAL:
+        start = np.log((value + 0.5) / (size - value + 0.5))
+        constant = gammaln(size + 1) - gammaln(value + 1) - gammaln(size - value + 1)
+        low = np.where(value == 0, start - 1, -np.inf)
+        high = np.where(value == size, start + 1, np.inf)
+        low[value == size], high[value == 0] = np.inf, -np.inf
+    elif code == POISSON:
+        log_size = np.log(np.where(seen, size, 1))
+        start = np.log(value + 0.5) - log_size
+        constant = value * log_size - gammaln(value + 1)
+        low = np.where(seen, np.where(value == 0, start - 1, -np.inf), np.inf)
+        high = np.where(value == 0, -np.inf, np.inf)
+    else:
+        start, constant = value.copy(), -0.5 * np.log(2 * np.pi) * size
+        low, high = np.full(len(value), np.inf), np.full(len(value), -np.inf)
+    return Observations(code, value, size, start, low, high, float(constant.sum()))
+
+
+@inline
+def derivatives(family: int, y: float, n: float, precision: Any, eta: Any) -> tuple[Any, Any]:
+    """The slope of the log likelihood, and its negative curvature."""
+    if family == BINOMIAL:
+        odds = exp(at_least(0.0 - absolute(eta), -_SATURATED))
+        larger = 1.0 / (1.0 + odds)
+        rarer = n * odds * larger
+        return if_less(eta, 0.0, y - rarer, rarer + (y - n)), rarer * larger
+    if family == POISSON:
+        mean = n * exp(at_least(eta, -_SATURATED))
+        return y - mean, mean
+    return n * precision * (y - eta), n * precision
+
+
+@inline
+def log_likelihood(family: int, y: float, n: float, precision: Any, eta: Any) -> Any:
+    """Without the constant of `Observations`."""
+    if family == BINOMIAL:
+        odds = exp(at_least(0.0 - absolute(eta), -_SATURATED))
+        return if_less(eta, 0.0, y, y - n) * eta - n * log1p_unit(odds)
+    if family == POISSON:
+        return y * eta - n * exp(at_least(eta, -_SATURATED))
+    return 0.5 * n * (log(precision) - precision * (y - eta) * (y - eta))

@@ -1,0 +1,68 @@
+"""The integral over theta where a lattice would be too large: quasi-random importance sampling.
+
+The proposal is a mixture of Student distributions, one for each mode at first, refitted to the
+weighted points after each round. All rounds are weighted by the mixture of all proposals (Cornuet
+et al. 2012, "Adaptive multiple importance sampling"). The points are fixed, so the result is too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from bayesmeth._native.modes import TOLERANCE, Mode
+from bayesmeth._native.quadrature import ACCEPTED_ERROR, Integral, failure
+
+_FREEDOM = 6
+_ROUND = 256
+
+
+def importance(
+    log_density: Callable[[np.ndarray, float], np.ndarray], modes: list[Mode], budget: int
+) -> Integral:
+    d = len(modes[0].centre)
+    sequence = stats.qmc.Sobol(d + 1, seed=0)
+    shapes = [(mode.centre, 1.3 * mode.scale @ mode.scale.T) for mode in modes]
+    shares = softmax([mode.log_mass for mode in modes])
+    theta, values, proposals, counts = np.empty((0, d)), np.empty(0), [], []
+    while True:
+        uniform = sequence.random(_ROUND).clip(1e-9, 1 - 1e-9)
+        z = stats.norm.ppf(uniform[:, :d])
+        z /= np.sqrt(stats.chi2.ppf(uniform[:, d:], _FREEDOM) / _FREEDOM)
+        shares = 0.8 * shares + 0.2 / len(shares)
+        ends = np.round(np.cumsum(shares[:-1]) * _ROUND).astype(int)
+        for (centre, shape), part in zip(shapes, np.split(z, ends), strict=True):
+            # Neighbours in turn make good warm starts.
+            points = centre + part[np.lexsort(np.sign(part).T)] @ np.linalg.cholesky(shape).T
+            theta = np.vstack([theta, points])
+            values = np.append(values, log_density(points, 3 * TOLERANCE))
+            proposals.append(stats.multivariate_t(centre, shape, df=_FREEDOM))
+            counts.append(len(part))
+        densities = np.array([proposal.logpdf(theta) for proposal in proposals])
+        mixture = logsumexp(densities, b=np.array(counts)[:, None], axis=0)
+        # A failure is forgiven only far out in the tails, where the proposal itself has no mass.
+        failed = np.isnan(values)
+        if failed.any() and (mixture[failed] > np.quantile(mixture, 0.1)).any():
+            return failure(d)
+        log_weight = np.where(failed, -np.inf, values - mixture)
+        weight = softmax(log_weight)
+        error = float(np.sqrt(max(weight @ weight - 1 / len(weight), 0)))
+        if error < ACCEPTED_ERROR or len(theta) >= budget:
+            return Integral(float(logsumexp(log_weight)), error, theta, log_weight)
+        owned = weight * softmax(densities[-len(shapes) :] + np.log(shares)[:, None], axis=0)
+        shapes = [_refit(theta, part, *old) for part, old in zip(owned, shapes, strict=True)]
+        shares = owned.sum(axis=1)
+
+
+def _refit(
+    theta: np.ndarray, weight: np.ndarray, centre: np.ndarray, shape: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted moments, shrunk towards the old ones where few points carry the weight."""
+    if weight.sum() < 1e-12:
+        return centre, shape
+    weight = weight / weight.sum()
+    trust = 1 / (1 + 10 * weight @ weight)
+    centre = centre + trust * (weight @ theta - centre)
+    offsets = theta - centre
+    return centre, (1 - trust) * shape + trust * (offsets.T * weight) @ offsets

@@ -1,0 +1,172 @@
+"""The mean and variance of each site's eta given all sites, after `assemble` and `solve`.
+
+These are the disturbance smoother's recursions (Durbin and Koopman 2012, chapter 4), which invert
+no state variance. Below, c is the state's covariance with delta_t and f the filter's shrinkage.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmeth._native.basis import Basis
+from bayesmeth._native.jit import inline, kernel
+from bayesmeth._native.kalman import advance, filter_columns, iid_variance, retreat
+from bayesmeth._native.lanes import allocate, lanes, spread, state_matrix, state_vector
+from bayesmeth._native.processes import Prior, Steps
+from bayesmeth._native.workspace import TILE, Workspace
+
+
+class Variances(NamedTuple):
+    of_eta: np.ndarray  # [T]
+    # Filtered columns are not kept for every site, but made again from each tile's first state.
+    restarts: np.ndarray  # [tiles, p, order]
+    adjoints: np.ndarray  # [p, order]
+
+
+def empty_variances(n_sites: int, n_columns: int, order: int) -> Variances:
+    tiles = -(-n_sites // TILE)
+    return Variances(
+        allocate(n_sites), allocate(tiles, n_columns, order), allocate(n_columns, order)
+    )
+
+
+@kernel
+def take_step(basis: Basis, work: Workspace) -> None:
+    """Move the coefficients to their mean."""
+    point, step = lanes(work.normal.coefficients), lanes(work.normal.gradient)
+    for i in range(len(basis.back)):
+        point[i] += step[i]
+
+
+@inline
+def _linear_predictor(x: Any, t: int, point: Any) -> Any:
+    even, odd = point[0], spread(0.0)
+    for j in range(1, len(x) - 1, 2):
+        odd += x[j, t] * point[j]
+        even += x[j + 1, t] * point[j + 1]
+    if len(x) & 1 == 0:
+        odd += x[len(x) - 1, t] * point[len(x) - 1]
+    return even + odd
+
+
+@kernel
+def smooth_means(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> None:
+    """Fill `track.mean` and `track.offset` for the current coefficients."""
+    factors, track, normal = work
+    order, n_sites, point = len(steps.order), len(steps.kind), lanes(normal.coefficients)
+    transition, iid = lanes(prior.transition), iid_variance(prior)
+    centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
+    offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
+    mean, state, adjoint = lanes(track.mean), state_vector(), state_vector()
+    for t in range(n_sites):
+        advance(order, transition, steps.kind[t], state)
+        offset[t] = fixed = _linear_predictor(basis.x, t, point)
+        mean[t] = fixed + state[0]
+        pull = slope[t] + weight[t] * (centre[t] - fixed) - weight[t] * state[0]
+        for i in range(order):
+            state[i] += covariance[t, i] * shrink[t] * pull
+    for t in range(n_sites - 1, -1, -1):
+        score = shrink[t] * (slope[t] + weight[t] * (centre[t] - mean[t]))
+        later = covariance[t, 0] * shrink[t] * adjoint[0]
+        for i in range(1, order):
+            later += covariance[t, i] * shrink[t] * adjoint[i]
+        mean[t] += (covariance[t, 0] + iid) * score + later
+        adjoint[0] = adjoint[0] + score - weight[t] * later
+        retreat(order, transition, steps.kind[t], adjoint)
+
+
+@inline
+def _filter_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int) -> None:
+    order, track, gain = len(steps.order), work.track, state_vector()
+    covariance, shrink = lanes(track.covariance), lanes(track.shrink)
+    transition, columns, tile = lanes(prior.transition), lanes(track.columns), lanes(track.tile)
+    for t in range(first, min(first + TILE, len(steps.kind))):
+        for i in range(order):
+            gain[i] = covariance[t, i] * lanes(work.factors.weight)[t] * shrink[t]
+        filter_columns(order, transition, steps.kind[t], gain, x, t, columns, tile)
+
+
+@inline
+def _retreat_matrix(order: int, transition: Any, kind: int, matrix: Any) -> None:
+    """matrix <- A' matrix A, for a symmetric matrix."""
+    half = state_matrix()
+    for i in range(order):
+        for j in range(order):
+            for k in range(order):
+                half[i, j] += matrix[i, k] * transition[kind, k, j]
+    for i in range(order):
+        for j in range(i + 1):
+            total = spread(0.0)
+            for k in range(order):
+                total += transition[kind, k, i] * half[k, j]
+            matrix[i, j], matrix[j, i] = total, total
+
+
+@kernel
+def smooth_variances(
+    steps: Steps, prior: Prior, basis: Basis, work: Workspace, variances: Variances
+) -> None:
+    """var eta_t = s f - f^2 c'Nc + f^2 |L^-1 z|^2.
+
+    N is the information from later sites, f z the slope of eta_t's mean in the coefficients, and
+    L the Cholesky factor of their precision.
+    """
+    order, n_sites, p, track = len(steps.order), len(steps.kind), len(basis.x), work.track
+    transition, iid, weight = (
+        lanes(prior.transition),
+        iid_variance(prior),
+        lanes(work.factors.weight),
+    )
+    covariance, shrink, factor = (
+        lanes(track.covariance),
+        lanes(track.shrink),
+        lanes(work.normal.gram),
+    )
+    columns, tile, inverse = lanes(track.columns), lanes(track.tile), lanes(work.normal.gradient)
+    restarts, adjoints = lanes(variances.restarts), lanes(variances.adjoints)
+    for j in range(p):
+        inverse[j] = 1.0 / factor[j, j]
+        for i in range(order):
+            columns[j, i], adjoints[j, i] = 0.0, 0.0
+    n_tiles = -(-n_sites // TILE)
+    for index in range(n_tiles):
+        for j in range(p):
+            for i in range(order):
+                restarts[index, j, i] = columns[j, i]
+        _filter_tile(steps, prior, basis.x, work, index * TILE)
+
+    information, pulled, adjoint = state_matrix(), state_vector(), state_vector()
+    for index in range(n_tiles - 1, -1, -1):
+        first = index * TILE
+        for j in range(p):
+            for i in range(order):
+                columns[j, i] = restarts[index, j, i]
+        _filter_tile(steps, prior, basis.x, work, first)
+        for t in range(min(first + TILE, n_sites) - 1, first - 1, -1):
+            kind, f, row = steps.kind[t], shrink[t], t - first
+            wf, explained, uncertain = weight[t] * f, spread(0.0), spread(0.0)
+            for i in range(order):
+                pulled[i] = 0.0
+                for k in range(order):
+                    pulled[i] += information[i, k] * covariance[t, k]
+                explained += covariance[t, i] * pulled[i]
+            for j in range(p):
+                z = tile[row, j]
+                for i in range(order):
+                    adjoint[i] = adjoints[j, i]
+                    z -= covariance[t, i] * adjoint[i]
+                adjoint[0] += wf * z
+                retreat(order, transition, kind, adjoint)
+                for i in range(order):
+                    adjoints[j, i] = adjoint[i]
+                for k in range(j):
+                    z -= factor[j, k] * tile[row, k]
+                tile[row, j] = z = z * inverse[j]
+                uncertain += z * z
+            lanes(variances.of_eta)[t] = f * (covariance[t, 0] + iid + f * (uncertain - explained))
+            # N <- (I - k H)' N (I - k H) + H' wf H, with gain k = c wf and H = (1, 0, ...).
+            for i in range(order):
+                information[0, i] -= wf * pulled[i]
+                information[i, 0] -= wf * pulled[i]
+            information[0, 0] += wf * (1.0 + wf * explained)
+            _retreat_matrix(order, transition, kind, information)

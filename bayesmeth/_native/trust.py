@@ -1,0 +1,32 @@
+"""A cheap check of the Laplace approximation on the data at hand."""
+
+import numpy as np
+
+from bayesmeth._design.design import Design
+from bayesmeth._native.engine import Engine
+
+# An error of one nat changes a Bayes factor by a factor of e.
+FAR_OFF = 1.0
+
+
+def laplace_error(design: Design, theta: np.ndarray) -> float:
+    """Laplace less EP evidence at one point of theta, such as the mode; NaN if EP fails there.
+
+    EP's own error is a small fraction of Laplace's, so this is close to the true error.
+    """
+    engine = Engine(design)
+    laplace = engine.log_density(theta[None], 1e-3)[0]
+    engine.method = "ep"
+    return float(laplace - engine.log_density(theta[None], 0.02)[0])
+
+
+def caution(error: float, way_out: str) -> str | None:
+    """What to tell the user of `laplace_error`, if anything."""
+    if np.isnan(error):
+        return f"the check of the Laplace approximation did not converge on these data; {way_out}"
+    if abs(error) < FAR_OFF:
+        return None
+    return (
+        f"on these data the Laplace evidence is about {abs(error):.1f} nats too "
+        f"{'low' if error < 0 else 'high'}; {way_out}"
+    )

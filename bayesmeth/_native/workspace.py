@@ -1,0 +1,66 @@
+"""The memory that one evaluation works in. Each array's last axis is the eight lanes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmeth._native.lanes import allocate
+
+TILE = 32  # sites whose filtered columns are held at once, to stay in the first-level cache
+BLOCK = 4  # the side of the block of the Gram matrix that is summed in registers
+
+
+class Factors(NamedTuple):
+    """Each site's likelihood, stood in for by exp(slope u - weight u^2 / 2), u = eta - centre."""
+
+    centre: np.ndarray
+    slope: np.ndarray
+    weight: np.ndarray
+
+
+class Track(NamedTuple):
+    """What the filter leaves for the smoother. All is given the coefficients and earlier sites."""
+
+    offset: np.ndarray  # [T]: x'c
+    covariance: np.ndarray  # [T, order]: of the state with delta_t
+    shrink: np.ndarray  # [T]: f = 1 / (1 + weight * variance of eta_t)
+    mean: np.ndarray  # [T]: of eta_t; the smoother replaces it with the mean given all sites
+    columns: np.ndarray  # [p, order]: the state's mean, were each column of x the data
+    tile: np.ndarray  # [TILE, p]: each column less its prediction
+    tile_weights: np.ndarray  # [TILE, 2]: their weights in the Gram matrix and the gradient
+
+
+class Normal(NamedTuple):
+    """The normal equations of the coefficients, with delta and zeta summed out."""
+
+    coefficients: np.ndarray  # [p]: the point of expansion, c
+    gram: np.ndarray  # [p, p], lower; `solve` replaces it with the Cholesky factor
+    gradient: np.ndarray  # [p]; `solve` replaces it with the step to the mean
+    totals: np.ndarray  # [2]: the log integral is totals[EXPONENT] + totals[VOLUME]
+
+
+EXPONENT, VOLUME = range(2)
+
+
+class Workspace(NamedTuple):
+    factors: Factors
+    track: Track
+    normal: Normal
+
+
+def workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
+    """For a basis of up to `n_columns` columns, the intercept's included."""
+    p = -(-n_columns // BLOCK) * BLOCK
+    return Workspace(
+        Factors(allocate(n_sites), allocate(n_sites), allocate(n_sites)),
+        Track(
+            allocate(n_sites),
+            allocate(n_sites, order),
+            allocate(n_sites),
+            allocate(n_sites),
+            allocate(p, order),
+            allocate(TILE, p),
+            allocate(TILE, 2),
+        ),
+        Normal(allocate(p), allocate(p, p), allocate(p), allocate(2)),
+    )
