@@ -20,6 +20,7 @@ _HOMES = {
     "load_paper_data": "_data.paper",
     "mjmcmc": "_api.mjmcmc",
     "read_sites": "_data.read",
+    "select": "_api.select",
     "simulate": "_data.simulate",
     "to_pymc": "_api.export",
     "to_stan": "_api.export",
