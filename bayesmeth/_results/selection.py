@@ -1,0 +1,136 @@
+"""A finished search as a Dataset, with a verdict on whether it ran long enough."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmeth._errors import FitError
+from bayesmeth._search import estimates, rescore
+from bayesmeth._search.missing import missing_mass
+from bayesmeth._search.run import Outcome
+
+_MOST_MISSING = 0.05
+_WIDEST_GAP = 0.1
+_LARGEST_R_HAT = 1.2
+# A term that the data say nothing about sits at one half, and rounding must not let it in.
+_MEDIAN = 0.5 + 1e-9
+
+
+def require_mass(outcome: Outcome) -> None:
+    if not (outcome.log_posterior > -np.inf).any():
+        failed = np.isnan(outcome.scores).sum()
+        raise FitError(
+            f"none of the {len(outcome.scores):,} models tried has a finite score "
+            f"({failed:,} failed), so there is no posterior; check that one model can be scored"
+        )
+
+
+def build_selection(
+    outcome: Outcome,
+    terms: np.ndarray,
+    attrs: dict[str, Any],
+    *,
+    expand: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
+    inclusion_prior: np.ndarray | None = None,
+    rescoring: rescore.Rescoring | None = None,
+) -> xr.Dataset:
+    """Label an outcome. `expand` maps rows of searched coordinates to rows of `terms`.
+
+    Give `inclusion_prior` if the scores are log evidences, apart from the prior.
+    """
+    included = expand(outcome.included)
+    failed = np.isnan(outcome.scores)
+    chains = estimates.from_chains(outcome.paths, included)
+    searched = estimates.renormalise(outcome.log_posterior)
+    searched_inclusion = estimates.inclusion(searched, included)
+
+    corrections = rescoring.corrections if rescoring else np.zeros(len(included))
+    log_posterior = outcome.log_posterior + corrections
+    probability = estimates.renormalise(log_posterior)
+    inclusion = estimates.inclusion(probability, included)
+    # Importance weights carry the chains' visits over to the rescored posterior.
+    with np.errstate(divide="ignore"):
+        frequency = estimates.renormalise(np.log(chains.frequency) + corrections)
+    order = np.argsort(-log_posterior, kind="stable")
+    order = order[~failed[order]]
+
+    variables: dict[str, Any] = {
+        "models": (("model", "term"), included[order]),
+        "log_posterior": ("model", log_posterior[order]),
+        "probability": ("model", probability[order]),
+        "probability_mcmc": ("model", frequency[order]),
+        "inclusion": ("term", inclusion),
+        "inclusion_mcmc": ("term", estimates.inclusion(frequency, included)),
+        "inclusion_mcmc_se": ("term", chains.standard_error),
+        "r_hat": ("term", chains.r_hat),
+        "best_model": ("term", included[order[0]]),
+        "median_model": ("term", inclusion > _MEDIAN),
+        "trace": ("scored", np.logaddexp.accumulate(outcome.log_posterior)),
+        "failed_models": (("failure", "term"), included[failed]),
+        "n_models": len(included),
+        "n_failed": failed.sum(),
+        "n_steps": sum(map(len, outcome.paths)),
+        "n_jumps": outcome.jumps,
+        "n_jumps_accepted": outcome.jumps_accepted,
+        "stopped": outcome.stopped,
+        "missing_mass": missing_mass(outcome),
+        "estimator_gap": abs(searched_inclusion - chains.inclusion).max(initial=0.0),
+    }
+    if inclusion_prior is not None:
+        variables["log_evidence"] = ("model", (outcome.scores + corrections)[order])
+        variables["inclusion_prior"] = ("term", inclusion_prior)
+    if rescoring:
+        variables |= {
+            "rescored": ("model", rescoring.rescored[order]),
+            "log_evidence_laplace": ("model", outcome.scores[order]),
+            "inclusion_laplace": ("term", searched_inclusion),
+            "rescore_shift": abs(probability - searched).sum() / 2,
+            "n_rescore_failed": rescoring.failed.sum(),
+        }
+    coords = {"term": terms, "scored": np.arange(1, len(included) + 1)}
+    result = xr.Dataset(variables, coords, attrs | {"search_seconds": outcome.seconds})
+    return result.assign(long_enough=not _doubts(result))
+
+
+def cautions(result: xr.Dataset) -> list[str]:
+    """What a user should be told about a selection."""
+    n_models = result.n_models.item()
+    said = []
+    if n_failed := result.n_failed.item():
+        said.append(
+            f"{n_failed:,} of {n_models:,} models could not be scored and are left out of every "
+            "probability; the result lists them as failed_models"
+        )
+    if result.stopped == "stalled":
+        said.append(
+            f"the search ended after {n_models:,} models, as it had stopped finding new ones"
+        )
+    if doubts := _doubts(result):
+        said.append(f"the search may be too short: {'; '.join(doubts)}. Allow it more models")
+    if "rescored" in result:
+        if n_failed := result.n_rescore_failed.item():
+            said.append(f"rescoring failed for {n_failed:,} models, whose correction is predicted")
+        if (mass := result.probability[result.rescored].sum().item()) < 1 - _MOST_MISSING:
+            said.append(
+                f"the rescored models hold only {mass:.0%} of the mass; for the others the "
+                "correction is predicted from their terms"
+            )
+    return said
+
+
+def _doubts(result: xr.Dataset) -> list[str]:
+    if result.stopped == "enumerated":
+        return []
+    doubts = []
+    if (missing := result.missing_mass.item()) > _MOST_MISSING:
+        doubts.append(f"an estimated {missing:.0%} of the posterior mass is in models not scored")
+    if (gap := result.estimator_gap.item()) > _WIDEST_GAP:
+        doubts.append(f"the two estimates of inclusion differ by up to {gap:.2f}")
+    r_hat = result.r_hat.values.max(initial=1.0)
+    if not np.isfinite(r_hat):
+        doubts.append("the chains are too short to compare")
+    elif r_hat > _LARGEST_R_HAT:
+        doubts.append(f"the chains disagree (R-hat up to {r_hat:.2f})")
+    return doubts

@@ -1,0 +1,94 @@
+"""An estimate of the posterior mass in the models that were not scored.
+
+Two scored models that differ in one term give that term's log odds, given the others. For each term
+these are regressed on the other terms. Particles drawn from the scored models then run a Gibbs
+sampler, on the exact odds where both models are scored and on the regression elsewhere. The share
+of them that ends up among unscored models is the estimate.
+
+It costs no score. It extrapolates from the modes found, so it cannot see a mode that was not.
+"""
+
+import numpy as np
+
+from bayesmeth._search.estimates import inclusion, renormalise
+from bayesmeth._search.run import Outcome
+
+_MOST_MODELS = 4000
+_MOST_REGRESSORS = 48
+_RIDGE = 0.1
+_WEIGHT_POWER = 0.2  # A pair is weighted by this power of its better model's posterior.
+_LARGEST_ODDS = 14.0  # Beyond this a term is simply in or out, and its size would bend the fit.
+_PARTICLES = 500
+_SWEEPS, _WARM_UP = 7, 3
+
+
+class _Table:
+    """Log posteriors by hash. A model's hash is the XOR of its terms' random keys."""
+
+    def __init__(self, outcome: Outcome, rng: np.random.Generator) -> None:
+        rows = np.concatenate([outcome.included, outcome.ruled_out])
+        self.keys = rng.integers(2**63, size=rows.shape[1])
+        self.hashes = np.zeros(len(rows), np.int64)
+        for key, column in zip(self.keys, rows.T, strict=True):
+            self.hashes ^= key * column
+        heights = np.append(outcome.log_posterior, np.full(len(outcome.ruled_out), -np.inf))
+        order = self.hashes.argsort()
+        self._sorted, self._heights = self.hashes[order], heights[order]
+
+    def look_up(self, hashes: np.ndarray) -> np.ndarray:
+        """NaN for a model that is not known."""
+        at = np.minimum(self._sorted.searchsorted(hashes), len(self._sorted) - 1)
+        return np.where(self._sorted[at] == hashes, self._heights[at], np.nan)
+
+
+def missing_mass(outcome: Outcome) -> float:
+    if outcome.stopped == "enumerated":
+        return 0.0
+    rng = np.random.default_rng(0)
+    table = _Table(outcome, rng)
+    log_posterior = outcome.log_posterior
+    probability = renormalise(log_posterior)
+    intercepts, slopes = _fit_log_odds(outcome, table)
+
+    drawn = rng.choice(len(probability), _PARTICLES, p=probability)
+    particles = outcome.included[drawn].astype(float)
+    hashes, heights = table.hashes[drawn], log_posterior[drawn]
+    outside = []
+    for _ in range(_SWEEPS):
+        for term, key in enumerate(table.keys):
+            flipped = table.look_up(hashes ^ key)
+            direction = 1 - 2 * particles[:, term]
+            guess = direction * (intercepts[term] + particles @ slopes[term])
+            gain = np.where(np.isnan(flipped - heights), guess, flipped - heights)
+            moves = (rng.logistic(size=_PARTICLES) < gain) & (flipped != -np.inf)
+            particles[:, term] += direction * moves
+            hashes, heights = hashes ^ (key * moves), np.where(moves, flipped, heights)
+        outside.append(np.isnan(heights).mean())
+    return float(np.mean(outside[_WARM_UP:]))
+
+
+def _fit_log_odds(outcome: Outcome, table: _Table) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted ridge regressions. A term that was never flipped gets even odds."""
+    log_posterior, n_terms = outcome.log_posterior, len(table.keys)
+    best = np.argsort(-log_posterior, kind="stable")[:_MOST_MODELS]
+    best = best[log_posterior[best] > -np.inf]
+    rows, heights, hashes = outcome.included[best], log_posterior[best], table.hashes[best]
+    share = inclusion(renormalise(_WEIGHT_POWER * heights), rows)
+    uncertain = np.argsort(abs(share - 0.5), kind="stable")[:_MOST_REGRESSORS]
+
+    intercepts, slopes = np.zeros(n_terms), np.zeros((n_terms, n_terms))
+    for term, key in enumerate(table.keys):
+        losses = heights - table.look_up(hashes ^ key)
+        if not (pairs := losses >= 0).any():
+            continue
+        odds = np.minimum(losses[pairs], _LARGEST_ODDS) * np.where(rows[pairs, term], 1, -1)
+        weights = renormalise(_WEIGHT_POWER * heights[pairs])
+        others = uncertain[uncertain != term]
+        context = rows[pairs][:, others].astype(float)
+        centre = weights @ context
+        context -= centre
+        weighted = context.T * weights
+        penalty = _RIDGE * (weights @ weights) * np.eye(len(others))
+        slopes[term, others] = np.linalg.solve(weighted @ context + penalty, weighted @ odds)
+        intercepts[term] = weights @ odds - centre @ slopes[term, others]
+    return intercepts, slopes

@@ -1,0 +1,122 @@
+"""Plans decide which models to score next. All of them run the same valid chains."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from bayesmeth._search.chain import Chain
+from bayesmeth._search.crew import Crew
+from bayesmeth._search.frontier import Frontier
+from bayesmeth._search.ledger import Ledger
+from bayesmeth._search.scout import find_start, scout
+from bayesmeth._search.walker import Walk, Walker
+
+N_CHAINS = 8
+_N_SCOUTS = 8
+# Shares of the budget. The frontier has the rest.
+_SCOUT_SHARE = 0.5
+_CHAIN_SHARE = 0.15
+_LATE_CHAIN_SHARE = 0.75
+# The chains get their late share once as many models again promise less than this share of mass.
+_NEGLIGIBLE = 3e-3
+
+
+class Plain:
+    """The published algorithm: chains from random models, and nothing else."""
+
+    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
+        self.ledger = ledger
+        self.chains = [Chain(walker, self.jump_rate()) for walker in self._walkers(seed, N_CHAINS)]
+        self._chain_crew = Crew(ledger, map(self._walk, self.chains), take_turns=True)
+
+    def jump_rate(self) -> float:
+        return 0.02
+
+    def next_batch(self, size: int) -> list[int]:
+        """At most `size` new models. With a size of 0 the chains go as far as they can for free."""
+        batch: dict[int, None] = {}
+        self._chain_crew.fill(batch, size)
+        return list(batch)
+
+    def learn(self, models: list[int]) -> None:
+        """Take note of models that have just been scored."""
+
+    def _walkers(self, seed: np.random.SeedSequence, count: int) -> list[Walker]:
+        ledger = self.ledger
+        return [Walker(ledger.known, ledger.n_terms, child) for child in seed.spawn(count)]
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        start = yield from find_start(chain.walker, from_empty=chain is self.chains[0])
+        yield from chain.walk(start)
+
+
+class Guided(Plain):
+    """Scouts find the modes, the frontier gathers the mass around them, and the chains check it."""
+
+    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
+        super().__init__(ledger, seed)
+        self._frontier = Frontier(ledger)
+        self._modes: Counter[int] = Counter()
+        scouts = (
+            scout(walker, self._modes, from_empty=index == 0)
+            for index, walker in enumerate(self._walkers(seed, _N_SCOUTS))
+        )
+        self._scout_crew = Crew(ledger, scouts, take_turns=False)
+        self._log_mass = -math.inf
+
+    def jump_rate(self) -> float:
+        # A jump costs as many new models as a few sweeps of ordinary moves.
+        return 1 / (12 * max(self.ledger.n_terms, 4))
+
+    def next_batch(self, size: int) -> list[int]:
+        batch: dict[int, None] = {}
+        ledger, frontier = self.ledger, self._frontier
+        total = ledger.n_submitted + size
+        if size == 0 or frontier.promise == -math.inf:
+            # Only the walks can still reach anything new.
+            chain_credit = scout_credit = math.inf
+        else:
+            gathered = frontier.promise + math.log(total / _NEGLIGIBLE) < self._log_mass
+            chain_credit = total * (_LATE_CHAIN_SHARE if gathered else _CHAIN_SHARE)
+            # Scouts that keep coming back with the same modes get less.
+            novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
+            scout_credit = total * _SCOUT_SHARE * novelty
+        settled = size == 0 or total > 10 * ledger.n_terms or not ledger.queue
+        if settled and self._log_mass > -math.inf:
+            self._chain_crew.fill(batch, size, chain_credit)
+        if size and len(ledger.claimed) < 2**ledger.n_terms:
+            self._scout_crew.fill(batch, size, scout_credit)
+            frontier.fill(batch, size)
+        return list(batch)
+
+    def learn(self, models: list[int]) -> None:
+        self._frontier.add(models)
+        heights = [self._log_mass, *map(self.ledger.known.__getitem__, models)]
+        if (top := max(heights)) > -math.inf:
+            self._log_mass = top + math.log(sum([math.exp(height - top) for height in heights]))
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        yield from chain.walk(_draw_scored(self.ledger, chain.walker))
+
+
+class Enumeration(Plain):
+    """Every model in turn. The chains then run on the finished table."""
+
+    def next_batch(self, size: int) -> list[int]:
+        ledger = self.ledger
+        if len(ledger.known) < 2**ledger.n_terms:
+            first = len(ledger.claimed)
+            return list(range(first, min(first + 4 * size, 2**ledger.n_terms)))
+        possible = any(height > -math.inf for height in ledger.known.values())
+        return super().next_batch(0) if possible else []
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        yield from chain.walk(_draw_scored(self.ledger, chain.walker))
+
+
+def _draw_scored(ledger: Ledger, walker: Walker) -> int:
+    """A scored model drawn by the root of its posterior: overdispersed, yet near the mass."""
+    heights = np.fromiter(map(ledger.known.__getitem__, ledger.models), float)
+    cumulative = np.exp((heights - heights.max()) / 2).cumsum()
+    return ledger.models[cumulative.searchsorted(walker.uniform() * cumulative[-1], side="right")]
