@@ -15,6 +15,7 @@ _HOMES = {
     "InputError": "_errors",
     "Model": "_spec.model",
     "annotate": "_data.annotate",
+    "bridge_sampling": "_api.estimators",
     "evidence": "_api.evidence",
     "load": "_api.load",
     "load_paper_data": "_data.paper",
