@@ -17,6 +17,7 @@ _HOMES = {
     "annotate": "_data.annotate",
     "bridge_sampling": "_api.estimators",
     "evidence": "_api.evidence",
+    "harmonic_mean": "_api.estimators",
     "load": "_api.load",
     "load_paper_data": "_data.paper",
     "mjmcmc": "_api.mjmcmc",
