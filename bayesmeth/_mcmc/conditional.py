@@ -4,46 +4,49 @@ It follows the chain of sites, which no normal fitted to the draws can do in tho
 dimensions. It is the latent part of the proposal for bridge sampling.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
+from bayesmeth._mcmc.approximation import Approximation
 from bayesmeth._mcmc.coordinates import Coordinates
-from bayesmeth._mcmc.guide import Guide, PseudoObservations, build_guide
+from bayesmeth._mcmc.guide import Guide, build_guide
 from bayesmeth._mcmc.layout import Layout
 
 
 class ConditionalGaussian:
-    """Over the points of a sampler that uses `guide`. At each theta, it is the standard normal
-    in the coordinates of the guide built for that theta from `observe(theta)`."""
+    """Over the points of a sampler that uses `guide`. At each theta it is the standard normal in
+    the coordinates of a guide built for that very theta. Without free hyperparameters the two
+    guides are the same."""
 
-    def __init__(
-        self, layout: Layout, guide: Guide, observe: Callable[[np.ndarray], PseudoObservations]
-    ) -> None:
-        self._layout, self._guide, self._observe = layout, guide, observe
+    def __init__(self, layout: Layout, guide: Guide, approximation: Approximation) -> None:
+        self._layout, self._guide, self._approximation = layout, guide, approximation
 
-    def draw(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A point with this theta, and its log density given theta."""
-        z = rng.standard_normal(self._layout.dimension - len(theta))
-        point, log_ratio = np.concatenate([theta, z]), 0.0
-        if theta.size:
-            own, samplers = self._coordinates(theta)
-            point = samplers.point(own.latent(point))
-            log_ratio = samplers.log_jacobian - own.log_jacobian
-        return point, _log_standard_normal(z) + log_ratio
+    def draw(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A point for each row of `theta`, and its log density given theta."""
+        z = rng.standard_normal((len(theta), self._layout.dimension - theta.shape[1]))
+        points, log_density = np.hstack([theta, z]), _log_standard_normal(z)
+        for row, own, samplers in self._coordinates(theta):
+            points[row] = samplers.point(own.latent(points[row]))
+            log_density[row] += samplers.log_jacobian - own.log_jacobian
+        return points, log_density
 
-    def log_density(self, point: np.ndarray) -> float:
-        theta, log_ratio = point[: len(self._layout.free)], 0.0
-        if theta.size:
-            own, samplers = self._coordinates(theta)
-            point = own.point(samplers.latent(point))
-            log_ratio = samplers.log_jacobian - own.log_jacobian
-        return _log_standard_normal(point[len(theta) :]) + log_ratio
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        d, points, log_ratio = len(self._layout.free), points.copy(), np.zeros(len(points))
+        for row, own, samplers in self._coordinates(points[:, :d]):
+            points[row] = own.point(samplers.latent(points[row]))
+            log_ratio[row] = samplers.log_jacobian - own.log_jacobian
+        return _log_standard_normal(points[:, d:]) + log_ratio
 
-    def _coordinates(self, theta: np.ndarray) -> tuple[Coordinates, Coordinates]:
-        own = build_guide(self._layout, theta, self._observe(theta))
-        return Coordinates(self._layout, own, theta), Coordinates(self._layout, self._guide, theta)
+    def _coordinates(self, theta: np.ndarray) -> Iterator[tuple[int, Coordinates, Coordinates]]:
+        if not theta.size:
+            return
+        # Neighbours in theta come in turn, so that each fit starts from a similar one.
+        layout, rows = self._layout, np.lexsort(np.round(theta).T)
+        for row, observed in zip(rows, self._approximation.observe(theta[rows]), strict=True):
+            own = Coordinates(layout, build_guide(layout, theta[row], observed), theta[row])
+            yield row, own, Coordinates(layout, self._guide, theta[row])
 
 
-def _log_standard_normal(z: np.ndarray) -> float:
-    return -0.5 * float(z @ z + len(z) * np.log(2 * np.pi))
+def _log_standard_normal(z: np.ndarray) -> np.ndarray:
+    return -0.5 * (np.einsum("ij,ij->i", z, z) + z.shape[1] * np.log(2 * np.pi))

@@ -1,6 +1,7 @@
 """PyMC's own NUTS on the guided model."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -38,7 +39,8 @@ class PymcSampler:
         )
         # One compiled function serves both NUTS and the evidence.
         origin = self._by_name(np.zeros(layout.dimension))
-        self._density = self._model.logp_dlogp_function(ravel_inputs=True, initial_point=origin)
+        with _quiet():
+            self._density = self._model.logp_dlogp_function(ravel_inputs=True, initial_point=origin)
         self._density.set_extra_values({})
 
     def sample(
@@ -94,7 +96,9 @@ def _quiet() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with np.errstate(all="ignore"):  # Overflow in a wild warm-up step is a rejection.
+        # Overflow in a wild warm-up step is a rejection, and no product here is large.
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             yield
     finally:
         logger.setLevel(level)

@@ -1,0 +1,82 @@
+"""A model's evidence by bridge sampling, one mode of the hyperparameters at a time.
+
+Chains seldom cross between modes, so their split says nothing of the modes' masses. Each mode gets
+its own chains and its own cell of hyperparameter space, and the cells' integrals are added up.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesmeth._errors import FitError
+from bayesmeth._estimators.bridge import bridge
+from bayesmeth._estimators.error import Estimate
+from bayesmeth._estimators.proposal import FittedNormal
+from bayesmeth._mcmc.approximation import Peak, nearest_peak
+from bayesmeth._mcmc.conditional import ConditionalGaussian
+from bayesmeth._mcmc.run import CHAINS, MIN_DRAWS, Plan, Run
+
+_NEGLIGIBLE_SHARE = 0.001
+MINOR_SHARE = 0.05
+_FEWEST_IN_A_CELL = 100
+
+
+def run_at_peaks(plan: Plan, draws_a_chain: int) -> dict[Peak, Run]:
+    """A run for each peak that matters, heaviest first. Minor peaks get shorter ones."""
+    short = max(draws_a_chain // 4, MIN_DRAWS // CHAINS)
+    return {
+        peak: plan.run(peak, CHAINS, draws_a_chain if peak.share > MINOR_SHARE else short)
+        for peak in plan.approximation.peaks
+        if peak.share > _NEGLIGIBLE_SHARE
+    }
+
+
+def bridge_over_peaks(plan: Plan, runs: dict[Peak, Run]) -> Estimate:
+    """The sum over cells. The diagnostics are those of the heaviest one."""
+    # A peak that its own chains leave is within reach of the others, and needs no cell.
+    cells = [
+        peak
+        for peak, run in runs.items()
+        if len(_draws_in_cell(plan, run, list(runs), peak)) >= _FEWEST_IN_A_CELL
+    ] or [next(iter(runs))]
+    left_out = sum(peak.share for peak in plan.approximation.peaks if peak not in runs)
+    parts = []
+    for peak in cells:
+        try:
+            parts.append(_bridge_in_cell(plan, runs[peak], cells, peak))
+        except FitError:
+            left_out += peak.share
+            if left_out > MINOR_SHARE or len(cells) == 1:
+                raise
+    log_masses = np.array([part.log_evidence for part in parts])
+    total = float(logsumexp(log_masses))
+    errors = np.exp(log_masses - total) * [part.se for part in parts]
+    diagnostics = parts[log_masses.argmax()].diagnostics | {"modes": len(parts)}
+    return Estimate(total, float(np.linalg.norm([*errors, left_out])), diagnostics)
+
+
+def _draws_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> np.ndarray:
+    points = run.chains.points.reshape(-1, plan.layout.dimension)
+    return points[nearest_peak(cells, plan.layout.split(points)[0]) == cells.index(peak)]
+
+
+def _bridge_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> Estimate:
+    """The proposal is a normal for theta, times the Gaussian of the latent values given theta."""
+    layout, rng = plan.layout, plan.rng
+    points = _draws_in_cell(plan, run, cells, peak)
+    # Draws that shaped the proposal would sit too well under it, so they are set aside.
+    aside = len(points) // 4 if layout.free else 0
+    kept = points[aside:]
+    marginal = FittedNormal(layout.split(points[:aside] if aside else points)[0])
+    conditional = ConditionalGaussian(layout, run.guide, plan.approximation)
+
+    at_posterior = run.sampler.log_density(kept) - marginal.logpdf(layout.split(kept)[0])
+    at_posterior -= conditional.log_density(kept)
+
+    theta = marginal.rvs(len(points), rng)
+    inside = nearest_peak(cells, theta) == cells.index(peak)
+    proposed, log_conditional = conditional.draw(theta[inside], rng)
+    at_proposal = np.full(len(theta), -np.inf)
+    at_proposal[inside] = run.sampler.log_density(proposed) - log_conditional
+    return bridge(at_posterior, at_proposal - marginal.logpdf(theta))

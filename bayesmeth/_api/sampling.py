@@ -1,0 +1,163 @@
+"""Posteriors and evidence by MCMC: the methods "pymc", "stan" and "harmonic-mean"."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesmeth._api.approximation import approximate
+from bayesmeth._api.bridging import MINOR_SHARE, bridge_over_peaks, run_at_peaks
+from bayesmeth._api.estimators import as_evidence
+from bayesmeth._api.inputs import as_seed, thread_count, whole_number
+from bayesmeth._design.design import Design
+from bayesmeth._errors import InputError, warn
+from bayesmeth._estimators import harmonic
+from bayesmeth._estimators.error import Estimate
+from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
+from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
+from bayesmeth._mcmc.layout import Layout
+from bayesmeth._mcmc.run import (
+    CHAINS,
+    DEFAULT_DRAWS,
+    MIN_DRAWS,
+    Plan,
+    Run,
+    chains_by_peak,
+    check_size,
+    warmup_for,
+)
+from bayesmeth._mcmc.sampler import STATISTICS
+from bayesmeth._mcmc.unpack import Draws, unpack
+from bayesmeth._results import likelihood, posterior
+from bayesmeth._results.evidence import Evidence
+
+_STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
+
+
+def sample_posterior(
+    design: Design,
+    method: str,
+    *,
+    seed: int | None,
+    threads: int | None,
+    draws: int | None = None,
+    threshold: float = 0.5,
+    engine: str = "auto",
+) -> Any:
+    """The result of `fit`. `draws` counts those of all four chains together."""
+    seed, draws_a_chain = as_seed(seed), _draws_a_chain(draws)
+    plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
+    sample = _Sample(plan, _run_by_mass(plan, draws_a_chain))
+    drawn, fitted = sample.draws, design.fitted
+    notes += sample.health().notes + check_peaks(plan.layout, plan.approximation.peaks, drawn.theta)
+    for note in notes:
+        warn(note)
+    pointwise = likelihood.log_likelihood_without_iid(
+        design, drawn.structured[..., fitted], sample.parameters
+    )
+    settings = {"chains": CHAINS, "draws": CHAINS * draws_a_chain, "threshold": threshold}
+    return posterior.build_posterior(
+        design,
+        sample.parameters,
+        posterior.SiteDraws(sample.delta, drawn.linear_predictor, pointwise),
+        posterior.summarise_sites(design, drawn.linear_predictor, threshold),
+        method=method,
+        engine=plan.engine,
+        seed=seed,
+        settings=settings | {"warmup": warmup_for(draws_a_chain)},
+        sample_stats=sample.statistics,
+        notes=notes,
+        libraries=LIBRARIES[plan.engine],
+    )
+
+
+def sample_evidence(
+    design: Design,
+    method: str,
+    *,
+    seed: int | None,
+    threads: int | None,
+    draws: int | None = None,
+    engine: str = "auto",
+) -> Evidence:
+    """Bridge sampling on PyMC's or Stan's draws and density, or the harmonic mean on Stan's draws."""
+    started = time.perf_counter()
+    if method == "harmonic-mean" and design.model.intercept_precision == 0:
+        raise InputError(
+            "the harmonic mean estimates nothing under a flat intercept; "
+            "set intercept = { precision = 0.01 } under [covariates], or use another method"
+        )
+    seed, draws_a_chain = as_seed(seed), _draws_a_chain(draws)
+    plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
+    estimator = _by_harmonic_mean if method == "harmonic-mean" else _by_bridge
+    estimate, checked, remarks = estimator(plan, draws_a_chain)
+    notes += remarks + [note for health in checked for note in health.notes]
+    converged = all(health.converged for health in checked)
+    diagnostics: dict[str, Any] = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
+    return as_evidence(estimate, method, started, notes, converged=converged, **diagnostics)
+
+
+class _Sample:
+    """The chains of one or more runs, side by side, as the user will see them."""
+
+    def __init__(self, plan: Plan, runs: Sequence[Run]) -> None:
+        design = plan.layout.design
+        parts = [vars(unpack(plan.layout, r.guide, r.chains.points, plan.rng)) for r in runs]
+        joined: dict[str, Any] = {name: _join(part[name] for part in parts) for name in parts[0]}
+        self.draws = drawn = Draws(**joined)
+        self.statistics = {
+            name: np.concatenate([run.chains.statistics[name] for run in runs]).astype(
+                _STATISTIC_TYPES.get(name, float)
+            )
+            for name in STATISTICS
+        }
+        intercept, self.delta = drawn.intercept, drawn.delta
+        if self.delta is not None:
+            intercept, self.delta = posterior.centre_walk(design, intercept, self.delta)
+        self.parameters = posterior.name_parameters(
+            design, intercept, drawn.coefficients, drawn.theta
+        )
+
+    def health(self) -> Health:
+        return check_chains(self.statistics, posterior.convergence(self.parameters))
+
+
+def _by_bridge(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:
+    runs = run_at_peaks(plan, draws_a_chain)
+    major = [run for peak, run in runs.items() if peak.share > MINOR_SHARE]
+    return bridge_over_peaks(plan, runs), [_Sample(plan, [run]).health() for run in major], []
+
+
+def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:
+    design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
+    predictor = sample.draws.linear_predictor[..., design.fitted]
+    pointwise = likelihood.log_likelihood(design, predictor, sample.parameters)
+    estimate = harmonic.harmonic_mean(pointwise.sum(axis=-1).ravel())
+    return estimate, [sample.health()], [harmonic.UNRELIABLE]
+
+
+def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
+    peaks = plan.approximation.peaks
+    counts = zip(peaks, chains_by_peak([peak.share for peak in peaks]), strict=True)
+    return [plan.run(peak, n_chains, draws_a_chain) for peak, n_chains in counts if n_chains]
+
+
+def _plan(
+    design: Design, method: str, engine: str, seed: int, threads: int | None, draws_a_chain: int
+) -> tuple[Plan, list[str]]:
+    layout, threads = Layout(design), thread_count(threads)
+    check_size(layout, CHAINS * draws_a_chain)
+    engine = choose_engine(method, engine)
+    approximation, notes = approximate(layout)
+    return Plan(layout, approximation, engine, threads, np.random.default_rng(seed)), notes
+
+
+def _draws_a_chain(draws: int | None) -> int:
+    total = DEFAULT_DRAWS if draws is None else whole_number(draws, "draws", MIN_DRAWS)
+    return -(-total // CHAINS)
+
+
+def _join(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:
+    present = [array for array in arrays if array is not None]
+    return np.concatenate(present) if len(present) > 1 else next(iter(present), None)
