@@ -23,7 +23,7 @@ _HEAD_LINES = 200
 _HEAD_BYTES = 200_000
 # By a line's first two bytes: could it be blank, a comment or a track line?
 _MAYBE_NO_DATA = np.zeros((256, 256), bool)
-_MAYBE_NO_DATA[list(b"\n#\xc2")] = True
+_MAYBE_NO_DATA[list(b"\n#`\xc2")] = True
 _MAYBE_NO_DATA[np.ix_(list(b' \t,;"'), list(b' \t,;"\n#\xc2t'))] = True
 _MAYBE_NO_DATA[list(b"tb"), ord("r")] = True
 _END = "\x01"
@@ -55,7 +55,7 @@ class DelimitedFile:
                 f"{path} has {self.layout.width:,} columns, above the limit of {MOST_COLUMNS:,}; "
                 "keep those that you need"
             )
-        # A chromosome's name never starts with #, but another first cell may: #N/A.
+        # A chromosome's name never starts with #, but another first cell may: #ff0000.
         self._hash_may_be_data = bool(self.names and role_of(self.names[0]) != "chrom")
 
     @property

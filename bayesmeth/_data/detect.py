@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +51,12 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
         return _as_told(rows, header, wanted)
     if header:
         for entry in FORMATS:
-            # N and X are too common as names to mean DSS among other columns.
-            if (reading := _by_header(entry, header)) and (entry.by_shape or not reading.own):
+            reading = _by_header(entry, header)
+            if reading and (entry.by_shape or not reading.own):
                 return reading
+            # Among other columns n and x may be anything, and a model may know N and X by name.
+            if reading and {"N", "X"} <= set(header):
+                return replace(reading, own=(header.index("N"), header.index("X"), *reading.own))
         if header[0].startswith(">") and len(header) < 3:
             raise InputError(f"{rows.path} looks like FASTA, not counts; pass it with --fasta")
         roles = names.find_roles(header)
@@ -155,7 +158,7 @@ def _six_columns(rows: Rows, percentages: list[str]) -> Reading:
         return _by_position(BY_NAME["bismark_cov"], rows)
     if any(dackel_context(track) for _, track in rows.tracks):
         return _by_position(BY_NAME["methyldackel"], rows)
-    decimals = max(len(re.sub(r"^[^.,]*.?", "", cell)) for cell in percentages)
+    decimals = max(map(_decimals, percentages))
     # Merged CpGs are two bases apart or more, and Bismark gives their levels six decimals.
     touching = np.any(np.diff(head.parse(1, whole=True)[0]) == 1)
     named_merged = "merged_cpg" in Path(rows.path).name.lower()
@@ -164,6 +167,11 @@ def _six_columns(rows: Rows, percentages: list[str]) -> Reading:
     name = "bismark_zero_cov" if decimals or "zero" in Path(rows.path).name else "methyldackel"
     doubt = "" if touching or span > 1 else "pass --format bismark_cov if its starts are 1-based"
     return _by_position(BY_NAME[name], rows, doubt)
+
+
+def _decimals(number: str) -> int:
+    found = re.search(r"[.,]([0-9]*)(?:[eE]([-+]?[0-9]{1,3}))?", number)
+    return max(0, len(found[1]) - int(found[2] or 0)) if found else 0
 
 
 def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:

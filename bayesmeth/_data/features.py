@@ -128,6 +128,8 @@ def _transcripts(features: pd.DataFrame, rows: Rows) -> pd.DataFrame:
 def _intervals(rows: Rows, start: int, zero_based: bool, strand: int) -> pd.DataFrame:
     first, last = rows.whole(start, "the start"), rows.whole(start + 1, "the end")
     rows.require(first <= last, lambda _: "the start is past the end; swap or correct them")
+    chrom = rows.chromosomes(0)
+    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     sign = np.zeros(len(rows), np.int8)
     if strand < len(rows.columns):
         labels = rows.labels(strand)
@@ -135,7 +137,7 @@ def _intervals(rows: Rows, start: int, zero_based: bool, strand: int) -> pd.Data
         sign -= np.asarray(labels.isin(["-", "\u2212"]))
     return pd.DataFrame(
         {
-            "chrom": pc.utf8_trim_whitespace(rows.text(0)).to_pandas(),
+            "chrom": chrom.astype(str),
             "start": first + zero_based,
             "end": last,
             "strand": sign,

@@ -97,7 +97,7 @@ FORMATS = (
             "strand": "strand",
             "coverage": "total",
             "freqc": "percent",
-            "freqt": "n",
+            "freqt|": "n",
         },
     ),
     Format(

@@ -82,7 +82,8 @@ def _read(path: str) -> tuple[Rows, list[str]]:
 
 
 def _own_loci(rows: Rows, roles: dict[str, int], positions: Positions) -> pd.DataFrame:
-    chrom = rows.labels(roles["chrom"])
+    chrom = rows.chromosomes(roles["chrom"])
+    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     ours = {theirs: name for name, theirs in positions.match(chrom.categories, rows.path).items()}
     start, end = rows.whole(roles["start"], "start"), rows.whole(roles["end"], "end")
     rows.require(start <= end, lambda _: "the start is past the end; swap or correct them")

@@ -11,6 +11,8 @@ from bayesmeth._data.numerals import decimal_mark, is_number
 
 SPACES = " "
 TRACK = re.compile(r'"?(track|browser)[ \t]+(\w+=|position|hide|pack|dense|full)')
+# A spreadsheet's #N/A or #DIV/0! is a cell. Backticks fence a table copied from Markdown.
+_COMMENT = re.compile(r'"?#(?!N/A|NAME\?|[A-Z/0]+!)|```')
 _DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
 
 
@@ -55,7 +57,7 @@ class _Line(NamedTuple):
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith(("#", '"#')) or TRACK.match(line) is not None
+    return bool(_COMMENT.match(line) or TRACK.match(line))
 
 
 def is_blank(line: str) -> bool:

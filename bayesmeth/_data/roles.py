@@ -1,5 +1,6 @@
 """The standard columns, from whichever columns of a file play each role."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,15 +13,17 @@ from bayesmeth._data.rows import Rows
 Columns = dict[str, Any]
 Roles = Mapping[str, int]
 
+_BASES = re.compile("[ACGTNRYKMSWBDHVX]*|CpG|CpHpG|CpHpH|[-.]+|unknown", re.IGNORECASE)
 _COMPLEMENT = str.maketrans("ACGTacgt", "TGCAtgca")
+_STRAND_OF_BASE = {"C": "+", "c": "+", "G": "-", "g": "-"}
 # MethylDackel and gemBS cut percentages down to whole numbers.
 _PERCENT_SLACK = 1.001
 
 
 def standard_columns(rows: Rows, roles: Roles) -> Columns:
     """`start` is a 0-based `pos`; `percent` stands in for `methylated` if that is absent."""
-    chrom = rows.labels(roles["chrom"])
-    rows.require(np.asarray(chrom != ""), lambda _: "the chromosome is missing; fill it in")
+    chrom = rows.chromosomes(roles["chrom"])
+    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     if "pos" in roles:
         pos = rows.whole(roles["pos"], "the position")
         rows.require(
@@ -32,14 +35,14 @@ def standard_columns(rows: Rows, roles: Roles) -> Columns:
     if "strand" in roles:
         columns["strand"] = strands(rows, roles["strand"])
     if "base" in roles:
-        columns["strand"] = names.relabel(rows.labels(roles["base"]), {"C": "+", "G": "-"}.get)
+        columns["strand"] = names.relabel(rows.labels(roles["base"]), _STRAND_OF_BASE.get)
     bases = None
     if "bases" in roles:
-        bases = rows.labels(roles["bases"])
+        bases = _bases(rows, roles["bases"])
     elif "window" in roles:
-        bases = names.relabel(rows.labels(roles["window"]), _from_the_cytosine)
+        bases = names.relabel(_bases(rows, roles["window"]), _from_the_cytosine)
     if "context" in roles:
-        columns["context"] = names.relabel(rows.labels(roles["context"]), names.context_of)
+        columns["context"] = names.relabel(_bases(rows, roles["context"]), names.context_of)
     elif bases is not None:
         columns["context"] = names.relabel(bases, names.context_of)
     if bases is not None:
@@ -101,6 +104,15 @@ def strands(rows: Rows, column: int) -> pd.Categorical:
         lambda row: f"the strand is {rows.cell(column, row)}; write +, - or a full stop",
     )
     return strand
+
+
+def _bases(rows: Rows, column: int) -> pd.Categorical:
+    labels = rows.labels(column)
+    rows.require(
+        labels.isin([label for label in labels.categories if _BASES.fullmatch(label)]),
+        lambda row: f"the context is {rows.cell(column, row)}; write CG, CHG, CHH or the bases",
+    )
+    return labels
 
 
 def _from_the_cytosine(window: str) -> str:

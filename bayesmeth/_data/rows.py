@@ -1,5 +1,7 @@
 """Some rows of a table, with the checks that turn cells into numbers or name the line at fault."""
 
+import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,6 +15,14 @@ from bayesmeth._data.names import relabel
 from bayesmeth._errors import InputError
 
 LARGEST_WHOLE = 10**15
+_SUM_ROWS = ("total", "totals", "sum", "grand total")
+
+
+def _chromosome(label: str) -> str | None:
+    """Spreadsheets turn chromosome 1 into 1.0 or 1E+00."""
+    if re.fullmatch(r"[0-9]{1,9}\.0+|[0-9](\.[0-9]+)?[eE]\+0?[0-9]", label):
+        return f"{float(label):.12g}"
+    return None if label in numerals.MISSING_TEXT or label.startswith("#") else label
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,14 @@ class Rows:
     def labels(self, column: int) -> pd.Categorical:
         encoded = pc.dictionary_encode(self.text(column))
         raw = pd.Categorical.from_codes(encoded.indices.to_numpy(), encoded.dictionary.to_pylist())
-        return relabel(raw, str.strip)
+        return relabel(raw, lambda label: unicodedata.normalize("NFC", label.strip()))
+
+    def chromosomes(self, column: int) -> pd.Categorical:
+        """Missing where the cell names none."""
+        labels = self.labels(column)
+        sums = [name for name in labels.categories if name.casefold() in _SUM_ROWS]
+        self.require(~labels.isin(sums), lambda _: "a row of totals is not a site; remove it")
+        return relabel(labels, _chromosome)
 
     def parse(self, column: int, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where missing, and which cells cannot be read as numbers."""

@@ -1,5 +1,6 @@
 """A table with a header: all its own columns, and the standard ones where its names give them."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -65,7 +66,7 @@ class Table:
     def _standard_columns(self, rows: Rows) -> Columns:
         roles, columns = self.roles, {}
         if "chrom" in roles:
-            columns["chrom"] = _standardised(rows.labels(roles["chrom"]), str)
+            columns["chrom"] = rows.chromosomes(roles["chrom"])
         if "pos" in roles:
             pos, unread = rows.parse(roles["pos"], whole=True)
             if self.has_counts or not unread.any():
@@ -120,6 +121,8 @@ def infer(rows: Rows, column: int, name: str) -> Any:
         elif not np.isnan(values).all():
             return values
     text = pc.utf8_trim_whitespace(cells)
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        text = pa.array([unicodedata.normalize("NFC", cell) for cell in text.to_pylist()])
     text = pc.if_else(pc.is_in(text, pa.array(numerals.MISSING_TEXT)), None, text)
     truth = pc.index_in(text, pa.array(list(_TRUTH)))
     if truth.null_count == text.null_count:

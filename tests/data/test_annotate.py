@@ -1,0 +1,183 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesmeth as bm
+from bayesmeth._data.names import match_chromosomes
+from bayesmeth._data.positions import Positions
+from tests.data.examples import BED12, CALLERS, GENES, GFF, GTF, tabbed
+
+EVERY_BASE = pd.DataFrame({"chrom": "chr1", "pos": np.arange(7000, 0, -1)})
+GENE_MODEL = {
+    "GENE": [(2001, 2600), (4001, 4200)],
+    "CODE": [(2051, 2100), (2501, 2550)],
+    "INTRON": [(2101, 2300), (2351, 2500)],
+    "PROMOTER": [(1001, 2000), (4201, 5200)],
+}
+
+
+def stretches(sites, name):
+    edges = np.flatnonzero(np.diff(sites.sort_values("pos")[name] != 0, prepend=0, append=0))
+    return [(start + 1, end) for start, end in edges.reshape(-1, 2).tolist()]
+
+
+def test_distances_need_no_file_and_no_order():
+    sites = pd.DataFrame({"Chrom": [1, 2, 1, 1, 1, 1], "pos": [40, 5, 10, 13, 13, 19]})
+    annotated = bm.annotate(sites)
+    assert annotated["DIST"].tolist() == [21, 21, 3, 3, 3, 6]
+    assert annotated["distance_class"].tolist() == ["over_20"] * 2 + ["3"] * 3 + ["6_20"]
+    assert annotated["DT3"].tolist() == [0, 0, 1, 1, 1, 0]
+    assert set(annotated["context"]) == set(annotated["strand_group"]) == {"unknown"}
+    assert "CG" not in annotated and annotated.attrs["candidates"] == []
+    assert list(sites) == ["Chrom", "pos"]
+
+
+def test_context_and_strand_give_indicators_and_groups():
+    labels = {"context": ["CG", "CG", "CHG", "CHH", "CHH", None], "strand": [*"+-+-.+"]}
+    sites = bm.annotate(pd.DataFrame({"chrom": "1", "pos": range(6), **labels}))
+    assert sites["strand_group"].tolist() == ["CG", "CG", "CH+", "CH-", "CH", "unknown"]
+    assert sites["CG"].tolist() == [1, 1, 0, 0, 0, 0]
+    assert sites["CHG"].tolist() == [0, 0, 1, 0, 0, 0]
+    assert sites["STRD"].tolist() == [1, 0, 1, 0, 0, 1]
+
+
+def test_a_tables_own_covariates_stay():
+    sites = bm.annotate(pd.DataFrame({"chrom": "1", "pos": [1, 2], "dist": [4, 30]}))
+    assert "DIST" not in sites and sites["DT4"].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("text", [GFF, GTF, BED12], ids=["gff3", "gtf", "bed12"])
+def test_gene_models_are_exact_to_the_base(text, write):
+    sites = bm.annotate(EVERY_BASE, annotation=write(gzip.compress(text.encode())))
+    expected = GENE_MODEL | ({"TE": [(6001, 6100)]} if text == GFF else {})
+    assert {name: stretches(sites, name) for name in sites.attrs["candidates"]} == expected
+    assert sites["pos"].equals(EVERY_BASE["pos"])
+
+
+def test_ncbi_accessions_are_matched_by_their_chromosome(write):
+    text = GFF.replace("Chr1\t", "NC_003070.9\t").replace("ID=Chr1", "ID=x;chromosome=1")
+    assert stretches(bm.annotate(EVERY_BASE, annotation=write(text)), "CODE") == GENE_MODEL["CODE"]
+
+
+def test_bed_files_are_named_sets(write):
+    plain = write("track name=x\n1 10 20\n1 15 30\n", "open chromatin.bed")
+    islands = write(tabbed("chr1 99 200 CpG:_28"), "a.bed")
+    genes = write(tabbed("1 2000 2600 g1 . +", "1 4000 4200 g2 . -"), "tair_genes.bed")
+    sites = bm.annotate(EVERY_BASE, annotation=[plain, islands, genes, f"mine={islands}"])
+    assert {name: stretches(sites, name) for name in sites.attrs["candidates"]} == {
+        "open_chromatin": [(11, 30)],
+        "CGI": [(100, 200)],
+        "GENE": GENE_MODEL["GENE"],
+        "PROMOTER": GENE_MODEL["PROMOTER"],
+        "mine": [(100, 200)],
+    }
+    assert bm.annotate(EVERY_BASE, annotation={"TE": plain}).attrs["candidates"] == ["TE"]
+
+
+def test_only_covariates_that_vary_are_candidates(write):
+    sites = bm.annotate(EVERY_BASE[EVERY_BASE["pos"].between(2001, 2200)], annotation=write(GFF))
+    assert sites.attrs["candidates"] == ["INTRON", "CODE"]
+
+
+def test_annotations_that_leave_sites_out_warn(write):
+    sites = pd.DataFrame({"chrom": ["1", "1", "2"], "pos": [2001, 900_000, 5]})
+    with pytest.warns(bm.BayesmethWarning) as caught:
+        bm.annotate(sites, annotation=write(GFF))
+    assert "nothing on 2" in str(caught[0].message) and "far beyond" in str(caught[1].message)
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "message"),
+    [
+        ("scaffold_9\t1\t5\n", "x", "it has scaffold_9, and they have chr1"),
+        ("1\t8000\t9000\n", "x", "covers chr1:8001-9000, and they lie in chr1:1-7000"),
+        ("1\t1\t5\n1\t9\t5\n", "x", "line 2: the start is past the end"),
+        (GENES, "x", "not GFF3, GTF or BED"),
+        ("1\t1\t5\n", "total", "the name total is taken"),
+        ("1\t1\t5\n", "a + b", "cannot name a covariate"),
+    ],
+)
+def test_annotation_refusals(text, name, message, write):
+    with pytest.raises(bm.InputError, match=message):
+        bm.annotate(EVERY_BASE, annotation={name: write(text)})
+
+
+def test_sites_without_coordinates_are_refused(write):
+    with pytest.raises(bm.InputError, match="no column 'chrom'"):
+        bm.annotate(pd.DataFrame({"pos": [1]}))
+    with pytest.raises(bm.InputError, match="line 3: chrom is missing or pos"):
+        bm.annotate(bm.read_sites(write("chrom,pos\n1,5\n1,\n")))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        GENES,
+        "Expression;Gene ID;Group\n12,5;abc1;a\n3;gene:G2;b\n",
+        'group expression\n"g1" a 12.5\n"g2" b 3\n',
+        "chr,start,end,group,TPM\n1,2001,2600,a,12.5\n1,4001,4200,b,3\n",
+    ],
+)
+def test_a_gene_table_gives_groups_and_expression(table, write):
+    sites = bm.annotate(EVERY_BASE, annotation=write(GFF), genes=write(table, "genes.csv"))
+    sites = sites.rename(columns={"Group_a": "group_a", "Group_b": "group_b"})
+    assert [stretches(sites, f"group_{g}")[0] for g in "ab"] == GENE_MODEL["GENE"]
+    assert sites["EXPR"].equals(12.5 * sites["group_a"] + 3.0 * sites["group_b"])
+    assert "EXPR" in sites.attrs["candidates"]
+
+
+def test_a_gene_may_be_in_two_groups(write):
+    genes = write("gene,group\ng1,1\ng1,2\ng2,2\n", "genes.csv")
+    sites = bm.annotate(EVERY_BASE, annotation=write(GTF), genes=genes)
+    assert stretches(sites, "group_1") == GENE_MODEL["GENE"][:1]
+    assert stretches(sites, "group_2") == GENE_MODEL["GENE"]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("gene,tpm\nAT1,1\n", "it has AT1, and the annotation g1, g2"),
+        (GENES + "g1,a,7\n", "line 4: a gene's second row"),
+        (GENES + "g3,a,high\n", "line 4: 'expression' is 'high'"),
+        ("g1,a\ng2,b\n", "not a header"),
+        ("g1,1\ng2,2\n", "needs a header"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*not annotated")
+def test_gene_table_refusals(table, message, write):
+    with pytest.raises(bm.InputError, match=message):
+        bm.annotate(EVERY_BASE, annotation=write(GFF), genes=write(table, "genes.csv"))
+
+
+def test_a_gene_table_needs_coordinates_from_somewhere(write):
+    with pytest.raises(bm.InputError, match="add --annotation"):
+        bm.annotate(bm.read_sites(write(CALLERS["cov"][1])), genes=write(GENES, "genes.csv"))
+
+
+def test_chromosome_names_are_reconciled_only_where_unambiguous():
+    ours, theirs = ["chr1", "Chr02", "ChrM", "ChrC", "3", "X"], ["1", "2", "MT", "Pt", "x"]
+    matched = match_chromosomes(ours, [*theirs, "chr3", "Chr3"])
+    assert matched == {"chr1": "1", "Chr02": "2", "ChrM": "MT", "ChrC": "Pt", "X": "x"}
+
+
+PLACES = st.tuples(st.sampled_from("ab"), st.integers(1, 30))
+
+
+@given(
+    st.lists(PLACES, min_size=1, max_size=20),
+    st.lists(st.tuples(PLACES, st.integers(0, 9)), min_size=1, max_size=6),
+)
+def test_overlaps_agree_with_a_double_loop(sites, spans):
+    chrom, pos = zip(*sites, strict=True)
+    positions = Positions(pd.Categorical(chrom), np.array(pos))
+    intervals = [(c, start, start + length) for (c, start), length in spans]
+    frame = pd.DataFrame(intervals, columns=["chrom", "start", "end"])
+    found = zip(positions.covered_by(frame), positions.innermost(frame), strict=True)
+    for (c, p), (covered, holder) in zip(sites, found, strict=True):
+        lengths = [end - start for on, start, end in intervals if on == c and start <= p <= end]
+        assert covered == bool(lengths)
+        assert spans[holder][1] == min(lengths) if lengths else holder == -1
