@@ -6,8 +6,8 @@ of Z is the one at which each side expects as many draws to belong to the other:
 
     n_posterior * mean(1 - s) over posterior draws = n_proposal * mean(s) over proposal draws.
 
-That count is the overlap. The usual standard error is blind when it is small, so such an
-estimate is refused.
+That count is the number of shared draws. The usual standard error is blind when it is small, so
+such an estimate is refused. The overlap is the integral of 2 p q / (p + q), with p normalised.
 """
 
 import numpy as np
@@ -31,8 +31,10 @@ def bridge(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Estimate:
         )
     if np.isneginf(at_proposal).all():
         raise _no_overlap(0.0)
-    # Correlated draws count for fewer.
-    n_posterior = len(at_posterior) / autocorrelation_time(at_posterior)
+    # Correlated draws count for fewer. Under a perfect proposal only rounding is left to correlate.
+    n_posterior = float(len(at_posterior))
+    if at_posterior.std() > 1e-6:
+        n_posterior /= autocorrelation_time(at_posterior)
     offset = np.log(n_posterior / len(at_proposal))
 
     def imbalance(log_z: float) -> float:
@@ -55,7 +57,7 @@ def bridge(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Estimate:
         log_evidence=float(log_z),
         se=max(float(np.sqrt(variance)), _ROUNDING),
         diagnostics={
-            "overlap": min(shared * (1 / n_posterior + 1 / len(at_proposal)), 1.0),
+            "overlap": min(2 * float(expit(at_proposal - log_z).mean()), 1.0),
             "shared_draws": shared,
             "effective_draws": n_posterior,
         },

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from bayesmeth._mcmc.approximation import Peak
+from bayesmeth._mcmc.checks import check_chains, check_peaks
+from bayesmeth._mcmc.layout import Layout
+from bayesmeth._mcmc.run import chains_by_peak
+from bayesmeth._results.posterior import convergence
+from tests.mcmc.reference import GAMMA, design_for
+
+
+@pytest.mark.parametrize(
+    ("offset", "diverging", "depth", "converged", "expected"),
+    [
+        (0, 0, 3, True, []),
+        (0, 3, 3, True, ["3 of 4,000 transitions diverged"]),
+        (0, 400, 10, False, ["diverged", "tree depth"]),
+        (2, 0, 3, False, ["R-hat", "effective sample size"]),
+    ],
+)
+def test_each_fault_of_the_chains_gets_its_note(offset, diverging, depth, converged, expected):
+    draws = np.random.default_rng(0).normal(size=(4, 1000))
+    draws[0] += offset
+    statistics = {"diverging": np.arange(4000) < diverging, "tree_depth": np.full(4000, depth)}
+    health = check_chains(statistics, convergence({"a": draws}))
+    assert health.converged == converged
+    assert all(text in note for text, note in zip(expected, health.notes, strict=True))
+
+
+def test_a_mode_that_the_draws_miss_is_named():
+    layout = Layout(design_for("binomial", None, GAMMA))
+    peaks = [Peak(np.array([10.0]), np.eye(1), 0.9), Peak(np.array([0.0]), np.eye(1), 0.1)]
+    theta = np.full((4, 100, 1), 10.0)
+    (note,) = check_peaks(layout, peaks, theta)
+    assert "iid.precision = 1 with about 10% of the posterior mass but 0%" in note
+    theta[:, :9] = 0
+    assert check_peaks(layout, peaks, theta) == []
+
+
+@pytest.mark.parametrize(
+    ("shares", "chains"), [([1], [4]), ([0.96, 0.04], [4, 0]), ([0.5, 0.3, 0.2], [2, 1, 1])]
+)
+def test_chains_are_dealt_out_by_mass(shares, chains):
+    assert chains_by_peak(shares) == chains
