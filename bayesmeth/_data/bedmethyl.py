@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._data.names import CONTEXTS, listing, relabel
-from bayesmeth._data.roles import Columns, Roles, percentages, standard_columns
+from bayesmeth._data.roles import Columns, Roles, from_percent, percentages, standard_columns
 from bayesmeth._data.rows import Rows
 from bayesmeth._errors import InputError
 
@@ -87,11 +87,9 @@ def read_modbam2bed(rows: Rows, roles: Roles) -> Columns:
             columns["total"] = columns["total"] + rows.whole(roles["other"], "column 16")
         return columns
     # The score is floor(1000 * calls / depth), which gives back the calls up to a depth of 1,000.
-    columns = standard_columns(rows, {**roles, "total": _SCORE})
-    share = np.minimum(columns["total"], 1000)
+    share = np.minimum(rows.whole(_SCORE, "the score"), 1000)
     total = -(-share * rows.whole(roles["depth"], "the depth") // 1000)
-    methylated = np.floor(total * percentages(rows, roles["percent"], total) / 100 + 0.5)
-    return columns | {"methylated": methylated.astype(np.int64), "total": total}
+    return standard_columns(rows, roles, from_percent(rows, roles["percent"], total))
 
 
 def read_gembs(rows: Rows, roles: Roles) -> Columns:

@@ -21,7 +21,7 @@ _LOOKS: dict[str, Callable[[str], object]] = {
     "context": re.compile("C[pP]?G|CH[GH]|C[NH]{1,2}|--|Unknown", re.I).fullmatch,
     "bases": re.compile("[ACGTHN]*", re.I).fullmatch,
     "window": re.compile("[ACGTHN]+", re.I).fullmatch,
-    "code": re.compile(r"[-\w,]+").fullmatch,
+    "code": re.compile(r"([-mhfcCgebTUaAoGnN]|[0-9]{5,6})(,.*)?").fullmatch,
     "modification": re.compile(r"\d[a-z]+[ACGTU]|mod[ACGT]|Xao").fullmatch,
     "chrom": bool,
     "_": lambda _: True,

@@ -117,7 +117,7 @@ FORMATS = (
     Format(
         "modkit",
         "modkit bedMethyl, 0-based",
-        _BED9.format(name="code") + " total percent methylated n n n n n n",
+        _BED9.format(name="code") + " total percent | methylated n n n n n n",
         distinctive=True,
         read=bedmethyl.read_modkit,
     ),

@@ -13,6 +13,7 @@ SPACES = " "
 TRACK = re.compile(r'"?(track|browser)[ \t]+(\w+=|position|hide|pack|dense|full)')
 # A spreadsheet's #N/A or #DIV/0! is a cell. Backticks fence a table copied from Markdown.
 _COMMENT = re.compile(r'"?#(?!N/A|NAME\?|[A-Z/0]+!)|```')
+_FEW = 10  # lines, among which titles may outnumber the rows
 _DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
 
 
@@ -77,10 +78,12 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def sniff(head: list[tuple[int, str]], keep_row_numbers: bool = False) -> Layout:
+def sniff(
+    head: list[tuple[int, str]], keep_row_numbers: bool = False, delimiter: str | None = None
+) -> Layout:
     """The layout that the first numbered lines show. None is blank, and not all are comments."""
     plain = [(number, text) for number, text in head if not is_comment(text)]
-    delimiter = _delimiter([text for _, text in plain[:60]])
+    delimiter = delimiter or _delimiter([text for _, text in plain[:60]])
     lines = [_Line(number, split(text, delimiter)) for number, text in plain]
     width = _commonest_width([line.cells for line in lines])
     comments = [
@@ -90,8 +93,13 @@ def sniff(head: list[tuple[int, str]], keep_row_numbers: bool = False) -> Layout
     ]
     header, first_line = _header(lines, comments, width)
     rows = [line.cells for line in lines if line.number >= first_line]
-    if header and len(header.cells) > width:
-        width = len(header.cells) if header.cells[-1] else width
+    if header and len(header.cells) < width and any(row[-1] for row in rows):
+        if (delimiter, width) == (",", 2) and not plain[-1][1].startswith('"'):
+            return sniff(head, keep_row_numbers, ";")  # one column, with decimal commas
+        if len({row[0] for row in rows}) < len(rows):
+            width = len(header.cells)  # Row names never repeat, so a name is missing.
+    elif header and len(header.cells) > width and header.cells[-1]:
+        width = len(header.cells)
     full = [row for row in rows if len(row) == width]
 
     names = None
@@ -125,13 +133,16 @@ def sniff(head: list[tuple[int, str]], keep_row_numbers: bool = False) -> Layout
 
 
 def _commonest_width(rows: list[list[str]]) -> int:
+    if 1 < len(rows) < _FEW and len(rows[-1]) == len(rows[-2]) > 1:
+        return len(rows[-1])
     counts = Counter(map(len, rows))
     return max(counts, key=lambda width: (counts[width], width))
 
 
 def _delimiter(lines: list[str]) -> str:
     """Tabs if most lines have them; else the delimiter that brings out the most numbers."""
-    if 2 * sum("\t" in line.strip() for line in lines) >= len(lines):
+    tabbed = ["\t" in line.strip() for line in lines]
+    if 2 * sum(tabbed) >= len(lines) or all(tabbed[-2:]):
         # Older modkit goes on with spaces after ten columns with tabs.
         tail = lines[-1].strip().rpartition("\t")[2].split()
         return SPACES if len(tail) > 5 and all(map(is_number, tail)) else "\t"
@@ -145,8 +156,9 @@ def _delimiter(lines: list[str]) -> str:
     merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", SPACES)}
     # Words and numbers within a cell do not make a table that a header's delimiter divides.
     for delimiter in ";,":
-        names = [name for line in lines[:5] for name in split(line, delimiter)]
-        if merits[delimiter][1] and sum(role_of(name) is not None for name in names) > 1:
+        top = [_Line(0, split(line, delimiter)) for line in lines[:5]]
+        regular = len({len(line.cells) for line in top}) == 1 and not top[0].numbers
+        if merits[delimiter][1] and (regular and top[-1].numbers or any(t.known > 1 for t in top)):
             return delimiter
     return max(merits, key=merits.__getitem__)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesmeth._data.read import read_sites
 from bayesmeth._errors import InputError, cannot
 
 COVARIATES = (
@@ -39,8 +40,7 @@ def load_paper_data() -> pd.DataFrame:
     checksum must match.
     """
     path = _local_copy() or _download()
-    sites = pd.read_csv(path, float_precision="round_trip").rename(columns=_RENAMED)
-    sites["chrom"] = sites["chrom"].astype(str).astype("category")
+    sites = read_sites(path, format="table").rename(columns=_RENAMED)
     sites["STRD"] = (sites["strand"] == "+").astype("int64")
     for group in "agd":
         sites[f"EXPR{group}"] = sites["EXPR"].where(sites[f"M{group}"] == 1, 0.0)

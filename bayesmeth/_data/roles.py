@@ -20,7 +20,7 @@ _STRAND_OF_BASE = {"C": "+", "c": "+", "G": "-", "g": "-"}
 _PERCENT_SLACK = 1.001
 
 
-def standard_columns(rows: Rows, roles: Roles) -> Columns:
+def standard_columns(rows: Rows, roles: Roles, reads: Columns | None = None) -> Columns:
     """`start` is a 0-based `pos`; `percent` stands in for `methylated` if that is absent."""
     chrom = rows.chromosomes(roles["chrom"])
     rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
@@ -31,7 +31,7 @@ def standard_columns(rows: Rows, roles: Roles) -> Columns:
         )
     else:
         pos = rows.whole(roles["start"], "the start") + 1
-    columns = {"chrom": chrom, "pos": pos, **counts(rows, roles)}
+    columns = {"chrom": chrom, "pos": pos, **(reads or counts(rows, roles))}
     if "strand" in roles:
         columns["strand"] = strands(rows, roles["strand"])
     if "base" in roles:
@@ -56,8 +56,7 @@ def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
 
     if "methylated" not in roles:
         total = count("total")
-        methylated = np.floor(total * percentages(rows, roles["percent"], total) / 100 + 0.5)
-        return {"methylated": methylated.astype(np.int64), "total": total}
+        return from_percent(rows, roles["percent"], total)
     methylated = count("methylated")
     total = count("total") if "total" in roles else methylated + count("unmethylated")
     rows.require(
@@ -68,6 +67,18 @@ def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
         ),
     )
     return {"methylated": methylated, "total": total}
+
+
+def from_percent(rows: Rows, column: int, total: np.ndarray) -> Columns:
+    reads = total * percentages(rows, column, total) / 100
+    rows.require(
+        (reads == 0) | (reads > 0.25),
+        lambda row: (
+            f"{rows.cell(column, row)} percent of {total[row]} reads is under one read; if the "
+            "column holds fractions, multiply it by 100"
+        ),
+    )
+    return {"methylated": np.floor(reads + 0.5).astype(np.int64), "total": total}
 
 
 def percentages(rows: Rows, column: int, total: np.ndarray) -> np.ndarray:
@@ -90,8 +101,8 @@ def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> 
         max(agrees, key=np.sum) | (total == 0),
         lambda row: (
             f"the level {rows.cell(column, row)} does not match {methylated[row]} methylated reads "
-            f"of {total[row]}; correct the line, add a header that names the columns, or pass "
-            f"--format {format_name} to trust the counts"
+            f"of {total[row]}; correct the line or add a header that names the columns; if the "
+            f"file is sure to be {format_name}, --format {format_name} trusts its counts"
         ),
     )
 

@@ -33,6 +33,8 @@ class Table:
             start, end = (first.parse(found[role], whole=True)[0] for role in ("start", "end"))
             if np.array_equal(start, end):
                 found["pos"] = found["start"]
+            elif np.array_equal(start + 1, end):
+                found["pos"] = found["end"]  # as in BED
         for role in ("methylated", "total"):
             if role in found.keys() - named and not _could_be_counts(first, found[role]):
                 del found[role]
@@ -61,7 +63,9 @@ class Table:
             name: standard[name] if name in standard else infer(rows, index, name)
             for index, name in enumerate(self.header)
         }
-        return {name: standard[name] for name in STANDARD if name in standard.keys() - own} | own
+        if all(name in own for name in standard if name in STANDARD):
+            return own
+        return {name: standard[name] for name in STANDARD if name in standard} | own
 
     def _standard_columns(self, rows: Rows) -> Columns:
         roles, columns = self.roles, {}

@@ -84,6 +84,14 @@ CALLERS = {
         _interleaved(bed9("m,CG,0", _DEPTHS, *_M), bed9("m,CGCG,2", _DEPTHS, *_M)),
         STRAND | {"context": ["CG"] * 3},
     ),
+    "modkit, cut to 11": (
+        "modkit",
+        _interleaved(
+            bed9("h", _DEPTHS, "3 33.33", "4 0.00", "5 0.00"),
+            bed9("m", _DEPTHS, "3 66.67", "4 0.00", "5 100.00"),
+        ),
+        STRAND,
+    ),
     "modkit, header": (
         "modkit",
         tabbed(

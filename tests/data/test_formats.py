@@ -96,6 +96,7 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
         ([*GOOD, "#REF! 12 12 50 1 1"], "line 3: the chromosome is missing"),
         (["c 1 + 1 1 CG CGA", "c 2 up 1 1 CG CGA"], "line 2: the strand is 'up'"),
         (["c 1 + 1 1 CG CGA", "c 2 + 1 1 CG. CGA"], "line 2: the context is 'CG.'"),
+        (bed9("leaf", (4, 4, 4), "4 0", "4 0.5", "4 1"), "line 2.*holds fractions"),
         (bed9("a", (3, 3, 3), *TAILS), "no rows for 5mC.*only for a"),
         (bed9("m,m,C", (3, 3, 3), *TAILS), "pileup-hemi"),
         (bed9("6mA", (3, 3, 3), "3 0", "3 0", "3 0"), "-m 5mC"),

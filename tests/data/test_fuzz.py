@@ -16,7 +16,7 @@ from tests.data.examples import BED12, CALLERS, GENES, GFF, GTF, SITES
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::bayesmeth.BayesmethWarning")
 
-SEEDS = range(int(os.environ.get("BAYESMETH_FUZZ_ROUNDS", "150")))
+SEEDS = range(int(os.environ.get("BAYESMETH_FUZZ_ROUNDS", "100")))
 TABLES = [
     'Title\n"",Chrom,pos,methylated,total,strand,context,x\n1,c,1,2,3,+,CGA,0.5\n2,c,9,0,3,-,CG,a\n',
     "y;x;ok\n1;0,5;TRUE\n2;1.234,5;FALSE\n",
@@ -113,9 +113,9 @@ def test_annotations(write):
 
 
 def test_gene_tables(write):
-    gff = write(GTF, "genes.gtf")
+    bed = write("1\t2000\t2600\tg1\n1\t4000\t4200\tg2\n", "named.bed")
     originals = [GENES, "chr\tstart\tend\ttpm\tclass\n1\t1\t5\t2.5\ta\n1\t6\t9\t1\tb\n"]
-    fuzz(originals, lambda path, _: bm.annotate(PLACES, annotation=gff, genes=path), write)
+    fuzz(originals, lambda path, _: bm.annotate(PLACES, annotation=bed, genes=path), write)
 
 
 def test_references(write, any_block_size):

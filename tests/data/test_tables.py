@@ -83,6 +83,9 @@ def test_parquet(tmp_path):
         (",y\nleaf,1\nroot,2\n", {"row_name": ["leaf", "root"], "y": [1, 2]}),
         ("y,s\n1,-\n2,-\n", {"y": [1, 2], "s": ["-", "-"]}),
         ("y,x\n1,7\n2,8\n3,9\n4,9\n5,9\n6,z\n", {"y": [1, 2, 3, 4, 5, 6], "x": [*"78999z"]}),
+        ("y\n0,5\n1,25\n", {"y": [0.5, 1.25]}),
+        ("Table S1.\nSource: lab\nDate: today\n\nr\tn\n1\t2\n", {"r": [1], "n": [2]}),
+        ("name,y\na 1 2,1\nb 3 4,2\n", {"name": ["a 1 2", "b 3 4"], "y": [1, 2]}),
         ("chr,pos,n,x,y\nc,1,2,3,4\n", None),
     ],
 )
@@ -96,6 +99,7 @@ def test_a_table_needs_no_standard_columns(text, columns, write, any_block_size)
     [
         "seqnames,position,readsM,readsN\nchr1,10,2,3\nchr1,11,0,4\nchr2,7,5,5",
         "chr,start,end,numCs,numTs\nchr1,10,10,2,1\nchr1,11,11,0,4\nchr2,7,7,5,0",
+        "chr,start,end,mc,cov\nchr1,9,10,2,3\nchr1,10,11,0,4\nchr2,6,7,5,5",
         "chr,pos,X,N,age\nchr1,10,2,3,1\nchr1,11,0,4,1\nchr2,7,5,5,1",
     ],
 )
@@ -127,6 +131,7 @@ def test_missing_values_pass_through(write):
         ("", "is empty"),
         ("# nothing\n\n", "is empty"),
         (HEADER, "a header but no rows"),
+        ("y,x\n0,2,3\n0,5,6\n", "line 2: 3 fields where 2"),
         ("a,b,a\n1,2,3\n", "2 columns named 'a'"),
         (CLEAN + "2,9,6,5,0,leaf\n", "line 5: methylated .6. is above total .5."),
         (CLEAN + "2,9,two,5,0,leaf\n", "line 5: methylated is 'two', not a number"),
@@ -158,5 +163,5 @@ def test_what_pandas_writes_comes_back_exactly(values, style, index, tmp_path_fa
 @pytest.mark.parametrize("name", ["seeds", "uscrime", "protein", "example1"])
 def test_real_tables_equal_what_pandas_reads(name, real_data):
     path = real_data / "data" / f"{name}.csv"
-    expected = pd.read_csv(path, float_precision="round_trip")
+    expected = pd.read_csv(path, engine="pyarrow")
     pd.testing.assert_frame_equal(bm.read_sites(path), expected, check_exact=True)
