@@ -17,6 +17,7 @@ _HOMES = {
     "annotate": "_data.annotate",
     "bridge_sampling": "_api.estimators",
     "evidence": "_api.evidence",
+    "fit": "_api.fit",
     "harmonic_mean": "_api.estimators",
     "load": "_api.load",
     "load_paper_data": "_data.paper",
