@@ -1,0 +1,73 @@
+"""How a command ends: warnings and errors become single lines, and an exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any
+
+import typer
+
+from bayesmeth._cli import terminal
+from bayesmeth._errors import BayesmethWarning, FitError, InputError
+
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+CLOSED_PIPE = 141
+
+_warned: list[str] = []
+
+
+def warnings_so_far() -> list[str]:
+    """What the running command has warned of, for its JSON and its report."""
+    return list(_warned)
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Add a note to a KeyboardInterrupt to tell the user how to go on."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        _warned.clear()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", BayesmethWarning)
+                warnings.showwarning = _show_warning
+                return command(**arguments)
+        except InputError as error:
+            status, line = BAD_INPUT, f"error: {error}"
+        except FitError as error:
+            status, line = FAILED, f"error: {error}"
+        except MemoryError:
+            status, line = FAILED, "error: out of memory; take fewer sites with --region"
+        except KeyboardInterrupt as interrupt:
+            notes = getattr(interrupt, "__notes__", ["run the command again to start afresh"])
+            status, line = INTERRUPTED, "; ".join(["interrupted", *notes])
+        except BrokenPipeError:
+            _discard_output()
+            raise typer.Exit(CLOSED_PIPE) from None
+        terminal.say(line)
+        raise typer.Exit(status)
+
+    return run
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if not issubclass(category, BayesmethWarning):
+        terminal.say(f"warning: {category.__name__}: {message}")
+    elif str(message) not in _warned:
+        _warned.append(str(message))
+        terminal.say(f"warning: {message}")
+
+
+def _discard_output() -> None:
+    """Python flushes its streams on exit, and would complain of the closed pipe then."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+            continue
+        with suppress(OSError, ValueError), open(os.devnull, "wb") as null:  # noqa: PTH123
+            os.dup2(null.fileno(), stream.fileno())

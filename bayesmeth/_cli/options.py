@@ -1,0 +1,112 @@
+"""The options that commands share.
+
+A parameter whose type is a dataclass stands for all of that class's fields. So one line in `Source`
+or `Problem` gives an option to every command that takes the class.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+
+def option(help: str, metavar: str | None = None, *flags: str) -> Any:
+    """For `Annotated[type, option(...)]`. The flag is the parameter's name unless one is given."""
+    return typer.Option(*flags, help=help, metavar=metavar)
+
+
+Data = Annotated[
+    str,
+    typer.Argument(metavar="DATA", help="A methylation caller's file, or a CSV, TSV or Parquet."),
+]
+Seed = Annotated[int | None, option("Makes the run repeatable.", "N")]
+Json = Annotated[bool, option("Print the result as JSON.", None, "--json")]
+Folder = Annotated[Path | None, option("Write the result, tables, tracks and report here.", "DIR")]
+Threshold = Annotated[float, option("A site counts as methylated above this level.", "P")]
+Integration = Annotated[
+    Literal["auto", "eb", "ccd", "grid"],
+    option("Over hyperparameters: auto, eb, ccd or grid.", "RULE"),
+]
+Draws = Annotated[int | None, option("Monte Carlo draws, of all chains.", "N")]
+Engine = Annotated[
+    Literal["auto", "cmdstan", "stanli"], option("What runs Stan: auto, cmdstan or stanli.", "NAME")
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """How to read sites. The fields are the keywords of `load_sites`."""
+
+    format: Annotated[
+        str | None, option("The file's format, if its content leaves it open.", "NAME")
+    ] = None
+    region: Annotated[
+        list[str] | None, option("Keep chr1 or chr1:1000-2000. Repeatable.", "REGION")
+    ] = None
+    context: Annotated[
+        list[str] | None, option("Keep CG, CHG or CHH, or several: CG,CHG.", "LIST")
+    ] = None
+    annotation: Annotated[
+        list[str] | None, option("GFF3, GTF or BED; NAME=FILE names a set. Repeatable.", "FILE")
+    ] = None
+    fasta: Annotated[
+        str | None, option("The reference, for context, strand and uncovered sites.", "FILE")
+    ] = None
+    genes: Annotated[str | None, option("A table of genes' groups and expression.", "FILE")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A model and its sites."""
+
+    model: Annotated[
+        str,
+        typer.Argument(metavar="MODEL", help="A model file, or methylome, paper or another name."),
+    ]
+    data: Data
+    terms: Annotated[
+        str | None, option('In place of the model\'s formula, as in "CHG + CG".', "FORMULA")
+    ] = None
+    source: Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compute:
+    """The fields are keywords of every function that fits a model."""
+
+    seed: Seed = None
+    threads: Annotated[int | None, option("By default one a core.", "N")] = None
+
+
+def ungrouped(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` with the flat signature that Typer reads."""
+
+    @wraps(command)
+    def flat(**values: Any) -> None:
+        _call(command, values)
+
+    parameters = _flatten(command)
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {each.name: each.annotation for each in parameters}
+    return flat
+
+
+def _flatten(target: Callable[..., Any]) -> list[inspect.Parameter]:
+    found = []
+    for each in inspect.signature(target).parameters.values():
+        group: Any = each.annotation
+        found += _flatten(group) if is_dataclass(each.annotation) else [each]
+    return [each.replace(kind=each.KEYWORD_ONLY) for each in found]
+
+
+def _call(target: Any, values: dict[str, Any]) -> Any:
+    return target(
+        **{
+            name: _call(each.annotation, values) if is_dataclass(each.annotation) else values[name]
+            for name, each in inspect.signature(target).parameters.items()
+        }
+    )

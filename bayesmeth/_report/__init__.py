@@ -1,0 +1,1 @@
+"""What a run leaves on disk: tables, tracks and the report."""
