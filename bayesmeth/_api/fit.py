@@ -1,0 +1,141 @@
+"""`bayesmeth.fit`: the posterior of one model."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesmeth._api.evidence import INTEGRATIONS
+from bayesmeth._api.inputs import as_seed, one_of, prepare, thread_count, whole_number
+from bayesmeth._errors import InputError
+from bayesmeth._spec.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bayesmeth._design.design import Design
+
+METHODS = ("ep", "laplace", "pymc", "stan")
+STRATEGIES = ("gaussian", "simplified", "full")
+_LEVELS = {
+    "binomial": (0, 1, "a probability above 0 and below 1"),
+    "poisson": (0, math.inf, "a positive rate"),
+    "gaussian": (-math.inf, math.inf, "a finite number"),
+}
+
+
+def fit(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    method: str = "ep",
+    strategy: str | None = None,
+    integration: str = "auto",
+    threshold: float = 0.5,
+    draws: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Any:
+    """The posterior of `model` on `sites`, with a level for every site, fitted or not.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    method
+        "ep" (expectation propagation) and "laplace" (INLA) are deterministic approximations.
+        "pymc" and "stan" run NUTS.
+    strategy
+        The marginals of "laplace": "gaussian", "simplified" (the default) or "full".
+    integration
+        As in `evidence`.
+    threshold
+        `p_methylated` is the probability that a site's level is above this.
+    draws
+        Over all four chains: by default 1,000 independent ones, or 4,000 from NUTS.
+    engine, threads
+        What runs Stan, as in `evidence`, and how many chains of NUTS run at once.
+
+    Returns
+    -------
+    What ArviZ takes: a DataTree, or InferenceData under ArviZ 0.x. Beside ArviZ's usual groups,
+    `sites` has each site's `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input
+    order, and `latent` has draws of `delta` and the `linear_predictor`. Each variable of
+    `posterior` carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
+
+    Raises
+    ------
+    FitError
+        If the method reaches no answer.
+    """
+    one_of("method", method, METHODS)
+    one_of("integration", integration, INTEGRATIONS)
+    if strategy is not None:
+        one_of("strategy", strategy, STRATEGIES)
+        if method != "laplace":
+            raise InputError(f"a strategy belongs to the method 'laplace', not to {method!r}")
+    design = prepare(model, sites)
+    return design_fit(
+        design,
+        method,
+        strategy=strategy,
+        integration=integration,
+        threshold=as_threshold(threshold, design.model),
+        draws=None if draws is None else whole_number(draws, "draws", 1),
+        engine=engine,
+        seed=seed,
+        threads=thread_count(threads),
+    )
+
+
+def design_fit(
+    design: Design,
+    method: str = "ep",
+    *,
+    strategy: str | None = None,
+    integration: str = "auto",
+    threshold: float = 0.5,
+    draws: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    threads: int = 1,
+) -> Any:
+    seed = as_seed(seed)
+    if method in ("pymc", "stan"):
+        from bayesmeth._api.sampling import sample_posterior
+
+        result = sample_posterior(
+            design,
+            method,
+            seed=seed,
+            threads=threads,
+            draws=draws,
+            threshold=threshold,
+            engine=engine,
+        )
+        for drawn in result["posterior"].data_vars.values():
+            drawn.attrs.update(mean=float(drawn.mean()), sd=float(drawn.std(ddof=1)))
+        return result
+
+    from bayesmeth._api.marginals import approximate_posterior
+
+    return approximate_posterior(
+        design,
+        method,
+        strategy=(strategy or "simplified") if method == "laplace" else None,
+        integration=integration,
+        threshold=threshold,
+        draws=draws,
+        seed=seed,
+    )
+
+
+def as_threshold(threshold: object, model: Model) -> float:
+    low, high, expected = _LEVELS[model.response.family]
+    if isinstance(threshold, Real) and not isinstance(threshold, bool):  # noqa: SIM102
+        if low < float(threshold) < high:
+            return float(threshold)
+    raise InputError(f"threshold must be {expected}, not {threshold!r:.60}")

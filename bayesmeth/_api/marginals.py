@@ -1,0 +1,116 @@
+"""Posteriors by the methods "ep" and "laplace"."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesmeth._design.design import Design
+from bayesmeth._errors import warn
+from bayesmeth._native import trust
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.families import GAUSSIAN
+from bayesmeth._native.integration import Integrated
+from bayesmeth._native.marginals import draws as joint
+from bayesmeth._native.marginals.mixture import Mixture
+from bayesmeth._native.marginals.points import draw_theta, moments
+from bayesmeth._native.marginals.tilted import log_integrals
+from bayesmeth._results import likelihood, posterior
+
+CHAINS = 4  # the draws are independent, and are laid out in chains for ArviZ
+DEFAULT_DRAWS = 1000
+LIMIT_SCORES = ndtri([0.025, 0.975])
+# Site-level draws are kept up to this many (draw, site) cells, by default and when asked for.
+_CELLS, _CELLS_ON_REQUEST = 10_000_000, 50_000_000
+
+
+def approximate_posterior(
+    design: Design,
+    method: str,
+    *,
+    strategy: str | None,
+    integration: str,
+    threshold: float,
+    draws: int | None,
+    seed: int,
+) -> Any:
+    """The result of `fit`."""
+    integrated = Engine(design, method).integrate(integration)
+    notes = [integrated.caution()]
+    if method == "laplace":
+        error = trust.laplace_error(design, integrated.modes[0].centre)
+        notes.append(trust.caution(error, "the posterior is off too, so use the method 'ep'"))
+    mixture = Mixture(design, integrated, strategy or "tilted")
+    levels = mixture.levels(threshold, LIMIT_SCORES)
+    lower, upper = posterior._INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+
+    a_chain = -(-(draws or DEFAULT_DRAWS) // CHAINS)
+    with_sites = _site_draws_a_chain(a_chain, len(design.row), asked=draws is not None)
+    parameters, site_draws = _draw(mixture, integrated, a_chain, with_sites, seed)
+    for note in filter(None, notes):
+        warn(note)
+    settings = {"strategy": strategy, "integration": integration, "threshold": threshold}
+    result = posterior.build_posterior(
+        design,
+        parameters,
+        site_draws,
+        posterior.SiteSummary(levels.mean, lower, upper, levels.above),
+        method=method,
+        engine="native",
+        seed=seed,
+        settings=settings | {"draws": CHAINS * a_chain, "site_draws": CHAINS * with_sites},
+        notes=list(filter(None, notes)),
+    )
+    for name, mean, sd in zip(parameters, *_moments(mixture, integrated), strict=True):
+        result["posterior"][name].attrs.update(mean=float(mean), sd=float(sd))
+    return result
+
+
+def _site_draws_a_chain(a_chain: int, n_sites: int, *, asked: bool) -> int:
+    room = (_CELLS_ON_REQUEST if asked else _CELLS) // n_sites
+    return min(a_chain, max(room // CHAINS, 1))
+
+
+def _draw(
+    mixture: Mixture, integrated: Integrated, a_chain: int, with_sites: int, seed: int
+) -> tuple[dict[str, np.ndarray], posterior.SiteDraws]:
+    design, rng = mixture.engine.design, np.random.default_rng(seed)
+    theta, node = draw_theta(integrated, CHAINS * a_chain, rng)
+    marked = np.tile(np.arange(a_chain) < with_sites, CHAINS)
+    drawn = joint.draw(mixture, mixture.points.of_node[node], marked, rng)
+
+    def by_chain(array: np.ndarray) -> np.ndarray:
+        return array.reshape(CHAINS, len(array) // CHAINS, array.shape[1])
+
+    linear = by_chain(drawn.parameters)
+    named = posterior.name_parameters(design, linear[..., 0], linear[..., 1:], by_chain(theta))
+    first = {name: values[:, :with_sites] for name, values in named.items()}
+    pointwise = _pointwise(mixture.engine, by_chain(drawn.structured[:, design.fitted]), first)
+    delta = None if drawn.delta is None else by_chain(drawn.delta)
+    return named, posterior.SiteDraws(delta, by_chain(drawn.eta), pointwise)
+
+
+def _pointwise(
+    engine: Engine, structured: np.ndarray, parameters: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """`likelihood.log_likelihood_without_iid`, compiled where it needs quadrature."""
+    design, family = engine.design, engine.observed.family
+    if design.model.iid is None or family == GAUSSIAN or not structured.size:
+        return likelihood.log_likelihood_without_iid(design, structured, parameters)
+    value, size = design.value[design.fitted], design.size[design.fitted]
+    variance = np.broadcast_to(likelihood._variance(design, parameters, "iid"), structured.shape)
+    means = structured.reshape(-1, len(value))
+    integrals = log_integrals(family, value, size, means, variance[..., 0].ravel())
+    constant = likelihood._log_constant(design.model.response.family, value, size)
+    return constant + integrals.reshape(structured.shape)
+
+
+def _moments(mixture: Mixture, integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard deviations by quadrature, the hyperparameters' on their own scale."""
+    natural = np.empty_like(integrated.theta)
+    for k, each in enumerate(mixture.engine.free):
+        natural[:, k] = each.natural(integrated.theta[:, k])
+    mean, covariance = moments(natural, integrated.weight)
+    linear_mean, linear_sd = mixture.parameter_moments()
+    return np.append(linear_mean, mean), np.append(linear_sd, np.sqrt(np.diag(covariance)))

@@ -1,0 +1,162 @@
+"""The Gaussian approximation to the latent field at one point of theta, and algebra with it.
+
+The evaluators put eight points of theta in the lanes. Here all lanes hold the same point, and
+differ in their right-hand side: eight columns of the covariance, or eight draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayesmeth._errors import FitError
+from bayesmeth._native import ep, processes
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.jit import kernel
+from bayesmeth._native.kalman import assemble, solve
+from bayesmeth._native.lanes import WIDTH
+from bayesmeth._native.problem import move_to
+from bayesmeth._native.smoother import smooth_means, take_step
+
+
+class Gaussian(NamedTuple):
+    """Each site's eta is N(mean, variance), under factors exp(slope u - weight u^2 / 2) with
+    u = eta - mean."""
+
+    theta: np.ndarray
+    coefficients: np.ndarray  # their mean, in the engine's basis
+    mean: np.ndarray
+    variance: np.ndarray
+    slope: np.ndarray
+    weight: np.ndarray
+
+
+class Shift(NamedTuple):
+    """Displacements of the whole field, one in each column."""
+
+    coefficients: np.ndarray  # [p, n], in the engine's basis
+    eta: np.ndarray  # [T, n]
+    structured: np.ndarray  # [T, n]: eta without zeta
+
+
+def gaussians(engine: Engine, theta: np.ndarray, tolerance: float) -> list[Gaussian]:
+    """The engine's approximation at each row of `theta`."""
+    found, problem = [], engine.problem
+    factors, track, normal = problem.work
+    for first in range(0, len(theta), WIDTH):
+        batch = theta[first : first + WIDTH]
+        if not np.isfinite(engine.log_density(batch, tolerance)).all():
+            raise FitError(
+                "the fit of the latent field did not converge at likely hyperparameters; "
+                "give them or the coefficients tighter priors, or try another method"
+            )
+        ep.smooth(problem, engine.variances)
+        for lane, point in enumerate(batch):
+            mean, weight = track.mean[:, lane].copy(), factors.weight[:, lane].copy()
+            slope = factors.slope[:, lane] - weight * (mean - factors.centre[:, lane])
+            coefficients = normal.coefficients[: len(problem.basis.back), lane].copy()
+            variance = engine.variances.of_eta[:, lane].copy()
+            found.append(Gaussian(point, coefficients, mean, variance, slope, weight))
+    return found
+
+
+class Field:
+    """One Gaussian, less its mean. It takes over the engine's memory until the next one does."""
+
+    def __init__(self, engine: Engine, gaussian: Gaussian):
+        self.engine, self.gaussian = engine, gaussian
+        _, self.steps, layout, self.basis, self.prior, self.work, warm = engine.problem
+        warm[0] = False
+        move_to(layout, self.steps, self.prior, gaussian.theta[None].copy())
+        self.iid_variance = float(np.exp(-self.prior.theta[processes.IID, 0]))
+        self.size = p = len(self.basis.back)
+        self.work.factors.centre[:] = 0.0
+        self.work.factors.weight[:] = gaussian.weight[:, None]
+        self._filter(0.0)
+        solve(self.prior, self.basis, self.work.normal)
+        # L, where L L' is the coefficients' precision.
+        self.factor = np.tril(self.work.normal.gram[:p, :p, 0])
+
+    def respond(self, on_eta: np.ndarray | float, on_coefficients: np.ndarray) -> Shift:
+        """The covariance of the field with each of up to eight sums a'eta + b'c.
+
+        That is how far the mean moves when such a sum is added to the log density.
+        """
+        n, normal = on_coefficients.shape[1], self.work.normal
+        self._filter(on_eta)
+        normal.gradient[: self.size, :n] += on_coefficients
+        solve(self.prior, self.basis, normal)
+        take_step(self.basis, self.work)
+        return self._smooth(n)
+
+    def follow(self, coefficients: np.ndarray, on_eta: np.ndarray | float = 0.0) -> Shift:
+        """As `respond`, with the coefficients held at up to eight given displacements."""
+        n = coefficients.shape[1]
+        self.work.factors.slope[:] = on_eta
+        self.work.normal.coefficients[: self.size, :n] = coefficients
+        return self._smooth(n)
+
+    def coefficients_from(self, normals: np.ndarray) -> np.ndarray:
+        """Displacements of the coefficients, from columns of standard normals."""
+        return solve_triangular(self.factor, normals, trans="T", lower=True)
+
+    def draw(self, coefficients: np.ndarray, rng: np.random.Generator) -> Shift:
+        """The rest of the field given each column of `coefficients` (Durbin and Koopman 2002).
+
+        A draw from the prior is corrected by the smoother, run on its own pseudo-observations.
+        """
+        weight, iid = self.gaussian.weight[:, None], self.iid_variance
+        n_sites, n = len(weight), coefficients.shape[1]
+        stiffness = 1 + weight * iid
+        noise_sd, zeta_sd = np.sqrt(weight * stiffness), np.sqrt(iid / stiffness)
+        transition = np.ascontiguousarray(self.prior.transition[..., 0])
+        values, vectors = np.linalg.eigh(self.prior.noise[..., 0])
+        root = np.ascontiguousarray(vectors * np.sqrt(values.clip(0))[:, None])
+        structured = np.empty((n, n_sites))
+        for first in range(0, n, WIDTH):
+            part = slice(first, min(first + WIDTH, n))
+            count = part.stop - first
+            states = rng.standard_normal((n_sites, transition.shape[1], WIDTH))
+            _simulate(self.steps.kind, transition, root, states, np.empty(states.shape[1:]))
+            pull = noise_sd * rng.standard_normal((n_sites, WIDTH)) - weight * states[:, 0]
+            correction = self.follow(coefficients[:, part], pull).structured
+            structured[part] = (correction + states[:, 0, :count]).T
+        eta = structured / stiffness.T
+        if iid > 0:
+            eta += zeta_sd.T * rng.standard_normal(eta.shape)
+        return Shift(coefficients, eta.T, structured.T)
+
+    def _filter(self, on_eta: np.ndarray | float) -> None:
+        self.work.factors.slope[:] = on_eta
+        self.work.track.offset[:] = 0.0
+        self.work.normal.coefficients[:] = 0.0
+        assemble(self.steps, self.prior, self.basis, self.work)
+
+    def _smooth(self, n: int) -> Shift:
+        factors, track, normal = self.work
+        smooth_means(self.steps, self.prior, self.basis, self.work)
+        zeta = self.iid_variance * (factors.slope - factors.weight * track.mean)
+        return Shift(
+            normal.coefficients[: self.size, :n].copy(),
+            track.mean[:, :n].copy(),
+            (track.mean - zeta)[:, :n],
+        )
+
+
+@kernel
+def _simulate(
+    kind: np.ndarray, transition: np.ndarray, root: np.ndarray, states: np.ndarray, new: np.ndarray
+) -> None:
+    """Turn standard normals [T, order, 8] into the process's states, in place."""
+    order = len(new)
+    for t in range(len(kind)):
+        for i in range(order):
+            for lane in range(WIDTH):
+                new[i, lane] = 0.0
+            for j in range(order):
+                carried, fresh = transition[kind[t], i, j], root[kind[t], i, j]
+                for lane in range(WIDTH):
+                    new[i, lane] += carried * states[t - 1, j, lane] + fresh * states[t, j, lane]
+        for i in range(order):
+            for lane in range(WIDTH):
+                states[t, i, lane] = new[i, lane]
