@@ -1,0 +1,1 @@
+"""Evidence with Monte Carlo error only: importance sampling around a grid filter."""

@@ -1,0 +1,98 @@
+"""The importance distribution: a Student mixture for theta, and one Student for z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+from bayesmeth._native.integration import Integrated
+
+_FREEDOM = 7.0
+# This share of each distribution is drawn from a much wider one, which bounds the weights.
+_DEFENCE, _WIDER, _WIDE_FREEDOM = 0.08, 1.6, 4.0
+
+
+@dataclass(frozen=True)
+class Student:
+    """A defended Student distribution, for a target of this mean and covariance."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        wide = rng.random(count) < _DEFENCE
+        freedom = np.where(wide, _WIDE_FREEDOM, self._freedom)
+        radius = np.where(wide, _WIDER, 1.0) * np.sqrt(freedom / rng.chisquare(freedom))
+        unit = rng.standard_normal((count, len(self.mean))) * radius[:, None]
+        return self.mean + unit @ np.linalg.cholesky(self.covariance).T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        d, root = len(self.mean), np.linalg.cholesky(self.covariance)
+        squared = (np.linalg.solve(root, (points - self.mean).T) ** 2).sum(axis=0)
+        parts = [
+            np.log(share)
+            + gammaln((freedom + d) / 2)
+            - gammaln(freedom / 2)
+            - d / 2 * np.log(np.pi * freedom * scale**2)
+            - (freedom + d) / 2 * np.log1p(squared / (freedom * scale**2))
+            for share, scale, freedom in (
+                (1 - _DEFENCE, 1.0, self._freedom),
+                (_DEFENCE, _WIDER, _WIDE_FREEDOM),
+            )
+        ]
+        return np.logaddexp(*parts) - np.log(np.diag(root)).sum()
+
+    @property
+    def _freedom(self) -> float:
+        return _FREEDOM + len(self.mean) / 4
+
+    def refit(self, points: np.ndarray, log_weight: np.ndarray) -> "Student":
+        """Move towards the weighted moments, as far as they stand out from their own noise."""
+        d = len(self.mean)
+        if d == 0 or not np.isfinite(log_weight).any():
+            return self
+        weight, root = softmax(log_weight), np.linalg.cholesky(self.covariance)
+        noise = d * (weight @ weight)
+        unit = np.linalg.solve(root, (points - self.mean).T)
+        shift = unit @ weight
+        shift *= max(0.0, 1 - noise / max(shift @ shift, 1e-12))
+        unit -= shift[:, None]
+        variances, axes = np.linalg.eigh((unit * weight) @ unit.T)
+        # Sampling alone spreads the eigenvalues this far (Marchenko and Pastur 1967).
+        low, high = max(0.0, 1 - 1.5 * noise**0.5) ** 2, (1 + noise**0.5) ** 2
+        variances = np.where((low < variances + 1e-9) & (variances < high), 1.0, variances)
+        scaled = root @ axes * np.sqrt(variances.clip(0.25, 9.0))
+        return Student(self.mean + root @ shift, scaled @ scaled.T)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """One component for each mode of theta."""
+
+    parts: list[Student]
+    shares: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        counts = rng.multinomial(count, self.shares)
+        return np.vstack([part.draw(rng, n) for part, n in zip(self.parts, counts, strict=True)])
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """[components, points], shares included."""
+        own = np.array([part.log_density(points) for part in self.parts])
+        return own + np.log(self.shares)[:, None]
+
+    def refit(self, points: np.ndarray, log_weight: np.ndarray) -> "Mixture":
+        """One step of EM. Every mode keeps a share of the draws, whatever its mass seems to be."""
+        densities = self.log_densities(points)
+        owned = densities - logsumexp(densities, axis=0) + log_weight
+        parts = [part.refit(points, own) for part, own in zip(self.parts, owned, strict=True)]
+        return Mixture(parts, _defended(softmax(logsumexp(owned, axis=1))))
+
+
+def around_modes(integrated: Integrated) -> Mixture:
+    parts = [Student(mode.centre, mode.scale @ mode.scale.T) for mode in integrated.modes]
+    return Mixture(parts, _defended(integrated.mode_shares()))
+
+
+def _defended(shares: np.ndarray) -> np.ndarray:
+    return 0.85 * shares / shares.sum() + 0.15 / len(shares)
