@@ -1,5 +1,6 @@
 """`bayesmeth.mjmcmc`: the model search, for any score."""
 
+import json
 import math
 from collections.abc import Callable
 from numbers import Real
@@ -92,9 +93,9 @@ def mjmcmc(
     require_mass(outcome)
     attrs = provenance("search", seed=seed, settings=limits._asdict() | {"guided": bool(guided)})
     result = build_selection(outcome, np.arange(n_terms), attrs)
-    for caution in cautions(result):
-        warn(caution)
-    return result
+    for note in (notes := cautions(result)):
+        warn(note)
+    return result.assign_attrs(warnings=json.dumps(notes))
 
 
 def as_limits(models: Budget, steps: int | None, seconds: float | None, n_terms: int) -> Limits:

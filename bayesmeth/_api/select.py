@@ -1,5 +1,6 @@
 """`bayesmeth.select`: which terms of a model explain the data."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -12,6 +13,8 @@ from bayesmeth._api.inputs import prepare, thread_count
 from bayesmeth._api.mjmcmc import Budget, as_limits, search_seed
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError, warn
+from bayesmeth._native import trust
+from bayesmeth._native.engine import Engine
 from bayesmeth._native.scorer import Scorer
 from bayesmeth._results.provenance import provenance
 from bayesmeth._results.selection import build_selection, cautions, require_mass
@@ -103,9 +106,16 @@ def select(
         inclusion_prior=np.where(design.always, 1.0, design.inclusion),
         rescoring=rescoring,
     )
-    for caution in cautions(result):
-        warn(caution)
-    return result
+    notes = cautions(result)
+    if not rescore:
+        best = design.keep(result.best_model.values)
+        error = trust.laplace_error(best, Engine(best).integrate("auto").modes[0].centre)
+        result["laplace_error"] = error
+        way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
+        notes += filter(None, [trust.caution(error, way_out)])
+    for note in notes:
+        warn(note)
+    return result.assign_attrs(warnings=json.dumps(notes))
 
 
 def _batch_scorer(design: Design, method: str) -> BatchFunction:

@@ -6,6 +6,7 @@ only orders the work, and never enters a result.
 """
 
 import math
+from array import array
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ import numpy as np
 
 from bayesmeth._search.ledger import Ledger
 
-# An inherited gain fades toward zero and is bounded below, so a flip that failed far away is
+# An inherited gain fades toward zero and is bounded, so a flip that failed far away is
 # tried again: a term it competed with may have left since.
 _FADE = 0.9
-_WORST_GAIN = -8.0
+_LARGEST_GAIN = 8.0
 _WITNESSES = 3
 
 # What a heap entry stands for, if not the flip of that rank.
@@ -24,9 +25,10 @@ _UNOPENED, _CANDIDATE = -1, -2
 
 
 class _Node(NamedTuple):
-    gains: np.ndarray
-    untried: np.ndarray  # terms, by falling gain
-    witnesses: list[tuple[float, int]]  # the best scored neighbours
+    height: float
+    gains: array  # by term
+    order: array  # terms, by falling gain
+    witnesses: tuple[int, ...]  # the best scored neighbours
 
 
 class Frontier:
@@ -49,7 +51,7 @@ class Frontier:
 
     def fill(self, batch: dict[int, None], size: int) -> None:
         """Add the most promising models to `batch` until it has `size`."""
-        heap, claimed, bits = self._heap, self._claimed, self._bits
+        heap, claimed = self._heap, self._claimed
         while heap and len(batch) < size:
             _, model, rank = heappop(heap)
             if rank == _UNOPENED:
@@ -60,47 +62,56 @@ class Frontier:
             else:
                 node = self._nodes[model]
                 self._offer(model, node, rank + 1)
-                term = node.untried.item(rank)
-                if (candidate := model ^ bits[term]) in claimed:
+                term = node.order[rank]
+                if (candidate := model ^ self._bits[term]) in claimed:
                     continue
-                depth = -self._known[model] - self._revise(node, term)
+                depth = -node.height - self._revise(node, term)
                 if heap and depth > heap[0][0]:
                     heappush(heap, (depth, candidate, _CANDIDATE))
                 else:
                     batch[candidate] = None
 
     def _open(self, model: int) -> _Node:
-        known, nodes = self._known, self._nodes
+        known, nodes, bits = self._known, self._nodes, self._bits
         height = known[model]
-        scored = [
-            (known[flip], flip, term)
-            for term, bit in enumerate(self._bits)
-            if (flip := model ^ bit) in known
-        ]
+        scored = [(known[model ^ bit], bit) for bit in bits if model ^ bit in known]
         scored.sort(reverse=True)
-        parent = next((nodes[flip] for _, flip, _ in scored if flip in nodes), None)
-        gains = parent.gains * _FADE if parent else np.zeros(len(self._bits), np.float32)
-        losses = -gains
-        for value, _, term in scored:
-            gains[term] = max(min(value - height, -_WORST_GAIN), _WORST_GAIN)
-            losses[term] = math.inf
-        untried = losses.argsort(kind="stable")[: len(gains) - len(scored)].astype(np.int32)
-        witnesses = [(value, flip) for value, flip, _ in scored[:_WITNESSES] if value > -math.inf]
-        node = nodes[model] = _Node(gains, untried, witnesses)
+        for _, bit in scored:
+            if parent := nodes.get(model ^ bit):
+                inherited = np.frombuffer(parent.gains, np.float32) * _FADE
+                break
+        else:
+            inherited = np.zeros(len(bits), np.float32)
+        order = array("i", (-inherited).argsort(kind="stable").astype(np.intc).tobytes())
+        gains = array("f", inherited.tobytes())
+        for value, bit in scored:
+            gains[bit.bit_length() - 1] = _bounded(value - height)
+        witnesses = tuple([model ^ bit for value, bit in scored[:_WITNESSES] if value > -math.inf])
+        node = nodes[model] = _Node(height, gains, order, witnesses)
         return node
 
-    def _offer(self, model: int, node: _Node, rank: int) -> None:
-        if rank < len(node.untried):
-            gain = node.gains.item(node.untried.item(rank))
-            heappush(self._heap, (-self._known[model] - min(gain, 0.0), model, rank))
+    def _offer(self, model: int, node: _Node, first: int) -> None:
+        """Queue the model's next flip, from rank `first` on, that leads somewhere new."""
+        claimed, bits, order = self._claimed, self._bits, node.order
+        for rank in range(first, len(order)):
+            if model ^ bits[order[rank]] not in claimed:
+                gain = node.gains[order[rank]]
+                heappush(self._heap, (-node.height - (gain if gain < 0 else 0), model, rank))
+                return
 
     def _revise(self, node: _Node, term: int) -> float:
         """The gain of a flip, from what it has done to the model's neighbours by now."""
         known, bit = self._known, self._bits[term]
-        seen = [
-            known[flip] - value for value, near in node.witnesses if (flip := near ^ bit) in known
-        ]
-        if not seen:
-            return min(node.gains.item(term), 0.0)
-        gain = node.gains[term] = max(min(sum(seen) / len(seen), -_WORST_GAIN), _WORST_GAIN)
+        total, count = 0.0, 0
+        for witness in node.witnesses:
+            if (value := known.get(witness ^ bit)) is not None:
+                total += value - known[witness]
+                count += 1
+        if not count:
+            return min(node.gains[term], 0.0)
+        gain = node.gains[term] = _bounded(total / count)
         return gain
+
+
+def _bounded(gain: float) -> float:
+    return gain if -_LARGEST_GAIN < gain < _LARGEST_GAIN else math.copysign(_LARGEST_GAIN, gain)

@@ -14,9 +14,10 @@ from bayesmeth._search.walker import Walk, Walker
 
 N_CHAINS = 8
 _N_SCOUTS = 8
-# Shares of the budget. The frontier has the rest.
-_SCOUT_SHARE = 0.5
-_CHAIN_SHARE = 0.15
+# Shares of the budget. The frontier has the rest. More terms hide more modes, so the scouts' share
+# grows with their number.
+_SCOUT_SHARE_A_TERM, _MOST_SCOUT_SHARE = 0.014, 0.35
+_CHAIN_SHARE = 0.12
 _LATE_CHAIN_SHARE = 0.75
 # The chains get their late share once as many models again promise less than this share of mass.
 _NEGLIGIBLE = 3e-3
@@ -25,13 +26,14 @@ _NEGLIGIBLE = 3e-3
 class Plain:
     """The published algorithm: chains from random models, and nothing else."""
 
+    # A sweep is one step a term. A jump scores about as many models as a few sweeps.
+    sweeps_a_jump = 3
+
     def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
         self.ledger = ledger
-        self.chains = [Chain(walker, self.jump_rate()) for walker in self._walkers(seed, N_CHAINS)]
+        jump_rate = 1 / (self.sweeps_a_jump * max(ledger.n_terms, 4))
+        self.chains = [Chain(walker, jump_rate) for walker in self._walkers(seed, N_CHAINS)]
         self._chain_crew = Crew(ledger, map(self._walk, self.chains), take_turns=True)
-
-    def jump_rate(self) -> float:
-        return 0.02
 
     def next_batch(self, size: int) -> list[int]:
         """At most `size` new models. With a size of 0 the chains go as far as they can for free."""
@@ -54,6 +56,8 @@ class Plain:
 class Guided(Plain):
     """Scouts find the modes, the frontier gathers the mass around them, and the chains check it."""
 
+    sweeps_a_jump = 12
+
     def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
         super().__init__(ledger, seed)
         self._frontier = Frontier(ledger)
@@ -64,10 +68,6 @@ class Guided(Plain):
         )
         self._scout_crew = Crew(ledger, scouts, take_turns=False)
         self._log_mass = -math.inf
-
-    def jump_rate(self) -> float:
-        # A jump costs as many new models as a few sweeps of ordinary moves.
-        return 1 / (12 * max(self.ledger.n_terms, 4))
 
     def next_batch(self, size: int) -> list[int]:
         batch: dict[int, None] = {}
@@ -81,7 +81,8 @@ class Guided(Plain):
             chain_credit = total * (_LATE_CHAIN_SHARE if gathered else _CHAIN_SHARE)
             # Scouts that keep coming back with the same modes get less.
             novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
-            scout_credit = total * _SCOUT_SHARE * novelty
+            share = min(_SCOUT_SHARE_A_TERM * ledger.n_terms, _MOST_SCOUT_SHARE)
+            scout_credit = total * share * novelty
         settled = size == 0 or total > 10 * ledger.n_terms or not ledger.queue
         if settled and self._log_mass > -math.inf:
             self._chain_crew.fill(batch, size, chain_credit)

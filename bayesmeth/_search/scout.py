@@ -9,8 +9,9 @@ from bayesmeth._search.walker import Walk, Walker
 _HOT, _COLD = 1.1, 0.7
 # Some terms help only together. A reward for each term, gone by the last sweep, keeps them in
 # for long enough to meet.
-_REWARD = 0.8
+_REWARD = 1.0
 _FORGET = 0.8
+_MOST_SWEEPS = 15
 _MOST_TERMS_AT_START = 40
 
 
@@ -38,7 +39,7 @@ def _cool(walker: Walker, model: int) -> Walk[int]:
     """Metropolis sweeps that skip a flip if its last known gain would be rejected."""
     known = walker.known
     gains = dict.fromkeys(walker.bits, 0.0)
-    sweeps = min(max(walker.n_terms // 4, 2), 25)
+    sweeps = min(max(walker.n_terms // 4, 2), _MOST_SWEEPS)
     width = max(walker.n_terms // 40, 2)
     for sweep in range(sweeps):
         heat = 1 - sweep / (sweeps - 1)
