@@ -5,6 +5,7 @@ A command's module imports the library inside its function, so that `--help` sta
 
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import typer
 
@@ -30,7 +31,6 @@ def main() -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
-    # As an option of Typer's, --version would load pydantic before any command's --help.
     if "--version" in arguments[:1]:
         print(f"bayesmeth {__version__}")
         return 0
@@ -42,15 +42,18 @@ def run(arguments: Sequence[str]) -> int:
     )
     for command in COMMANDS:
         app.command()(guarded(ungrouped(command)))
+    entry: Any = typer.main.get_command(app)
+    name, rest = "bayesmeth", list(arguments) or ["--help"]
+    if rest[0] in entry.commands:  # On its way to a command's --help, the group loads pydantic.
+        entry, name, rest = entry.commands[rest[0]], f"{name} {rest[0]}", rest[1:]
     try:
-        status = typer.main.get_command(app).main(
-            list(arguments) or ["--help"],
-            prog_name="bayesmeth",
+        status = entry.main(
+            rest,
+            prog_name=name,
             standalone_mode=False,
             help_option_names=["--help", "-h"],
         )
     except typer.TyperException as error:
-        path = getattr(getattr(error, "ctx", None), "command_path", "bayesmeth")
-        say(f"error: {error.format_message().replace('Value error, ', '')} (see {path} --help)")
+        say(f"error: {error.format_message().replace('Value error, ', '')} (see {name} --help)")
         return BAD_INPUT
     return status or 0

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesmeth._cli import terminal
 from bayesmeth._cli.guard import warnings_so_far
-from bayesmeth._cli.options import Compute, Problem, Source
+from bayesmeth._cli.options import Problem, Source
 from bayesmeth._cli.progress import working
 from bayesmeth._errors import InputError, cannot
 from bayesmeth._report.folder import NAMES
@@ -78,12 +78,13 @@ def write_sites(sites: pd.DataFrame, out: Path, separator: str) -> None:
         terminal.say(f"Wrote {len(sites):,} sites to {out}.")
 
 
-def write_folder(result: Any, sites: pd.DataFrame, folder: Path, compute: Compute) -> Path:
+def write_folder(result: Any, sites: pd.DataFrame, folder: Path) -> Path:
     """Write the outputs of `fit` or `select`, and return the report's path."""
     with working("Writing"):
+        from bayesmeth._plots.run import Run
         from bayesmeth._report.outputs import write_run
 
-        return write_run(result, sites, folder, notes=warnings_so_far, threads=compute.threads)
+        return write_run(Run(result, sites), folder, warnings_so_far)
 
 
 def name_report(report: Path | None, as_json: bool) -> None:

@@ -11,7 +11,8 @@ Method = Annotated[
     Literal["ep", "laplace", "pymc", "stan"], option("ep, laplace, pymc or stan.", "NAME")
 ]
 Strategy = Annotated[
-    str | None, option("Of laplace's marginals: gaussian, simplified or full.", "NAME")
+    Literal["gaussian", "simplified", "full"] | None,
+    option("Of laplace's marginals: gaussian, simplified or full.", "NAME"),
 ]
 
 
@@ -45,7 +46,7 @@ def fit(
             threshold=threshold,
             **vars(compute),
         )
-    report = out and destinations.write_folder(result, sites, out, compute)
+    report = out and destinations.write_folder(result, sites, out)
     parameters = summaries.parameters(result)
     if as_json:
         document = {"parameters": parameters.to_dict("index"), "method": method}

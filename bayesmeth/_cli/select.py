@@ -73,7 +73,7 @@ def select(
             from bayesmeth._api import select as api
 
             result = api.select(model, sites, checkpoint=store, progress=progress, **keywords)
-        report = out and destinations.write_folder(result, sites, out, compute)
+        report = out and destinations.write_folder(result, sites, out)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(_how_to_resume(store))
         raise

@@ -14,7 +14,7 @@ SITES = "sites.tsv"
 LEVELS = "methylation.bedGraph"
 REGIONS = "methylated_regions.bed"
 REPORT = "report.html"
-PLOTS = ("sites", "correlation", "inclusion", "models", "trace")
+PLOTS = ("sites", "close_up", "correlation", "inclusion", "models", "trace")
 TABLES = ("parameters", "inclusion", "models")
 # The report comes last, so a folder that has one is complete.
 NAMES = (

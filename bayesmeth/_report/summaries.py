@@ -26,8 +26,8 @@ def parameters(fit: Any) -> pd.DataFrame:
     """The mean, sd and 95% limits of each scalar."""
     rows = {}
     for name, variable in fit["posterior"].data_vars.items():
-        draws = variable.values.ravel()
-        rows[name] = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
+        limits = np.quantile(variable.values, [0.025, 0.975])
+        rows[name] = [variable.attrs["mean"], variable.attrs["sd"], *limits]
     table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "lower", "upper"])
     return table.rename_axis("parameter")
 
