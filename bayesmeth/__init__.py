@@ -22,6 +22,7 @@ _HOMES = {
     "load": "_api.load",
     "load_paper_data": "_data.paper",
     "mjmcmc": "_api.mjmcmc",
+    "plot": "_plots.plot",
     "read_sites": "_data.read",
     "select": "_api.select",
     "simulate": "_data.simulate",
