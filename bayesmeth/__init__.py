@@ -28,6 +28,7 @@ _HOMES = {
     "simulate": "_data.simulate",
     "to_pymc": "_api.export",
     "to_stan": "_api.export",
+    "write_outputs": "_report.outputs",
 }
 
 __all__ = sorted(_HOMES)
