@@ -81,7 +81,7 @@ def sample_evidence(
     draws: int | None = None,
     engine: str = "auto",
 ) -> Evidence:
-    """Bridge sampling on PyMC's or Stan's draws and density, or the harmonic mean on Stan's draws."""
+    """Bridge sampling on PyMC's or Stan's draws and density, or the harmonic mean on Stan's."""
     started = time.perf_counter()
     if method == "harmonic-mean" and design.model.intercept_precision == 0:
         raise InputError(
@@ -106,7 +106,7 @@ class _Sample:
         parts = [vars(unpack(plan.layout, r.guide, r.chains.points, plan.rng)) for r in runs]
         joined: dict[str, Any] = {name: _join(part[name] for part in parts) for name in parts[0]}
         self.draws = drawn = Draws(**joined)
-        self.statistics = {
+        self.statistics: dict[str, np.ndarray] = {
             name: np.concatenate([run.chains.statistics[name] for run in runs]).astype(
                 _STATISTIC_TYPES.get(name, float)
             )

@@ -1,6 +1,8 @@
 """The columns of a formula's terms, in input order."""
 
 import math
+from functools import reduce
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from bayesmeth._spec.formula import Term
 MAX_COLUMNS_OF_A_TERM = 500
 _ROLE = "formula"
 
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 
 
 def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> list[dict[str, np.ndarray]]:
@@ -35,7 +37,10 @@ def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> list[dict[str, n
     if len(n_levels) > len(single):
         coded = _with_contrasts(terms, values)
     else:
-        coded = [{term.name: math.prod(values[f.text] for f in term.factors)} for term in terms]
+        coded = [
+            {term.name: reduce(np.multiply, [values[factor.text] for factor in term.factors])}
+            for term in terms
+        ]
     # A lone level is the baseline: its contrast is zero wherever the model has the margin.
     margins = {frozenset(), *(term.key for term in terms)}
     for term, columns in zip(terms, coded, strict=True):

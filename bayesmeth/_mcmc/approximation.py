@@ -20,7 +20,7 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The peaks, heaviest first, and a Gaussian stand-in for the likelihood at each row of theta."""
+    """The peaks, heaviest first, and a stand-in for the likelihood at each row of theta."""
 
     peaks: Sequence[Peak]
     observe: Callable[[np.ndarray], Iterable[PseudoObservations]]

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -43,7 +43,7 @@ class CmdStanSampler:
     engine = "cmdstan"
 
     def __init__(
-        self, program: cmdstanpy.CmdStanModel, data: str, shapes: dict[str, tuple[int, ...]]
+        self, program: cmdstanpy.CmdStanModel, data: str, shapes: Mapping[str, tuple[int, ...]]
     ) -> None:
         self._program, self._data, self._shapes = program, data, shapes
         self._columns = [

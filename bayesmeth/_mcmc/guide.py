@@ -87,7 +87,8 @@ def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservati
             absorbed = recur(carried, messages[:, 1:] / pivots[:, None])
             rows.append(innovations(weights, absorbed) / np.sqrt(variance)[:, None])
             x = x - absorbed[layout.node]
-    root = np.linalg.qr(np.vstack([*rows, np.sqrt(precision)[:, None] * x]), mode="r")
+    rows.append(np.sqrt(precision)[:, None] * x)
+    root = np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
     linear = shift @ x
     _, singular, axes = np.linalg.svd(root[1:, 1:])
 

@@ -31,7 +31,7 @@ class Recurrence(Op):
         later, earlier = (outputs[0], adjoint) if self.transposed else (adjoint, outputs[0])
         return [pt.shape_padright(later) * lagged(earlier, self.order), adjoint]
 
-    L_op = pullback  # its name before PyTensor 3
+    L_op: Any = pullback  # its name before PyTensor 3
 
 
 def lagged(values: Any, order: int) -> Any:

@@ -126,7 +126,8 @@ def build_posterior(
 def from_stored(tree: xr.DataTree) -> Any:
     """A fit that was read from a file, in the form that the installed ArviZ takes."""
     groups = {str(name): node.to_dataset() for name, node in tree.children.items()}
-    return _for_arviz(groups, dict(tree.attrs or groups["posterior"].attrs))
+    attrs = tree.attrs or groups["posterior"].attrs
+    return _for_arviz(groups, {str(name): value for name, value in attrs.items()})
 
 
 def convergence(parameters: Mapping[str, np.ndarray]) -> dict[str, tuple[float, float]]:

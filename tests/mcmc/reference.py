@@ -1,4 +1,4 @@
-"""Small problems, and their densities by dense matrices and SciPy, sharing no code with a backend."""
+"""Small problems, and their densities by dense matrices, sharing no code with a backend."""
 
 import numpy as np
 import pandas as pd
@@ -100,7 +100,7 @@ def process_covariance(design, hyper):
 
 
 def node_sites(design):
-    """One site for each value of delta that the samplers hold, and the value of each fitted site."""
+    """A site for each node that the samplers hold, and the node of each fitted site."""
     held = design.fitted | (design.model.process.kind == "ar")
     keys = design.chain * 1e6 + design.position
     unique, first = np.unique(keys[held], return_index=True)
