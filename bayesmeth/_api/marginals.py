@@ -7,14 +7,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesmeth._design.design import Design
-from bayesmeth._errors import warn
+from bayesmeth._errors import InputError, warn
 from bayesmeth._native import trust
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.families import GAUSSIAN
 from bayesmeth._native.integration import Integrated
 from bayesmeth._native.marginals import draws as joint
+from bayesmeth._native.marginals.explore import explore
+from bayesmeth._native.marginals.full import MOST_SITES
+from bayesmeth._native.marginals.levels import Levels
 from bayesmeth._native.marginals.mixture import Mixture
-from bayesmeth._native.marginals.points import draw_theta, moments
+from bayesmeth._native.marginals.points import moments
+from bayesmeth._native.marginals.theta import draw_theta
 from bayesmeth._native.marginals.tilted import log_integrals
 from bayesmeth._results import likelihood, posterior
 
@@ -36,14 +40,18 @@ def approximate_posterior(
     seed: int,
 ) -> Any:
     """The result of `fit`."""
-    integrated = Engine(design, method).integrate(integration)
+    if strategy == "full" and len(design.row) > MOST_SITES:
+        raise InputError(
+            f"the strategy 'full' takes time in the square of the sites, and {len(design.row):,} "
+            f"is above its limit of {MOST_SITES:,}; use the method 'ep', or a smaller region"
+        )
+    integrated = explore(design, method, integration)
     notes = [integrated.caution()]
     if method == "laplace":
         error = trust.laplace_error(design, integrated.modes[0].centre)
         notes.append(trust.caution(error, "the posterior is off too, so use the method 'ep'"))
     mixture = Mixture(design, integrated, strategy or "tilted")
-    levels = mixture.levels(threshold, LIMIT_SCORES)
-    lower, upper = posterior._INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+    summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES))
 
     a_chain = -(-(draws or DEFAULT_DRAWS) // CHAINS)
     with_sites = _site_draws_a_chain(a_chain, len(design.row), asked=draws is not None)
@@ -55,7 +63,7 @@ def approximate_posterior(
         design,
         parameters,
         site_draws,
-        posterior.SiteSummary(levels.mean, lower, upper, levels.above),
+        summary,
         method=method,
         engine="native",
         seed=seed,
@@ -67,6 +75,12 @@ def approximate_posterior(
     return result
 
 
+def summarise_levels(design: Design, levels: Levels) -> posterior.SiteSummary:
+    """From quantiles at `LIMIT_SCORES`."""
+    lower, upper = posterior._INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+    return posterior.SiteSummary(levels.mean, lower, upper, levels.above)
+
+
 def _site_draws_a_chain(a_chain: int, n_sites: int, *, asked: bool) -> int:
     room = (_CELLS_ON_REQUEST if asked else _CELLS) // n_sites
     return min(a_chain, max(room // CHAINS, 1))
@@ -76,7 +90,9 @@ def _draw(
     mixture: Mixture, integrated: Integrated, a_chain: int, with_sites: int, seed: int
 ) -> tuple[dict[str, np.ndarray], posterior.SiteDraws]:
     design, rng = mixture.engine.design, np.random.default_rng(seed)
-    theta, node = draw_theta(integrated, CHAINS * a_chain, rng)
+    theta, node = draw_theta(
+        integrated, mixture.engine.starts.widest_spacing, CHAINS * a_chain, rng
+    )
     marked = np.tile(np.arange(a_chain) < with_sites, CHAINS)
     drawn = joint.draw(mixture, mixture.points.of_node[node], marked, rng)
 

@@ -1,1 +1,1 @@
-"""Posterior marginals and joint draws, from the Gaussians that Laplace or EP leave at each theta."""
+"""Posterior marginals and joint draws, from the Gaussians that Laplace and EP leave behind."""

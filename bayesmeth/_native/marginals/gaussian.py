@@ -18,6 +18,8 @@ from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.problem import move_to
 from bayesmeth._native.smoother import smooth_means, take_step
 
+_TOLERANCE = {"laplace": 1e-6, "ep": 1e-3}
+
 
 class Gaussian(NamedTuple):
     """Each site's eta is N(mean, variance), under factors exp(slope u - weight u^2 / 2) with
@@ -39,10 +41,11 @@ class Shift(NamedTuple):
     structured: np.ndarray  # [T, n]: eta without zeta
 
 
-def gaussians(engine: Engine, theta: np.ndarray, tolerance: float) -> list[Gaussian]:
+def gaussians(engine: Engine, theta: np.ndarray) -> list[Gaussian]:
     """The engine's approximation at each row of `theta`."""
     found, problem = [], engine.problem
     factors, track, normal = problem.work
+    tolerance = _TOLERANCE[engine.method] * max(1, len(track.mean) / 10_000)
     for first in range(0, len(theta), WIDTH):
         batch = theta[first : first + WIDTH]
         if not np.isfinite(engine.log_density(batch, tolerance)).all():

@@ -45,7 +45,7 @@ def parameters(field: Field) -> Parameters:
     root = np.zeros((p, p + 1))
     root[:, :p] = field.basis.back @ field.coefficients_from(np.eye(p))
     if walk_weights(engine) is not None:
-        along = _with_intercept(field)
+        along = with_parameter(field, 0)
         root[0, :p] = field.factor.T @ along.coefficients[:, 0]
         variance = read_off(engine, along.coefficients, along.structured)[0, 0]
         root[0, p] = np.sqrt(max(variance - root[0] @ root[0], 0.0))
@@ -57,7 +57,7 @@ def covariance_with_eta(field: Field) -> np.ndarray:
     back = field.basis.back
     covariance = loadings(field) @ (back @ field.coefficients_from(np.eye(field.size))).T
     if walk_weights(field.engine) is not None:
-        covariance[:, :1] = _with_intercept(field).eta
+        covariance[:, :1] = with_parameter(field, 0).eta[:, :1]
     return covariance
 
 
@@ -68,12 +68,13 @@ def loadings(field: Field) -> np.ndarray:
     return np.hstack([field.follow(units[:, first : first + WIDTH]).eta for first in starts])
 
 
-def _with_intercept(field: Field) -> Shift:
-    """The field's covariance with a walk's intercept."""
-    on_coefficients = field.basis.back[:1].T.copy()
+def with_parameter(field: Field, index: int) -> Shift:
+    """The field's covariance with one parameter, in every lane."""
+    on_coefficients = np.repeat(field.basis.back[index][:, None], WIDTH, axis=1)
+    if index > 0 or (weights := walk_weights(field.engine)) is None:
+        return field.respond(0.0, on_coefficients)
     on_coefficients[0] = 0.0
     # With zeta summed out, a pull of a * stiffness on eta is a pull of a on the structured part.
-    stiffness = (1 + field.gaussian.weight * field.iid_variance)[:, None]
-    weights = np.asarray(walk_weights(field.engine))[:, None]
-    shift = field.respond(weights * stiffness, on_coefficients)
+    stiffness = 1 + field.work.factors.weight * field.iid_variance
+    shift = field.respond(weights[:, None] * stiffness, on_coefficients)
     return shift._replace(eta=shift.structured / stiffness)

@@ -1,4 +1,4 @@
-"""From a quadrature rule over theta to a few points to mix over, and to continuous draws."""
+"""From a quadrature rule over theta to a few points to mix over."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from bayesmeth._native.integration import Integrated
+from bayesmeth._native.rules import rules
 
 
 class Points(NamedTuple):
@@ -21,19 +22,18 @@ def stratified_normals(rng: np.random.Generator, rows: int, count: int) -> np.nd
     return ndtri((strata + rng.uniform(1e-9, 1, strata.shape)) / count)
 
 
-def choose(weight: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` indices in random order, each as near its due number of times as can be."""
-    ends = np.cumsum(weight)
-    places = (np.arange(count) + rng.random()) / count * ends[-1]
-    return rng.permutation(np.searchsorted(ends, places))
-
-
 def nearest_mode(integrated: Integrated) -> np.ndarray:
     lengths = [
         (np.linalg.solve(mode.scale, (integrated.theta - mode.centre).T) ** 2).sum(axis=0)
         for mode in integrated.modes
     ]
     return np.argmin(lengths, axis=0)
+
+
+def on_spheres(integrated: Integrated) -> bool:
+    """Whether the nodes are those of a central composite design at each mode."""
+    rule = rules(integrated.theta.shape[1])
+    return len(integrated.theta) == len(integrated.modes) * (1 + len(rule.inner) + len(rule.outer))
 
 
 def moments(theta: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,22 +81,3 @@ def _clusters(z: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray
         sums = [np.bincount(label, weight * column) for column in z.T]
         centres = np.array(sums).T / np.bincount(label, weight)[:, None]
     return centres, label
-
-
-def draw_theta(
-    integrated: Integrated, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Continuous draws of theta, and the node that each lies near."""
-    theta, weight = integrated.theta, integrated.weight
-    node, owner = choose(weight, count, rng), nearest_mode(integrated)
-    drawn, noise = theta[node], stratified_normals(rng, theta.shape[1], count).T
-    for index in np.unique(owner[node]):
-        own, here = owner == index, owner[node] == index
-        if own.sum() == 1:
-            drawn[here] += noise[here] @ integrated.modes[index].scale.T
-            continue
-        mean, covariance = moments(theta[own], weight[own])
-        values, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(values.clip(0))
-        drawn[here] = mean + 0.8 * (drawn[here] - mean) + 0.6 * noise[here] @ root.T
-    return drawn, node

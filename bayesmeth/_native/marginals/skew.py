@@ -14,7 +14,7 @@ _SHAPES = np.sinh(np.linspace(0, 3, 61))
 
 
 def skew_normal(mean: np.ndarray, sd: np.ndarray, skewness: np.ndarray) -> np.ndarray:
-    """Tables of skew-normal distributions. The family's skewness ends short of 1, and so do they."""
+    """Tables of skew-normal distributions. A skewness beyond their range, about 1, is cut."""
     reached, standard = _standard_skew_normals()
     place = np.interp(np.abs(skewness), reached, np.arange(len(reached)))
     below = np.minimum(place.astype(int), len(reached) - 2)
@@ -32,6 +32,7 @@ def _standard_skew_normals() -> tuple[np.ndarray, np.ndarray]:
     for shape, table in zip(_SHAPES, standard, strict=True):
         log_density = np.maximum(log_ndtr(shape * grid) - grid**2 / 2, -200)
         tables.from_grid(grid[0], step, log_density, np.exp(log_density), table)
+    standard[0] = tables.SCORES
     mean = _SHAPES * np.sqrt(2 / np.pi / (1 + _SHAPES**2))
     sd = np.sqrt(1 - mean**2)
     return (4 - np.pi) / 2 * (mean / sd) ** 3, (standard - mean[:, None]) / sd[:, None]

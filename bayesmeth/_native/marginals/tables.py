@@ -22,6 +22,17 @@ def normal(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return mean[:, None] + sd[:, None] * SCORES
 
 
+def moments(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's mean, standard deviation and skewness."""
+    weights = np.exp(-(SCORES**2) / 2)
+    weights /= weights.sum()
+    mean = tables @ weights
+    offsets = tables - mean[:, None]
+    squares = offsets * offsets
+    sd = np.sqrt(squares @ weights)
+    return mean, sd, (squares * offsets) @ weights / sd**3
+
+
 @inline
 def _quantile(table: np.ndarray, score: float) -> float:
     place = (score + _EDGE) / _STEP

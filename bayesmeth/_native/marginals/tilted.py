@@ -17,7 +17,9 @@ _BLOCKS = 64  # of eight nodes, on each side of the mean
 _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
 
 
-def tilted_tables(observed: Observations, gaussian: Gaussian, sites: slice) -> np.ndarray:
+def tilted_tables(
+    observed: Observations, gaussian: Gaussian, sites: slice | np.ndarray
+) -> np.ndarray:
     """The marginals with each site's own factor replaced by its likelihood.
 
     They have the Gaussian's means and variances, and the skew that a count of zero gives.

@@ -1,0 +1,55 @@
+"""The posterior of theta, as marginals need it: in less time if large, more finely if wide."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmeth._design.design import Design
+from bayesmeth._native import quadrature
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.integration import Integrated
+from bayesmeth._native.marginals.points import on_spheres
+from bayesmeth._native.modes import find_modes
+from bayesmeth._native.rules import rules
+
+_LARGE = 20_000  # fitted sites
+_WIDE = 0.5  # a standard deviation of theta
+
+
+def explore(design: Design, method: str, integration: str = "auto") -> Integrated:
+    engine = Engine(design, method)
+    if method == "ep" and engine.free and design.fitted.sum() > _LARGE:
+        # Laplace searches several times faster, and ends near EP's modes.
+        engine.method = "laplace"
+        modes = find_modes(Engine.log_density, engine, rules(len(engine.free)), engine.starts)
+        engine.method = method
+        if modes:
+            engine.starts = engine.starts._replace(
+                theta=np.array([mode.centre for mode in modes]),
+                parents=np.zeros((len(modes), len(modes)), dtype=bool),
+            )
+    integrated = engine.integrate(integration)
+    return _refine(engine, integrated) if integration == "auto" else integrated
+
+
+def _refine(engine: Engine, integrated: Integrated) -> Integrated:
+    """A few nodes that suffice for the evidence miss the moments of exp(theta) in a wide mode."""
+    d, modes = len(engine.free), integrated.modes
+    if not (0 < d <= quadrature.MAX_LATTICE_DIMENSION and on_spheres(integrated)):
+        return integrated
+    if np.linalg.norm(modes[0].scale, axis=1).max() < _WIDE:
+        return integrated
+    finer = quadrature.lattice(
+        Engine.log_density,
+        engine,
+        modes,
+        engine.starts.widest_spacing,
+        1.25,
+        6.5 + d,
+        engine.budget,
+    )
+    if not np.isfinite(finer.error):
+        return integrated
+    return replace(
+        integrated, theta=finer.theta, weight=np.exp(finer.log_weight - finer.log_evidence)
+    )

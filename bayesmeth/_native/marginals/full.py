@@ -1,0 +1,142 @@
+"""The full Laplace approximation to a marginal (Tierney and Kadane 1986).
+
+The quantity is held at eight values, one in each lane, and the rest of the field is integrated out
+by Laplace's method around its conditional mode. For all sites that costs O(T^2).
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayesmeth._errors import FitError
+from bayesmeth._native import laplace
+from bayesmeth._native.families import BINOMIAL, Observations
+from bayesmeth._native.lanes import WIDTH, allocate
+from bayesmeth._native.marginals import tables
+from bayesmeth._native.marginals.gaussian import Field
+from bayesmeth._native.marginals.parameters import read_off, with_parameter
+from bayesmeth._native.workspace import Factors
+
+MOST_SITES = 5000
+_FIRST_SCORES = np.linspace(-4.0, 4.0, WIDTH)
+# A spline follows the log density until it has fallen by _DEEP, and must see it fall by _ENOUGH.
+_ENOUGH, _DEEP = 4.5, 40.0
+_PIN = 1e6  # how much more precise than the marginal is the factor that holds a site
+_TOLERANCE = 3e-3
+_Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Conditioner:
+    """Makes tables of marginals. `guess` is a rough table, which says where to look first."""
+
+    def __init__(self, field: Field):
+        self.field, self.observed = field, field.engine.observed
+        n_sites, work = len(self.observed.value), field.work
+        # The field's own factors stay centred on 0, so the expansions are kept apart.
+        factors = Factors(allocate(n_sites), allocate(n_sites), work.factors.weight)
+        self.work = work._replace(factors=factors)
+        self.no_pull = np.zeros((field.size, WIDTH))
+
+    def site(self, t: int, guess: np.ndarray) -> np.ndarray:
+        own = partial(_own_likelihood, self.observed, t)
+        return _table(partial(self._log_density, partial(self._hold_site, t)), guess, own)
+
+    def parameter(self, index: int, guess: np.ndarray) -> np.ndarray:
+        step = partial(self._hold_parameter, index)
+        return _table(partial(self._log_density, step), guess, np.zeros_like)
+
+    def _log_density(self, step: _Step, values: np.ndarray) -> np.ndarray:
+        """Newton's method from the joint mode. A lane that does not settle gives NaN."""
+        centre, slope, weight = self.work.factors
+        prior, out = self.field.prior, np.empty((1, WIDTH))
+        centre[:] = self.work.track.mean[:] = self.field.gaussian.mean[:, None]
+        for count in range(laplace.MAX_STEPS):
+            laplace.expand(self.observed, prior, self.work, 2.0 if count < 20 else 0.7, out)
+            unsettled = out[0] > _TOLERANCE
+            pull = slope + weight * centre
+            last = count > 0 and not unsettled.any()
+            constant = -0.5 * np.einsum("tl,tl->l", slope + pull, centre) if last else np.nan
+            self.work.track.mean[:], integral = step(pull, values)
+            if last:
+                break
+        laplace.total_log_likelihood(self.observed, prior, self.work, out)
+        return out[0] + constant + integral
+
+    def _hold_site(
+        self, t: int, pull: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The conditional mean under the factors, and their log integral."""
+        pin = _PIN / self.field.gaussian.variance[t]
+        self.work.factors.weight[t] += pin
+        pull[t] += pin * values
+        eta = self.field.respond(pull, self.no_pull).eta
+        self.work.factors.weight[t] -= pin
+        return eta, self.work.normal.totals.sum(axis=0) - 0.5 * pin * values**2
+
+    def _hold_parameter(
+        self, index: int, pull: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        free = self.field.respond(pull, self.no_pull)
+        integral, along = self.work.normal.totals.sum(axis=0), with_parameter(self.field, index)
+        mean, variance = (
+            read_off(self.field.engine, each.coefficients, each.structured)[index]
+            for each in (free, along)
+        )
+        eta = free.eta + along.eta * (values - mean) / variance
+        return eta, integral - 0.5 * ((values - mean) ** 2 / variance + np.log(variance))
+
+
+def _own_likelihood(observed: Observations, t: int, eta: np.ndarray) -> np.ndarray:
+    total = np.logaddexp(0, eta) if observed.family == BINOMIAL else np.exp(eta.clip(max=200))
+    return observed.value[t] * eta - observed.size[t] * total
+
+
+def _table(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    guess: np.ndarray,
+    known: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """A spline through the log density less its `known` part, with straight tails."""
+    values, logs = _explore(log_density, np.interp(_FIRST_SCORES, tables.SCORES, guess))
+    spline, margin = CubicSpline(values, logs - known(values)), 0.6 * np.ptp(values)
+    grid, step = np.linspace(values[0] - margin, values[-1] + margin, 400, retstep=True)
+    inside = grid.clip(values[0], values[-1])
+    fine = spline(inside) + known(inside)
+    # Beyond the last values the density falls as it does between the last two, or faster.
+    for end, inner in ((0, 1), (-1, -2)):
+        rate = (logs[end] - logs[inner]) / abs(values[end] - values[inner])
+        beyond = np.sign(values[end] - values[inner]) * (grid - values[end])
+        fine += 1.2 * min(rate, 0.0) * beyond.clip(0)
+    fine, table = (fine - fine.max()).clip(-200), np.empty(len(tables.SCORES))
+    tables.from_grid(grid[0], step, fine, np.exp(fine), table)
+    return table
+
+
+def _explore(
+    log_density: Callable[[np.ndarray], np.ndarray], wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add values on each side where the density has not fallen yet, or falls off a cliff."""
+    values, logs, steps = np.empty(0), np.empty(0), np.arange(1, WIDTH + 1) / (WIDTH + 1)
+    for _ in range(12):
+        values, first = np.unique(np.append(values, wanted), return_index=True)
+        logs = np.append(logs, np.nan_to_num(log_density(wanted), nan=-np.inf))[first]
+        if not np.isfinite(top := logs.max()):
+            break
+        kept = np.flatnonzero(logs > top - _DEEP)
+        for end, side in ((kept[0], -1), (kept[-1], 1)):
+            if logs[end] > top - _ENOUGH:
+                cliff = 0 <= end + side < len(values)
+                far = values[end + side] - values[end] if cliff else side * 1.5 * np.ptp(values)
+                wanted = values[end] + far * steps
+                break
+        else:
+            # The peak must be resolved too: a cliff's edge can be sharp.
+            high = np.maximum(logs[:-1], logs[1:]) > top - 2
+            drops = np.where(high, np.abs(np.diff(logs)), 0.0)
+            if drops.max() < 6:
+                return values[kept], logs[kept]
+            widest = drops.argmax()
+            wanted = values[widest] + (values[widest + 1] - values[widest]) * steps
+    raise FitError("the full Laplace approximation did not converge; use the method 'ep'")
