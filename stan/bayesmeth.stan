@@ -79,7 +79,8 @@ data {
   vector[H] prior_a;
   vector[H] prior_b;
 
-  // The guide. Its shifts fall with the values that come earlier, through the couplings.
+  // The guide. Its shifts fall with the values that come earlier, through the couplings. That of
+  // the process holds what later nodes say; a node's own sites are added below.
   matrix[P, P] rotation;  // orthogonal, so rotated coefficients have the same prior
   vector<lower=0>[P] coefficient_guide_precision;
   vector[P] coefficient_guide_shift;
@@ -90,8 +91,8 @@ data {
   vector[N] process_guide_shift;
   matrix[N, 1 + P] process_guide_coupling;
   matrix[N, K] process_guide_weights;
-  vector<lower=0>[iid * T] iid_guide_precision;
-  vector[iid * T] iid_guide_shift;
+  vector<lower=0>[T] site_guide_precision;  // on eta; if Gaussian, per unit of its precision
+  vector[T] site_guide_shift;
 }
 
 transformed data {
@@ -124,6 +125,7 @@ transformed parameters {
     all_theta[slot[h]] = theta[h];
     log_prior += hyperprior_lpdf(theta[h] | prior[h], prior_a[h], prior_b[h]);
   }
+  real site_weight = family == 3 ? exp(all_theta[1]) : 1;
 
   if (P > 0) {
     vector[P] precision = exp(all_theta[2]) + coefficient_guide_precision;
@@ -173,6 +175,17 @@ transformed parameters {
     if (P > 0) {
       shift -= process_guide_coupling[:, 2:(1 + P)] * coefficients;
     }
+    vector[T] kept = rep_vector(site_weight, T);
+    if (iid) {
+      kept ./= 1 + site_weight * exp(-all_theta[4]) * site_guide_precision;
+    }
+    vector[T] own_precision = kept .* site_guide_precision;
+    vector[T] own_shift = kept .* site_guide_shift - own_precision .* eta;
+    for (t in 1:T) {
+      precision[node[t]] += own_precision[t];
+      shift[node[t]] += own_shift[t];
+    }
+
     matrix[N, K] carried;
     for (k in 1:K) {
       carried[:, k] = (weights[:, k] ./ variance + process_guide_weights[:, k]) ./ precision;
@@ -194,8 +207,9 @@ transformed parameters {
   }
 
   if (iid) {
-    vector[T] precision = exp(all_theta[4]) + iid_guide_precision;
-    vector[T] zeta = guided(precision, iid_guide_shift - iid_guide_precision .* eta, z_iid);
+    vector[T] precision = exp(all_theta[4]) + site_weight * site_guide_precision;
+    vector[T] shift = site_weight * (site_guide_shift - site_guide_precision .* eta);
+    vector[T] zeta = guided(precision, shift, z_iid);
     log_prior += normal_lpdf(zeta | 0, exp(-all_theta[4] / 2));
     log_jacobian -= sum(log(precision)) / 2;
     eta += zeta;

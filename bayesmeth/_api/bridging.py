@@ -5,6 +5,7 @@ its own chains and its own cell of hyperparameter space, and the cells' integral
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -22,25 +23,31 @@ MINOR_SHARE = 0.05
 _FEWEST_IN_A_CELL = 100
 
 
-def run_at_peaks(plan: Plan, draws_a_chain: int) -> dict[Peak, Run]:
-    """A run for each peak that matters, heaviest first. Minor peaks get shorter ones."""
+def run_in_cells(plan: Plan, draws_a_chain: int) -> dict[Peak, Run]:
+    """For each peak that matters, heaviest first, the draws of its own chains in its own cell."""
     short = max(draws_a_chain // 4, MIN_DRAWS // CHAINS)
-    return {
+    runs = {
         peak: plan.run(peak, CHAINS, draws_a_chain if peak.share > MINOR_SHARE else short)
         for peak in plan.approximation.peaks
         if peak.share > _NEGLIGIBLE_SHARE
     }
 
+    def in_cell(peak: Peak, cells: Sequence[Peak]) -> np.ndarray:
+        theta = plan.layout.split(runs[peak].chains.points)[0]
+        return nearest_peak(cells, theta) == cells.index(peak)
 
-def bridge_over_peaks(plan: Plan, runs: dict[Peak, Run]) -> Estimate:
-    """The sum over cells. The diagnostics are those of the heaviest one."""
     # A peak that its own chains leave is within reach of the others, and needs no cell.
-    cells = [
-        peak
-        for peak, run in runs.items()
-        if len(_draws_in_cell(plan, run, list(runs), peak)) >= _FEWEST_IN_A_CELL
-    ] or [next(iter(runs))]
-    left_out = sum(peak.share for peak in plan.approximation.peaks if peak not in runs)
+    held = [peak for peak in runs if in_cell(peak, list(runs)).sum() >= _FEWEST_IN_A_CELL]
+    cells = held or [next(iter(runs))]
+    return {
+        peak: replace(runs[peak], chains=runs[peak].chains.only(in_cell(peak, cells)))
+        for peak in cells
+    }
+
+
+def bridge_over_cells(plan: Plan, runs: dict[Peak, Run]) -> Estimate:
+    """The sum over cells. The diagnostics are those of the heaviest one."""
+    cells, left_out = list(runs), 0.0
     parts = []
     for peak in cells:
         try:
@@ -56,15 +63,10 @@ def bridge_over_peaks(plan: Plan, runs: dict[Peak, Run]) -> Estimate:
     return Estimate(total, float(np.linalg.norm([*errors, left_out])), diagnostics)
 
 
-def _draws_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> np.ndarray:
-    points = run.chains.points.reshape(-1, plan.layout.dimension)
-    return points[nearest_peak(cells, plan.layout.split(points)[0]) == cells.index(peak)]
-
-
 def _bridge_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> Estimate:
     """The proposal is a normal for theta, times the Gaussian of the latent values given theta."""
     layout, rng = plan.layout, plan.rng
-    points = _draws_in_cell(plan, run, cells, peak)
+    points = run.chains.points.reshape(-1, layout.dimension)
     # Draws that shaped the proposal would sit too well under it, so they are set aside.
     aside = len(points) // 4 if layout.free else 0
     kept = points[aside:]

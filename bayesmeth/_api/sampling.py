@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._api.approximation import approximate
-from bayesmeth._api.bridging import MINOR_SHARE, bridge_over_peaks, run_at_peaks
+from bayesmeth._api.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
 from bayesmeth._api.estimators import as_evidence
 from bayesmeth._api.inputs import as_seed, thread_count, whole_number
 from bayesmeth._design.design import Design
@@ -124,9 +124,9 @@ class _Sample:
 
 
 def _by_bridge(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:
-    runs = run_at_peaks(plan, draws_a_chain)
-    major = [run for peak, run in runs.items() if peak.share > MINOR_SHARE]
-    return bridge_over_peaks(plan, runs), [_Sample(plan, [run]).health() for run in major], []
+    runs = run_in_cells(plan, draws_a_chain)
+    major = [run for peak, run in runs.items() if peak.share > MINOR_SHARE] or runs.values()
+    return bridge_over_cells(plan, runs), [_Sample(plan, [run]).health() for run in major], []
 
 
 def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.guide import Guide, site_weights
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.process import innovations, recur, transition
 
@@ -24,16 +24,19 @@ class Coordinates:
     def __init__(self, layout: Layout, guide: Guide, theta: np.ndarray) -> None:
         self._layout, self._guide, self._theta = layout, guide, theta
         by_name = layout.by_name(theta)
-        process = guide.process_precision
+        self._weight, self._kept = site_weights(layout, by_name, guide.site_precision, np)
+        process, iid = guide.process_precision, np.empty(0)
+        if layout.model.iid:
+            iid = np.exp(by_name["iid.precision"]) + self._weight * guide.site_precision
         if layout.kind:
             weights, variance = transition(layout, by_name)
-            process = process + 1 / variance
+            process = process + 1 / variance + self._by_node(guide.site_precision)
             self._carried = (weights / variance[:, None] + guide.process_weights) / process[:, None]
         self._precisions = Latent(
             guide.coefficient_precision + np.exp(by_name["covariates.precision"]),
             np.array([guide.intercept_precision + layout.model.intercept_precision]),
             process,
-            guide.iid_precision + np.exp(by_name.get("iid.precision", 0.0)),
+            iid,
         )
         self.log_jacobian = -0.5 * float(np.log(np.concatenate(self._precisions)).sum())
 
@@ -71,14 +74,21 @@ class Coordinates:
 
     def _process_shift(self, coefficients: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         guide = self._guide
-        return guide.process_shift - guide.process_coupling @ np.append(intercept, coefficients)
+        later = guide.process_shift - guide.process_coupling @ np.append(intercept, coefficients)
+        return later + self._by_node(self._site_shift(intercept + self._layout.x @ coefficients))
 
     def _iid_shift(
         self, coefficients: np.ndarray, intercept: np.ndarray, delta: np.ndarray
     ) -> np.ndarray:
         layout = self._layout
         predictor = intercept + layout.x @ coefficients + (delta[layout.node] if delta.size else 0)
-        return self._guide.iid_shift - self._guide.iid_precision * predictor
+        return self._weight * self._site_shift(predictor)
+
+    def _site_shift(self, predictor: np.ndarray) -> np.ndarray:
+        return self._guide.site_shift - self._guide.site_precision * predictor
+
+    def _by_node(self, by_site: np.ndarray) -> np.ndarray:
+        return np.bincount(self._layout.node, self._kept * by_site, self._layout.n_nodes)
 
 
 def _guided(precision: np.ndarray, shift: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -10,7 +10,9 @@ all later ones integrated out. The order is coefficients, intercept, process, ii
 add the Jacobian, so a poor guide costs time and cannot change the posterior.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky_banded
@@ -24,7 +26,11 @@ PseudoObservations = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """A coupling is how fast a shift falls with the intercept or the coefficients."""
+    """A coupling is how fast a shift falls with the intercept or the coefficients.
+
+    The process's part holds what later nodes say. A node's own sites are added at each theta, by
+    `site_weights`, because their say changes by orders of magnitude as the noise does.
+    """
 
     rotation: np.ndarray  # [p, p], orthogonal: coefficients = rotation @ (guided values)
     coefficient_precision: np.ndarray
@@ -36,15 +42,26 @@ class Guide:
     process_shift: np.ndarray
     process_coupling: np.ndarray  # [nodes, 1 + p]
     process_weights: np.ndarray  # [nodes, order]: how fast the shift rises with earlier nodes
-    iid_precision: np.ndarray
-    iid_shift: np.ndarray
+    site_precision: np.ndarray
+    site_shift: np.ndarray
+
+
+def site_weights(layout: Layout, theta: Mapping[str, Any], precision: Any, math: Any) -> Any:
+    """What to multiply the sites' factors by: as they stand, and with zeta integrated out.
+
+    A Gaussian site's factor is per unit of its precision. `math` is NumPy or PyTensor.
+    """
+    weight = math.exp(theta["response.precision"]) if "response.precision" in theta else 1.0
+    if not layout.model.iid:
+        return weight, weight
+    return weight, weight / (1 + weight * math.exp(-theta["iid.precision"]) * precision)
 
 
 def rough_observations(layout: Layout) -> PseudoObservations:
     """Each site's empirical logit or log rate, with its large-sample precision."""
     value, size = layout.value, layout.size
     if layout.model.response.family == "gaussian":
-        precision, centre = np.full(len(value), 1 / (value.var() or 1.0)), value
+        precision, centre = np.ones(len(value)), value
     elif layout.model.response.family == "poisson":
         precision, centre = value + 0.5, np.log((value + 0.5) / size)
     else:
@@ -56,11 +73,11 @@ def rough_observations(layout: Layout) -> PseudoObservations:
 def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservations) -> Guide:
     """The guide that makes z exactly standard normal at `theta`, if the stand-in were the truth."""
     by_name = layout.by_name(theta)
-    precision, shift = np.maximum(observations[0], 1e-12), observations[1]
-    iid = (precision, shift) if layout.model.iid else (np.empty(0), np.empty(0))
-    if layout.model.iid:
-        kept = 1 / (1 + precision * np.exp(-by_name["iid.precision"]))
-        precision, shift = kept * precision, kept * shift
+    if layout.model.response.family == "gaussian":
+        observations = rough_observations(layout)  # which are exact
+    site_precision, site_shift = np.maximum(observations[0], 1e-12), observations[1]
+    _, kept = site_weights(layout, by_name, site_precision, np)
+    precision, shift = kept * site_precision, kept * site_shift
 
     # The information on (intercept, coefficients) is kept as a square root, rows' rows, because
     # covariates of scale 1e5 beside ones of scale 1 would leave their cross products no digits.
@@ -80,11 +97,12 @@ def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservati
         except LinAlgError:
             pass  # A process too stiff to factor is all but fixed, and needs no guide.
         else:
-            node_precision = np.maximum(pivots - 1 / variance, 0)
+            node_precision = np.maximum(pivots - 1 / variance - sums[:, 1], 0)
             if layout.order > 1:
                 node_weights = pivots[:, None] * carried - weights / variance[:, None]
             messages = recur(carried, sums, transposed=True)
             absorbed = recur(carried, messages[:, 1:] / pivots[:, None])
+            messages -= sums
             rows.append(innovations(weights, absorbed) / np.sqrt(variance)[:, None])
             x = x - absorbed[layout.node]
     rows.append(np.sqrt(precision)[:, None] * x)
@@ -103,8 +121,8 @@ def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservati
         process_shift=messages[:, 0],
         process_coupling=messages[:, 1:],
         process_weights=node_weights,
-        iid_precision=iid[0],
-        iid_shift=iid[1],
+        site_precision=site_precision,
+        site_shift=site_shift,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.guide import Guide, site_weights
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.process import durbin_levinson
 from bayesmeth._mcmc.recurrence import Recurrence, lagged
@@ -63,12 +63,20 @@ def guided_model(layout: Layout, guide: Guide) -> pm.Model:
             _prior("intercept", intercept, np.float64(prior_precision**-0.5))
         predictor = intercept[0] + predictor
 
+        weight, kept = site_weights(layout, theta, guide.site_precision, pt)
         if layout.kind:
-            effects = pt.concatenate([intercept, coefficients])
-            predictor += _guided_process(layout, guide, theta, effects)[layout.node]
+            own = (guide.site_precision, guide.site_shift - guide.site_precision * predictor)
+            own_precision, own_shift = (
+                pt.zeros(layout.n_nodes, dtype="float64")[layout.node].inc(kept * by_site)
+                for by_site in own
+            )
+            later = pt.dot(guide.process_coupling, pt.concatenate([intercept, coefficients]))
+            precision = guide.process_precision + own_precision
+            shift = guide.process_shift - later + own_shift
+            predictor += _guided_process(layout, guide, theta, precision, shift)[layout.node]
         if layout.model.iid:
-            precision = pt.exp(theta["iid.precision"]) + guide.iid_precision
-            shift = guide.iid_shift - guide.iid_precision * predictor
+            precision = pt.exp(theta["iid.precision"]) + weight * guide.site_precision
+            shift = weight * (guide.site_shift - guide.site_precision * predictor)
             zeta = _guided("iid", precision, shift, len(layout.value))
             _prior("iid", zeta, _sd(theta["iid.precision"]))
             predictor += zeta
@@ -76,11 +84,12 @@ def guided_model(layout: Layout, guide: Guide) -> pm.Model:
     return model
 
 
-def _guided_process(layout: Layout, guide: Guide, theta: dict[str, Any], effects: Any) -> Any:
+def _guided_process(
+    layout: Layout, guide: Guide, theta: dict[str, Any], precision: Any, shift: Any
+) -> Any:
     weights, variance = _transition(layout, theta)
-    precision = 1 / variance + guide.process_precision
+    precision = 1 / variance + precision
     carried = (weights / variance[:, None] + guide.process_weights) / precision[:, None]
-    shift = guide.process_shift - pt.dot(guide.process_coupling, effects)
     delta = Recurrence(layout.order)(carried, _guided("process", precision, shift, layout.n_nodes))
     expected = (weights * lagged(delta, layout.order)).sum(axis=1)
     _prior("process", delta - expected, pt.sqrt(variance))

@@ -26,6 +26,15 @@ class Chains:
     points: np.ndarray
     statistics: dict[str, np.ndarray]
 
+    def only(self, kept: np.ndarray) -> "Chains":
+        """The draws marked in `kept`, in their order, cut again into as many equal chains."""
+        if kept.all():
+            return self
+        flat = np.flatnonzero(kept)
+        flat = flat[: len(flat) - len(flat) % len(kept)].reshape(len(kept), -1)
+        index = np.unravel_index(flat, kept.shape)
+        return Chains(self.points[index], {k: v[index] for k, v in self.statistics.items()})
+
 
 class Sampler(Protocol):
     """One model with one guide, over the points of its layout."""
