@@ -3,6 +3,7 @@
 A command's module imports the library inside its function, so that `--help` stays quick.
 """
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +11,12 @@ from typing import Any
 import typer
 
 from bayesmeth._cli import evidence, fit, select, simulate, sites, to_stan
-from bayesmeth._cli.guard import BAD_INPUT, guarded
+from bayesmeth._cli.guard import guarded
 from bayesmeth._cli.options import ungrouped
-from bayesmeth._cli.terminal import say
+from bayesmeth._cli.terminal import show
 from bayesmeth._version import __version__
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 COMMANDS = (
     sites.sites,
     fit.fit,
@@ -26,14 +28,22 @@ COMMANDS = (
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Collecting garbage among the imports, and again at exit, took a third of a short run.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
-    if "--version" in arguments[:1]:
-        print(f"bayesmeth {__version__}")
-        return 0
+    return guarded(lambda: _dispatch(list(arguments) or ["--help"]))
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if arguments[0] == "--version":
+        show(f"bayesmeth {__version__}")
+        return
     app = typer.Typer(
         help="Bayesian regression of DNA methylation counts along the genome.",
         epilog="COMMAND --help lists a command's options, and --version prints the version.",
@@ -41,19 +51,12 @@ def run(arguments: Sequence[str]) -> int:
         rich_markup_mode=None,
     )
     for command in COMMANDS:
-        app.command()(guarded(ungrouped(command)))
+        app.command()(ungrouped(command))
     entry: Any = typer.main.get_command(app)
-    name, rest = "bayesmeth", list(arguments) or ["--help"]
-    if rest[0] in entry.commands:  # On its way to a command's --help, the group loads pydantic.
-        entry, name, rest = entry.commands[rest[0]], f"{name} {rest[0]}", rest[1:]
-    try:
-        status = entry.main(
-            rest,
-            prog_name=name,
-            standalone_mode=False,
-            help_option_names=["--help", "-h"],
-        )
-    except typer.TyperException as error:
-        say(f"error: {error.format_message().replace('Value error, ', '')} (see {name} --help)")
-        return BAD_INPUT
-    return status or 0
+    name = "bayesmeth"
+    if (
+        arguments[0] in entry.commands
+    ):  # On its way to a command's --help, the group loads pydantic.
+        entry, name = entry.commands[arguments[0]], f"{name} {arguments.pop(0)}"
+    with entry.make_context(name, arguments, help_option_names=["--help", "-h"]) as context:
+        entry.invoke(context)

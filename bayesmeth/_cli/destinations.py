@@ -63,6 +63,9 @@ def check_table(out: Path | None, as_json: bool, inputs: Iterable[str] = ()) -> 
     if out == STANDARD_OUTPUT and as_json:
         raise InputError("the table and the JSON cannot share standard output; add --out FILE")
     if out is not None and out != STANDARD_OUTPUT:
+        from bayesmeth._report.delimited import check_name
+
+        check_name(out)
         check_file(out, inputs)
 
 

@@ -49,11 +49,11 @@ def fit(
     report = out and destinations.write_folder(result, sites, out)
     parameters = summaries.parameters(result)
     if as_json:
-        document = {"parameters": parameters.to_dict("index"), "method": method}
+        document = {"parameters": parameters[["mean", "sd"]].to_dict("index"), "method": method}
         terminal.show_json(document | {"warnings": warnings_so_far()})
     else:
         terminal.show_table(
-            ["parameter", "mean", "sd", "2.5%", "97.5%"],
+            ["parameter", "mean", "sd", "2.5%", "median", "97.5%"],
             [[name, *map(summaries.figure, row)] for name, *row in parameters.itertuples()],
         )
         terminal.show(summaries.of_sites(result))

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
 from typing import Any
 
 import typer
@@ -26,33 +25,41 @@ def warnings_so_far() -> list[str]:
     return list(_warned)
 
 
-def guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """Add a note to a KeyboardInterrupt to tell the user how to go on."""
+def guarded(command: Callable[[], object]) -> int:
+    """Run `command`, and return the exit status.
 
-    @wraps(command)
-    def run(**arguments: Any) -> None:
-        _warned.clear()
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("always", BayesmethWarning)
-                warnings.showwarning = _show_warning
-                return command(**arguments)
-        except InputError as error:
-            status, line = BAD_INPUT, f"error: {error}"
-        except FitError as error:
-            status, line = FAILED, f"error: {error}"
-        except MemoryError:
-            status, line = FAILED, "error: out of memory; take fewer sites with --region"
-        except KeyboardInterrupt as interrupt:
-            notes = getattr(interrupt, "__notes__", ["run the command again to start afresh"])
-            status, line = INTERRUPTED, "; ".join(["interrupted", *notes])
-        except BrokenPipeError:
-            _discard_output()
-            raise typer.Exit(CLOSED_PIPE) from None
+    A note on a KeyboardInterrupt tells the user how to go on.
+    """
+    _warned.clear()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BayesmethWarning)
+            warnings.showwarning = _show_warning
+            command()
+        return 0
+    except typer.Exit as done:
+        return done.exit_code
+    except typer.TyperException as error:
+        cause = error.format_message().replace("Value error, ", "")
+        name = getattr(getattr(error, "ctx", None), "command_path", "bayesmeth")
+        status, line = BAD_INPUT, f"error: {cause} (see {name} --help)"
+    except InputError as error:
+        status, line = BAD_INPUT, f"error: {error}"
+    except FitError as error:
+        status, line = FAILED, f"error: {error}"
+    except MemoryError:
+        status, line = FAILED, "error: out of memory; take fewer sites with --region"
+    except KeyboardInterrupt as interrupt:
+        notes = getattr(interrupt, "__notes__", ["run the command again to start afresh"])
+        status, line = INTERRUPTED, "; ".join(["interrupted", *notes])
+    except BrokenPipeError:
+        _discard_output()
+        return CLOSED_PIPE
+    try:
         terminal.say(line)
-        raise typer.Exit(status)
-
-    return run
+    except BrokenPipeError:  # Ctrl-C ends the rest of a pipeline too.
+        _discard_output()
+    return status
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -54,7 +55,7 @@ def plot_sites(run: Run, region: str | None = None) -> Figure:
         if with_reads:
             top = 1.0 if width is None else min(max(axes.get_ylim()[1], 0.05), 1.0)
             axes.set_ylim(-0.04 * top, 1.04 * top)
-    keys = {}
+    keys: dict[str, Artist] = {}
     for axes in panels:
         open_frame(axes)
         keys |= {text: key for key, text in zip(*axes.get_legend_handles_labels(), strict=True)}
@@ -119,8 +120,8 @@ def _frame(run: Run, region: str | None) -> tuple[pd.DataFrame, str]:
 
 
 def _windows(sites: pd.DataFrame, width: float) -> pd.DataFrame:
-    """Means by window. Those of `value` and `size` give the pooled proportion."""
-    columns = sites[["x", "value", "size", "mean"]]
+    """Means over sites. Pooling reads would favour deep sites, unlike the posterior beside it."""
+    columns = sites[["x", "value", "size", "naive", "mean"]]
     means = columns.groupby([sites["stretch"], (sites["x"] // width).rename("window")]).mean()
     return means.reset_index()
 
@@ -148,8 +149,7 @@ def _draw_reads(axes: Axes, sites: pd.DataFrame, width: float | None, min_trials
 
 def _draw_levels(axes: Axes, sites: pd.DataFrame, width: float | None) -> None:
     shown = sites if width is None else _windows(sites, width)
-    naive = shown["value"] / shown["size"].where(shown["size"] > 0)
-    axes.plot(shown["x"], naive, ".", color=SKY, markersize=4, label="naive")
+    axes.plot(shown["x"], shown["naive"], ".", color=SKY, markersize=4, label="naive")
     x, mean = _broken(shown, "x", "mean")
     few = len(shown) < 100
     style = {"color": DARK, "linewidth": 0.7, "marker": "." if few else ""}

@@ -45,7 +45,7 @@ def plot_inclusion(selection: xr.Dataset) -> Figure:
 def plot_models(selection: xr.Dataset) -> Figure:
     included = selection["models"].values[:_MOST_MODELS]
     probability = selection["probability"].values[:_MOST_MODELS]
-    terms = _likeliest(selection, included.any(axis=0) if included.any() else None)
+    terms = _likeliest(selection, np.asarray(included.any(axis=0)) if included.any() else None)
     names = [plain(term, 24) for term in selection["term"].values[terms]]
     rows, grid_width = np.arange(len(included)), min(0.35 * len(terms), 8) + 0.5
 

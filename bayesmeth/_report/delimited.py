@@ -21,13 +21,15 @@ _HARMLESS = r"^[+-](\d*|\d*\.\d+)$"
 _UNWRITTEN = (".xlsx", ".xls", ".bed", ".bedgraph", ".bz2", ".xz", ".zst", ".zip", ".nc", ".json")
 
 
+def check_name(path: Path) -> None:
+    """Refuse a name that promises a format which `write_table` does not write."""
+    if path.name.lower().removesuffix(".gz").endswith(_UNWRITTEN):
+        raise InputError(f"cannot write {path} in that format; use .tsv, .csv or .parquet")
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Parquet, CSV or else TSV, as the name ends. Text may end in .gz too."""
     name = path.name.lower()
-    if name.removesuffix(".gz").endswith(_UNWRITTEN):
-        raise InputError(
-            f"cannot write {path} in that format; end the name in .tsv, .csv or .parquet"
-        )
     with replacing(path) as scratch:
         if name.endswith(".parquet"):
             bare = table.copy(deep=False)

@@ -23,12 +23,14 @@ def figure(value: float) -> str:
 
 
 def parameters(fit: Any) -> pd.DataFrame:
-    """The mean, sd and 95% limits of each scalar."""
+    """Each scalar's mean and sd, and from its draws the median and the 95% limits."""
     rows = {}
     for name, variable in fit["posterior"].data_vars.items():
-        limits = np.quantile(variable.values, [0.025, 0.975])
+        limits = np.quantile(variable.values, [0.025, 0.5, 0.975])
         rows[name] = [variable.attrs["mean"], variable.attrs["sd"], *limits]
-    table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "lower", "upper"])
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["mean", "sd", "lower", "median", "upper"]
+    )
     return table.rename_axis("parameter")
 
 
