@@ -7,6 +7,7 @@ takes out funnels, scales and collinearity, and leaves a z that is nearly standa
 import math
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayesmeth._design.design import Design
 from bayesmeth._native import ep, laplace, processes
@@ -17,32 +18,42 @@ from bayesmeth._native.kalman import assemble
 from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.problem import move_to, start_cold
 from bayesmeth._native.smoother import smooth_means, smooth_variances
-from bayesmeth._native.workspace import workspace
+from bayesmeth._native.workspace import Factors, workspace
 
 # Neither tolerance bears on the answer, only on the spread of the weights.
-_PLACING, _SCREENING = 0.5, 0.05
+_PLACING, _SCREENING = 0.05, 0.05
+
+
+def settled_factors(design: Design, theta: np.ndarray) -> Factors:
+    """EP's factors at one point, well converged. Under separation EP creeps for many sweeps."""
+    engine = Engine(design, "ep")
+    if np.isnan(engine.log_density(theta[None], 1e-5)[0]):
+        engine.method = "laplace"
+        engine.log_density(theta[None])
+    return Factors(*(each[:, 0].copy() for each in engine.problem.work.factors))
 
 
 class Conditional:
     """Working memory for one thread. Every method takes exactly eight rows."""
 
-    def __init__(self, design: Design):
-        self.engine = Engine(design, "ep")
+    def __init__(self, design: Design, start: Factors):
+        self.engine, self._start = Engine(design), start
         self.observed, self.steps, self.layout, self.basis, self.prior = self.engine.problem[:5]
         self.work = workspace(len(self.observed.value), len(self.basis.back), 1)
         self._no_columns = self.basis._replace(x=self.basis.x[:0])
         self._coefficients = self.work.normal.coefficients[: len(self.basis.back)]
+        self._restart()
 
     def place(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The coefficients, log p(theta, coefficients) |dc / dz|, and EP's log p(y, theta)."""
-        engine, p = self.engine, z.shape[1]
-        engine.method = "ep"
-        marginal = engine.log_density(theta, _PLACING)
-        if np.isnan(marginal).any():
-            engine.method = "laplace"
-            marginal = engine.log_density(theta, _PLACING)
-        ep.smooth(engine.problem, engine.variances)
-        work = engine.problem.work
+        work, p = self.engine.problem.work, z.shape[1]
+        move_to(self.layout, self.steps, self.prior, theta)
+        marginal = ep.propagate(self._joint_sweep, _PLACING)
+        if failed := np.isnan(marginal).any():
+            self.engine.problem.warm[0] = False
+            marginal = self.engine.log_density(theta, _PLACING)
+            marginal -= [log_prior(self.layout, point) for point in theta]
+        ep.smooth(self.engine.problem, self.engine.variances)
         factor, step, diagonal = work.normal.gram, z.T.copy(), np.arange(p)
         for i in reversed(range(p)):
             step[i] /= factor[i, i]
@@ -51,8 +62,18 @@ class Conditional:
         for own, fitted in zip(self.work.factors, work.factors, strict=True):
             own[:] = fitted
         density = self._log_prior(coefficients) - np.log(factor[diagonal, diagonal]).sum(axis=0)
-        density += [log_prior(self.layout, point) for point in theta]
-        return coefficients.T, density, marginal
+        if failed:
+            self._restart()
+        of_theta = np.array([log_prior(self.layout, point) for point in theta])
+        return coefficients.T, density + of_theta, marginal + of_theta
+
+    def directions(self, theta: np.ndarray) -> np.ndarray:
+        """For each coefficient as the user knows it, the unit vector in z that moves it most."""
+        p = len(self.basis.back)
+        self.place(theta, np.zeros((WIDTH, p)))
+        factor = self.engine.problem.work.normal.gram[:p, :p, 0]
+        rows = solve_triangular(factor, self.basis.back.T, lower=True, check_finite=False).T
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
     def screen(self, coefficients: np.ndarray) -> np.ndarray:
         """Roughly log p(y | theta, coefficients), for the draws just placed."""
@@ -78,6 +99,18 @@ class Conditional:
 
     def on_grid(self, chain: Chain, level: int) -> float:
         return filtered(self.observed, chain, level)
+
+    def _restart(self) -> None:
+        work = self.engine.problem.work
+        start_cold(self.observed, work)
+        for own, start in zip(work.factors, self._start, strict=True):
+            own[:] = start[:, None]
+
+    def _joint_sweep(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, variances, sums = self.engine.problem, self.engine.variances, np.empty((2, WIDTH))
+        integral = ep.smooth(problem, variances)
+        ep.match_moments(self.observed, problem.work, variances.of_eta, damping, sums)
+        return integral + sums[ep.CORRECTION], sums[ep.MISMATCH]
 
     def _log_prior(self, coefficients: np.ndarray) -> np.ndarray:
         log_precision, slopes = self.prior.theta[processes.COVARIATES], coefficients[1:]

@@ -16,12 +16,14 @@ from scipy.special import logsumexp, softmax
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native.engine import Engine
-from bayesmeth._native.exact.proposal import Student, around_modes
+from bayesmeth._native.exact.conditional import settled_factors
+from bayesmeth._native.exact.proposal import Mixture, around_modes, covering, standard
 from bayesmeth._native.exact.sampler import Draws, Sampler
+from bayesmeth._native.integration import Integrated, integrate
 from bayesmeth._native.lanes import WIDTH
 
 TARGET_SE = 0.025
-_PILOT, _PILOT_ROUNDS, _FIRST_ROUND = 256, 5, 1024
+_PILOTS, _FIRST_ROUND = (256, 256, 512, 1024), 1024
 _FEWEST_ON_GRID, _MOST_ON_GRID = 32, 1024
 _GRID_TOLERANCE, _LEVELS = 0.003, 4
 # Beyond these limits an answer is flagged. The last is that of Pareto-smoothed importance sampling.
@@ -74,16 +76,14 @@ def estimate(
 ) -> Estimate:
     """From `count` draws, or as many as `TARGET_SE` takes. `map_` may run its calls in threads."""
     model, gaussian = design.model, design.model.response.family == "gaussian"
-    integrated = _approximate(design)
-    if gaussian and integrated.theta.shape[1] == 0:
+    integrated, scouted, level = _scout(design)
+    if gaussian and scouted.shape[1] == 0:
         return Estimate(integrated.log_evidence, 0.0, 0, 0.0, 0.0, Correction())
-    p = 0 if gaussian else 1 + len(design.columns)
-    sampler = Sampler(design, around_modes(integrated), Student(np.zeros(p), np.eye(p)), rng, map_)
-    for _ in range(_PILOT_ROUNDS):
-        pilot = sampler.draw(_PILOT)
-        sampler.adapt(pilot)
-        if _effective(pilot.log_weight) > 0.4 * _PILOT:
-            break
+    modes, centre = around_modes(integrated), integrated.modes[0].centre
+    standardised = standard(0 if gaussian else 1 + len(design.columns))
+    sampler = Sampler(design, settled_factors(design, centre), modes, standardised, rng, map_)
+    _tune(sampler, centre)
+    sampler.hyperparameters = covering(sampler.hyperparameters, scouted, level)
     draws = sampler.draw(_whole_batches(count)) if count else _draw_enough(sampler)
     n, effective = len(draws.theta), _effective(draws.log_weight)
     if effective < _USELESS_DRAWS:
@@ -93,7 +93,9 @@ def estimate(
         )
     se, latent = _standard_error(draws.log_weight), bool(model.process or model.iid)
     target = 0.7 * (se if count else max(se, TARGET_SE))
-    correction = _correct(sampler, draws, target) if latent and not gaussian else Correction()
+    correction = (
+        _correct(sampler, draws, modes, target) if latent and not gaussian else Correction()
+    )
     return Estimate(
         float(logsumexp(draws.log_weight)) - math.log(n) + correction.value,
         math.hypot(se, correction.se),
@@ -104,12 +106,35 @@ def estimate(
     )
 
 
-def _approximate(design: Design) -> Any:
-    """The modes of theta. Laplace's will do where EP fails, as the pilot draws move them."""
+def _scout(design: Design, method: str = "ep") -> tuple[Integrated, np.ndarray, np.ndarray]:
+    """An approximate integral over theta, every point that it tried, and their log posterior."""
+    engine, points, values = Engine(design, method), [], []
+
+    def recorded(theta: np.ndarray, tolerance: float) -> np.ndarray:
+        points.append(theta)
+        values.append(engine.log_density(theta, tolerance))
+        return values[-1].copy()
+
     try:
-        return Engine(design, "ep").integrate()
+        integrated = integrate(recorded, engine.starts, "auto", engine.budget)
     except FitError:
-        return Engine(design).integrate()
+        if method == "laplace":
+            raise
+        return _scout(design, "laplace")
+    level = np.nan_to_num(np.concatenate(values) - integrated.log_evidence, nan=-np.inf)
+    return integrated, np.vstack(points), level
+
+
+def _tune(sampler: Sampler, mode: np.ndarray) -> None:
+    """Fit the proposal to pilot draws, which are then thrown away."""
+    for round_, count in enumerate(_PILOTS):
+        pilot = sampler.draw(count)
+        sampler.adapt(pilot)
+        effective = _effective(pilot.log_weight)
+        if round_ == 0 and effective < 0.6 * _effective(pilot.log_theta_weight):
+            sampler.straighten(mode)
+        elif effective > 0.3 * count:
+            return
 
 
 def _draw_enough(sampler: Sampler) -> Draws:
@@ -121,10 +146,10 @@ def _draw_enough(sampler: Sampler) -> Draws:
     return draws
 
 
-def _correct(sampler: Sampler, draws: Draws, target: float) -> Correction:
+def _correct(sampler: Sampler, draws: Draws, modes: Mixture, target: float) -> Correction:
     """EP's error differs between the modes of theta, so each is sampled, however light it seems."""
     weight = softmax(draws.log_weight)
-    mode = sampler.hyperparameters.log_densities(draws.theta).argmax(axis=0)
+    mode = modes.log_densities(draws.theta).argmax(axis=0)
     strata = [own for k in np.unique(mode) if (own := weight * (mode == k)).sum() > 1e-9]
     shares = np.array([own.sum() for own in strata])
 
@@ -164,7 +189,7 @@ def _finite(log_ratios: np.ndarray) -> np.ndarray:
     if not np.isfinite(log_ratios).all():
         raise FitError(
             "the latent field ranges over thousands of units, too far for a grid; give its "
-            f'precision a tighter prior, split the chain at huge gaps with "by", or {_OTHER_METHODS}'
+            f'precision a tighter prior, split the chain with "by", or {_OTHER_METHODS}'
         )
     return log_ratios
 

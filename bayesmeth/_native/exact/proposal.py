@@ -10,6 +10,7 @@ from bayesmeth._native.integration import Integrated
 _FREEDOM = 7.0
 # This share of each distribution is drawn from a much wider one, which bounds the weights.
 _DEFENCE, _WIDER, _WIDE_FREEDOM = 0.08, 1.6, 4.0
+_LARGEST_WEIGHT, _MOST_ADDED = 4.0, 40
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,12 @@ class Student:
         return Student(self.mean + root @ shift, scaled @ scaled.T)
 
 
+def standard(d: int) -> Student:
+    return Student(np.zeros(d), np.eye(d))
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """One component for each mode of theta."""
-
     parts: list[Student]
     shares: np.ndarray
 
@@ -82,7 +85,7 @@ class Mixture:
         return own + np.log(self.shares)[:, None]
 
     def refit(self, points: np.ndarray, log_weight: np.ndarray) -> "Mixture":
-        """One step of EM. Every mode keeps a share of the draws, whatever its mass seems to be."""
+        """One step of EM. Every part keeps a share of the draws, whatever its mass seems to be."""
         densities = self.log_densities(points)
         owned = densities - logsumexp(densities, axis=0) + log_weight
         parts = [part.refit(points, own) for part, own in zip(self.parts, owned, strict=True)]
@@ -92,6 +95,23 @@ class Mixture:
 def around_modes(integrated: Integrated) -> Mixture:
     parts = [Student(mode.centre, mode.scale @ mode.scale.T) for mode in integrated.modes]
     return Mixture(parts, _defended(integrated.mode_shares()))
+
+
+def covering(mixture: Mixture, points: np.ndarray, log_density: np.ndarray) -> Mixture:
+    """`mixture`, with parts added on the ridges and plateaus where it falls short of the target.
+
+    `log_density` is that of the normalised target at `points`.
+    """
+    for _ in range(_MOST_ADDED):
+        densities = mixture.log_densities(points)
+        shortfall = log_density - logsumexp(densities, axis=0)
+        worst = shortfall.argmax()
+        if shortfall[worst] < np.log(_LARGEST_WEIGHT):
+            break
+        part = Student(points[worst], mixture.parts[densities[:, worst].argmax()].covariance)
+        share = min(0.2, 2 * np.exp(log_density[worst] - part.log_density(points[[worst]])[0]))
+        mixture = Mixture([*mixture.parts, part], np.append(mixture.shares * (1 - share), share))
+    return mixture
 
 
 def _defended(shares: np.ndarray) -> np.ndarray:

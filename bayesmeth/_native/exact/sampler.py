@@ -1,7 +1,7 @@
 """Weighted draws of (theta, coefficients), in pieces that threads may take in any order."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,17 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.exact.conditional import Conditional
-from bayesmeth._native.exact.proposal import Mixture, Student
+from bayesmeth._native.exact.proposal import Mixture, Student, standard
+from bayesmeth._native.exact.warp import Warp, bend, straighten
 from bayesmeth._native.lanes import WIDTH
+from bayesmeth._native.workspace import Factors
 
 _PIECE = 16 * WIDTH
 
 
 class Draws(NamedTuple):
     theta: np.ndarray  # [n, d]
-    z: np.ndarray  # [n, p]
+    z: np.ndarray  # [n, p], before any warp
     coefficients: np.ndarray  # [n, p], in the rotated basis
     screened: np.ndarray  # the stand-in for log p(y | theta, coefficients) in `log_weight`
     log_weight: np.ndarray
@@ -32,10 +34,12 @@ class Draws(NamedTuple):
 @dataclass
 class Sampler:
     design: Design
+    start: Factors
     hyperparameters: Mixture
     standardised: Student
     rng: np.random.Generator
     map: Callable[..., Iterable[Any]]
+    warps: list[Warp] = field(default_factory=list)
 
     def draw(self, count: int) -> Draws:
         """`count` is a multiple of eight."""
@@ -44,8 +48,9 @@ class Sampler:
             self.standardised.draw(self.rng, count),
         )
         theta = theta[_neighbours_together(theta)]
+        bent, log_jacobian = bend(self.warps, z)
         cuts = range(_PIECE, count, _PIECE)
-        pieces = self.map(self._evaluate, np.split(theta, cuts), np.split(z, cuts))
+        pieces = self.map(self._evaluate, np.split(theta, cuts), np.split(bent, cuts))
         coefficients, screened, joint, marginal = map(np.concatenate, zip(*pieces, strict=True))
         of_theta = logsumexp(self.hyperparameters.log_densities(theta), axis=0)
         of_z = self.standardised.log_density(z)
@@ -57,17 +62,29 @@ class Sampler:
                 'give them tighter priors, or use the method "pymc" or "stan"'
             )
         joint[failed] = marginal[failed] = -np.inf
-        return Draws(theta, z, coefficients, screened, joint - density, marginal - of_theta)
+        log_weight = joint + log_jacobian - density
+        return Draws(theta, z, coefficients, screened, log_weight, marginal - of_theta)
 
     def adapt(self, draws: Draws) -> None:
         self.hyperparameters = self.hyperparameters.refit(draws.theta, draws.log_theta_weight)
         self.standardised = self.standardised.refit(draws.z, draws.log_weight)
 
+    def straighten(self, theta: np.ndarray) -> None:
+        """Fit the warps at this one point."""
+
+        def log_density(z: np.ndarray) -> np.ndarray:
+            return self._evaluate(np.tile(theta, (len(z), 1)), z)[2]
+
+        with np.errstate(all="ignore"):
+            directions = Conditional(self.design, self.start).directions(np.tile(theta, (WIDTH, 1)))
+            self.warps = straighten(log_density, directions)
+        self.standardised = standard(len(directions))
+
     def corrections(self, draws: Draws, chosen: np.ndarray, levels: tuple[int, ...]) -> np.ndarray:
         """[levels, chosen]: the log likelihood on the grid, less its stand-in."""
 
         def batch(rows: np.ndarray) -> list[list[float]]:
-            conditional = Conditional(self.design)
+            conditional = Conditional(self.design, self.start)
             with np.errstate(all="ignore"):
                 chains = conditional.chains(draws.theta[rows], draws.coefficients[rows])
             return [[conditional.on_grid(chain, level) for chain in chains] for level in levels]
@@ -79,7 +96,7 @@ class Sampler:
         if z.shape[1] == 0:  # a Gaussian response, whose coefficients the Kalman filter sums out
             marginal = Engine(self.design).log_density(theta, 1e-8)
             return z, marginal, marginal, marginal
-        conditional, parts = Conditional(self.design), []
+        conditional, parts = Conditional(self.design, self.start), []
         with np.errstate(all="ignore"):
             for first in range(0, len(theta), WIDTH):
                 rows = slice(first, first + WIDTH)
