@@ -18,12 +18,12 @@ from bayesmeth._native.marginals.full import MOST_SITES
 from bayesmeth._native.marginals.levels import Levels
 from bayesmeth._native.marginals.mixture import Mixture
 from bayesmeth._native.marginals.points import moments
-from bayesmeth._native.marginals.theta import draw_theta
+from bayesmeth._native.marginals.theta import draw_theta, moment_nodes
 from bayesmeth._native.marginals.tilted import log_integrals
 from bayesmeth._results import likelihood, posterior
 
 CHAINS = 4  # the draws are independent, and are laid out in chains for ArviZ
-DEFAULT_DRAWS = 1000
+_DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
 LIMIT_SCORES = ndtri([0.025, 0.975])
 # Site-level draws are kept up to this many (draw, site) cells, by default and when asked for.
 _CELLS, _CELLS_ON_REQUEST = 10_000_000, 50_000_000
@@ -45,6 +45,8 @@ def approximate_posterior(
             f"the strategy 'full' takes time in the square of the sites, and {len(design.row):,} "
             f"is above its limit of {MOST_SITES:,}; use the method 'ep', or a smaller region"
         )
+    if draws is not None and draws > _MOST_DRAWS:
+        raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
     integrated = explore(design, method, integration)
     notes = [integrated.caution()]
     if method == "laplace":
@@ -53,7 +55,7 @@ def approximate_posterior(
     mixture = Mixture(design, integrated, strategy or "tilted")
     summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES))
 
-    a_chain = -(-(draws or DEFAULT_DRAWS) // CHAINS)
+    a_chain = -(-(draws or _DEFAULT_DRAWS) // CHAINS)
     with_sites = _site_draws_a_chain(a_chain, len(design.row), asked=draws is not None)
     parameters, site_draws = _draw(mixture, integrated, a_chain, with_sites, seed)
     for note in filter(None, notes):
@@ -72,12 +74,17 @@ def approximate_posterior(
     )
     for name, mean, sd in zip(parameters, *_moments(mixture, integrated), strict=True):
         result["posterior"][name].attrs.update(mean=float(mean), sd=float(sd))
+    if with_sites < a_chain:
+        result.attrs["note"] = result["posterior"].attrs["note"] = (
+            f"to bound memory, latent and log_likelihood hold {CHAINS * with_sites:,} of the "
+            f"{CHAINS * a_chain:,} draws; the summaries in sites use no draws and are unaffected"
+        )
     return result
 
 
 def summarise_levels(design: Design, levels: Levels) -> posterior.SiteSummary:
     """From quantiles at `LIMIT_SCORES`."""
-    lower, upper = posterior._INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+    lower, upper = posterior.INVERSE_LINK[design.model.response.family](levels.quantiles.T)
     return posterior.SiteSummary(levels.mean, lower, upper, levels.above)
 
 
@@ -115,18 +122,19 @@ def _pointwise(
     if design.model.iid is None or family == GAUSSIAN or not structured.size:
         return likelihood.log_likelihood_without_iid(design, structured, parameters)
     value, size = design.value[design.fitted], design.size[design.fitted]
-    variance = np.broadcast_to(likelihood._variance(design, parameters, "iid"), structured.shape)
+    variance = np.broadcast_to(likelihood.variance_of(design, parameters, "iid"), structured.shape)
     means = structured.reshape(-1, len(value))
     integrals = log_integrals(family, value, size, means, variance[..., 0].ravel())
-    constant = likelihood._log_constant(design.model.response.family, value, size)
+    constant = likelihood.log_constant(design.model.response.family, value, size)
     return constant + integrals.reshape(structured.shape)
 
 
 def _moments(mixture: Mixture, integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations by quadrature, the hyperparameters' on their own scale."""
-    natural = np.empty_like(integrated.theta)
+    theta, weight = moment_nodes(integrated)
+    natural = np.empty_like(theta)
     for k, each in enumerate(mixture.engine.free):
-        natural[:, k] = each.natural(integrated.theta[:, k])
-    mean, covariance = moments(natural, integrated.weight)
+        natural[:, k] = each.natural(theta[:, k])
+    mean, covariance = moments(natural, weight)
     linear_mean, linear_sd = mixture.parameter_moments()
     return np.append(linear_mean, mean), np.append(linear_sd, np.sqrt(np.diag(covariance)))

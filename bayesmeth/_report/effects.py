@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._design.design import Design
-from bayesmeth._results.posterior import _INVERSE_LINK
+from bayesmeth._results.posterior import INVERSE_LINK
 
 _FEWEST_JOINT_DRAWS = 400
 _MOST_DRAWS = 1000
@@ -40,7 +40,7 @@ class Effect:
 
 def effects(fit: Any, design: Design) -> list[Effect]:
     """One for each column that varies over the fitted sites."""
-    level = _INVERSE_LINK[design.model.response.family]
+    level = INVERSE_LINK[design.model.response.family]
     rows, x = design.row[design.fitted], design.x[design.fitted]
     stored = fit["latent"]["linear_predictor"].values
     n_chains, n_stored = stored.shape[:2]

@@ -18,8 +18,8 @@ def log_likelihood(
     value, size = design.value[design.fitted], design.size[design.fitted]
     family = design.model.response.family
     if family == "gaussian":
-        return _log_normal(value - predictor, _variance(design, parameters, "response"))
-    return _log_constant(family, value, size) + _log_kernel(family, value, size, predictor)
+        return _log_normal(value - predictor, variance_of(design, parameters, "response"))
+    return log_constant(family, value, size) + _log_kernel(family, value, size, predictor)
 
 
 def log_likelihood_without_iid(
@@ -33,9 +33,11 @@ def log_likelihood_without_iid(
         return log_likelihood(design, structured, parameters)
     value, size = design.value[design.fitted], design.size[design.fitted]
     family = design.model.response.family
-    variance = _variance(design, parameters, "iid")
+    variance = variance_of(design, parameters, "iid")
     if family == "gaussian":
-        return _log_normal(value - structured, variance + _variance(design, parameters, "response"))
+        return _log_normal(
+            value - structured, variance + variance_of(design, parameters, "response")
+        )
     means = structured.reshape(-1, len(value))
     variances = np.broadcast_to(variance, (*structured.shape[:-1], 1)).reshape(-1, 1)
     result = np.empty_like(means)
@@ -43,10 +45,10 @@ def log_likelihood_without_iid(
     for start in range(0, len(means), rows):
         part = slice(start, start + rows)
         result[part] = _log_integral(family, value, size, means[part], variances[part])
-    return _log_constant(family, value, size) + result.reshape(structured.shape)
+    return log_constant(family, value, size) + result.reshape(structured.shape)
 
 
-def _variance(design: Design, parameters: Mapping[str, np.ndarray], owner: str) -> np.ndarray:
+def variance_of(design: Design, parameters: Mapping[str, np.ndarray], owner: str) -> np.ndarray:
     name = f"{owner}.precision"
     fixed = next(each.fixed for each in design.model.hyperparameters() if each.name == name)
     return 1 / np.asarray(parameters[name] if fixed is None else fixed)[..., None]
@@ -56,7 +58,7 @@ def _log_normal(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
 
 
-def _log_constant(family: str, value: np.ndarray, size: np.ndarray) -> np.ndarray:
+def log_constant(family: str, value: np.ndarray, size: np.ndarray) -> np.ndarray:
     if family == "binomial":
         return gammaln(size + 1) - gammaln(value + 1) - gammaln(size - value + 1)
     return value * np.log(size) - gammaln(value + 1)

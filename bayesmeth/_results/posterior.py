@@ -18,7 +18,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._results.provenance import provenance
 
 KIND = "fit"
-_INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}
+INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}
 _BY_DRAW = ("chain", "draw")
 
 
@@ -47,7 +47,7 @@ class SiteDraws:
 
 def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: float) -> SiteSummary:
     """A summary from draws of the linear predictor, with sites on the last axis."""
-    level = _INVERSE_LINK[design.model.response.family](linear_predictor)
+    level = INVERSE_LINK[design.model.response.family](linear_predictor)
     level = level.reshape(-1, level.shape[-1])
     lower, upper = np.quantile(level, [0.025, 0.975], axis=0)
     return SiteSummary(level.mean(axis=0), lower, upper, (level > threshold).mean(axis=0))
@@ -81,6 +81,14 @@ def name_parameters(
     return named | {each.name: each.natural(theta[..., i]) for i, each in enumerate(free)}
 
 
+def label_sites(design: Design, summary: SiteSummary) -> xr.Dataset:
+    """A summary in input order, with the imputed sites marked and the naive levels beside it."""
+    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": _naive(design)}
+    order = np.argsort(design.row)
+    variables = {name: ("site", values[order]) for name, values in by_site.items()}
+    return xr.Dataset(variables, {"site": np.arange(len(order))})
+
+
 def build_posterior(
     design: Design,
     parameters: Mapping[str, np.ndarray],
@@ -103,18 +111,19 @@ def build_posterior(
     site = {"site": np.arange(len(design.row))}
 
     latent = {"delta": draws.delta, "linear_predictor": draws.linear_predictor}
-    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": _naive(design)}
     never = np.zeros(parameters["Intercept"].shape, dtype=bool)
     observed = design.value[design.fitted][among_fitted]
     groups = {
         "posterior": _by_draw(parameters),
-        "log_likelihood": _by_draw({"y": draws.log_likelihood[..., among_fitted]}, fitted_site),
+        "log_likelihood": _by_draw(
+            {"y": _in_order(draws.log_likelihood, among_fitted)}, fitted_site
+        ),
         "sample_stats": _by_draw(sample_stats or {"diverging": never}),
         "observed_data": xr.Dataset({"y": ("site", observed)}, fitted_site),
         "latent": _by_draw(
-            {k: v[..., everywhere] for k, v in latent.items() if v is not None}, site
+            {k: _in_order(v, everywhere) for k, v in latent.items() if v is not None}, site
         ),
-        "sites": xr.Dataset({k: ("site", v[everywhere]) for k, v in by_site.items()}, site),
+        "sites": label_sites(design, summary),
     }
     spec = design.model.to_toml()
     attrs = provenance(KIND, spec=spec, seed=seed, settings=settings, libraries=libraries)
@@ -139,6 +148,11 @@ def convergence(parameters: Mapping[str, np.ndarray]) -> dict[str, tuple[float, 
         arviz.ess(posterior, method="tail"),
     )
     return {k: (float(r_hat[k]), float(np.minimum(bulk[k], tail[k]))) for k in parameters}
+
+
+def _in_order(draws: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Most input is sorted already, and then the draws need no copy."""
+    return draws if (np.diff(order) > 0).all() else draws.take(order, axis=-1)
 
 
 def _naive(design: Design) -> np.ndarray:

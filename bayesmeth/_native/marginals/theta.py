@@ -6,7 +6,7 @@ draws are then pulled back in.
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import roots_hermitenorm, softmax
 
 from bayesmeth._native.integration import Integrated
 from bayesmeth._native.marginals.points import moments, nearest_mode, on_spheres, stratified_normals
@@ -40,6 +40,20 @@ def draw_theta(
             kernel = axes * np.minimum(lengths, longest)
             drawn[here] = _sharpen(drawn[here] + noise @ kernel.T, kernel, integrated)
     return drawn, node
+
+
+def moment_nodes(integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the moments of one hyperparameter at a time.
+
+    They are the rule's own, unless it has one node a mode, which stands for the normal there.
+    """
+    theta, weight = integrated.theta, integrated.weight
+    if len(theta) > len(integrated.modes):
+        return theta, weight
+    z, shares = roots_hermitenorm(12)
+    sd = np.array([np.linalg.norm(mode.scale, axis=1) for mode in integrated.modes])
+    nodes = np.concatenate(theta + z[:, None, None] * sd)
+    return nodes, np.outer(shares / shares.sum(), weight).ravel()
 
 
 def _shrink(

@@ -54,7 +54,7 @@ def _tilt(
         if size[t] == 0:
             continue
         sd = math.sqrt(variance[t])
-        step = max(min(0.3 * sd, 0.5), 0.05 * sd)
+        step = max(min(0.4 * sd, 0.5), 0.05 * sd)
         first, last, top = _BLOCKS, _BLOCKS, -math.inf
         for side in range(2):
             for count in range(_BLOCKS):
@@ -68,10 +68,15 @@ def _tilt(
                     top = max(top, logs[node])
                 if logs[start if side else start + WIDTH - 1] < top - _DEPTH:
                     break
+        start, end = first * WIDTH, last * WIDTH
+        # Chords lie below a concave curve, by a twelfth of its second difference on average.
+        before = logs[start]
+        for node in range(start + 1, end - 1):
+            before, bend = logs[node], 2 * logs[node] - before - logs[node + 1]
+            logs[node] += min(bend / 12, 0.3)
         for block in range(first, last):
             relative = at_least(lanes(grid)[block] - top, -200.0)
             lanes(grid)[block], lanes(grid)[2 * _BLOCKS + block] = relative, exp(relative)
-        start, end = first * WIDTH, last * WIDTH
         origin = mean[t] + (first - _BLOCKS) * WIDTH * step
         from_grid(origin, step, logs[start:end], densities[start:end], out[t])
 
