@@ -54,7 +54,7 @@ def check_chains(
 def check_peaks(layout: Layout, peaks: Sequence[Peak], theta: np.ndarray) -> list[str]:
     """A note if the draws split between the modes otherwise than the mass does."""
     visits = np.bincount(nearest_peak(peaks, theta).ravel(), minlength=len(peaks))
-    shares, seen = np.array([peak.share for peak in peaks]), visits / visits.sum()
+    shares, seen = np.clip([peak.share for peak in peaks], 0, 1), visits / visits.sum()
     # A mode that chains do reach is allowed Monte Carlo error; one they never reach is not.
     allowed = np.where(seen > 0, _MISSED_SHARE + 0.2 * np.sqrt(shares * (1 - shares)), 0.01)
     worst = int(np.argmax(shares - seen - allowed))

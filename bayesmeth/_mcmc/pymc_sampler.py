@@ -17,13 +17,6 @@ from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.pymc_model import guided_model
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
 
-_RAW_NAMES = {
-    "lp": "model_logp",
-    "acceptance_rate": "mean_tree_accept",
-    "tree_depth": "depth",
-    "n_steps": "tree_size",
-}
-
 
 class PymcSampler:
     engine = "pymc"
@@ -59,28 +52,28 @@ class PymcSampler:
                     draws,
                     tune=warmup,
                     step=step,
+                    nuts_sampler="pymc",
                     chains=len(starts),
                     initvals=initial,
                     cores=min(threads, len(starts)),
                     random_seed=seed,
                     progressbar=False,
                     compute_convergence_checks=False,
-                    return_inferencedata=False,
+                    idata_kwargs={"include_transformed": True},
                 )
             except SamplingError as error:
                 reason = str(error).splitlines()[0]
                 raise FitError(f"PyMC could not sample ({reason}); try method 'stan'") from error
-        if trace.nchains < len(starts) or len(trace) < draws:
-            raise KeyboardInterrupt  # PyMC swallows Ctrl-C and returns what it has.
-
-        def stacked(by_chain: Any) -> np.ndarray:
-            return np.reshape(by_chain, (len(starts), draws, -1))
-
-        points = [stacked(trace.get_values(name)) for name in self._names]
-        statistics = {
-            name: stacked(trace.get_sampler_stats(_RAW_NAMES.get(name, name)))[..., 0]
-            for name in STATISTICS
-        }
+            except ValueError as error:
+                if "Not enough samples" not in str(error):
+                    raise
+                raise KeyboardInterrupt from None
+        # PyMC swallows Ctrl-C, and returns what it has or complains that it has nothing.
+        posterior, shape = trace["posterior"], (len(starts), draws)
+        if (posterior.sizes["chain"], posterior.sizes["draw"]) != shape:
+            raise KeyboardInterrupt
+        points = [posterior[name].values.reshape(*shape, -1) for name in self._names]
+        statistics = {name: trace["sample_stats"][name].values for name in STATISTICS}
         return Chains(np.concatenate(points, axis=-1), statistics)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

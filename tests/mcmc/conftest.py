@@ -3,11 +3,14 @@ import pytest
 from bayesmeth._mcmc.engines import has_cmdstan
 
 
-@pytest.fixture(params=["pymc", "stanli", "cmdstan"])
-def engine(request):
+def _if_installed(request):
     if request.param == "cmdstan" and not has_cmdstan():
         pytest.skip("needs a real CmdStan")
     return request.param
+
+
+engine = pytest.fixture(_if_installed, params=["pymc", "stanli", "cmdstan"], name="engine")
+stan = pytest.fixture(_if_installed, params=["stanli", "cmdstan"], name="stan")
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ def test_a_mode_that_the_draws_miss_is_named():
     assert "iid.precision = 1 with about 10% of the posterior mass but 0%" in note
     theta[:, :9] = 0
     assert check_peaks(layout, peaks, theta) == []
+    assert check_peaks(layout, [Peak(np.zeros(1), np.eye(1), 1 + 1e-14)], theta) == []
 
 
 @pytest.mark.parametrize(

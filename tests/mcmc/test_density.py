@@ -49,7 +49,7 @@ COVERING_CASES = [
 @pytest.mark.usefixtures("uncompiled")
 def test_each_engine_has_the_dense_log_density(engine):
     rng = np.random.default_rng(0)
-    cases = EVERY_CASE[::4] if engine == "stanli" else []
+    cases = EVERY_CASE[::4] if engine != "pymc" else []
     for family, process, (iid, covariates) in COVERING_CASES + cases:
         layout = Layout(design_for(family, process, iid, **covariates))
         d = len(layout.free)

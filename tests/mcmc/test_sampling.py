@@ -99,7 +99,7 @@ def test_a_walk_has_the_posterior_and_evidence_of_dense_solves(engine, tmp_path)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_counts_have_the_evidence_of_nested_quadrature(family):
+def test_counts_have_the_evidence_of_nested_quadrature(family, stan):
     design = design_for(family, None, 0.8, formula="1")
     zeta, weight = special.roots_hermitenorm(150)
 
@@ -108,22 +108,34 @@ def test_counts_have_the_evidence_of_nested_quadrature(family):
         return np.prod(weight @ np.exp(reference.log_likelihood(design, {}, eta)) / weight.sum())
 
     expected = np.log(integrate.quad(density, -5, 4, epsabs=0)[0])
-    found = sample_evidence(design, **settings("stanli", 2000))
+    found = sample_evidence(design, **settings(stan, 2000))
     assert abs(found.log_evidence - expected) < 4 * found.se < 0.1
 
 
-def test_evidence_adds_up_two_modes():
+def test_evidence_adds_up_two_modes(stan):
     design = two_mode_design(1.55)
     log_evidence, grid, weight, _ = on_a_grid(design)
     assert 0.2 < weight[grid < 3].sum() < 0.8
-    found = sample_evidence(design, **settings("stanli", 2000))
+    found = sample_evidence(design, **settings(stan, 2000))
     assert found.diagnostics["modes"] == 2
     assert abs(found.log_evidence - log_evidence) < 4 * found.se < 0.1
 
 
-def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
+def test_chains_mix_where_the_noise_may_all_but_vanish(stan):
+    """At a depth of 35,000 the iid precision ranges over several orders of magnitude."""
+    rng = np.random.default_rng(0)
+    level = special.expit(np.cumsum(rng.normal(0, 0.3, 50)))
+    sites = pd.DataFrame({"chrom": 1, "pos": range(50), "total": 35_000})
+    sites["methylated"] = rng.binomial(35_000, level)
+    design = design_for("binomial", {"kind": "rw1"}, {"pc": [1, 0.05]}, sites, formula="1")
+    fit = sample_posterior(design, **settings(stan, 2000))
+    assert np.log(fit["posterior"]["iid.precision"]).std() > 1
+    assert az.ess(fit)["iid.precision"] > 150
+
+
+def test_a_seed_gives_the_same_draws_on_any_number_of_threads(stan):
     one, two, other = (
-        sample_posterior(walk_design(), **settings("stanli", 400, seed, threads))["posterior"]["u"]
+        sample_posterior(walk_design(), **settings(stan, 400, seed, threads))["posterior"]["u"]
         for seed, threads in [(5, 1), (5, 2), (6, 1)]
     )
     assert one.equals(two)
@@ -158,9 +170,9 @@ def test_bad_options(change, expected):
         sample_evidence(prepare("toy", TOY), **settings("stanli", 400) | change)
 
 
-def test_the_papers_best_model(real_data):
+def test_the_papers_best_model(real_data, stan):
     sites = pd.read_csv(real_data / "data" / "arabidopsis.csv")
     design = prepare("paper", sites)
     design = design.keep(np.isin(design.terms, ["CHG", "CG", "CODE"]))
-    found = sample_evidence(design, **settings("stanli", 600, threads=2))
+    found = sample_evidence(design, **settings(stan, 600, threads=2))
     assert abs(found.log_evidence + 695.17) < 4 * found.se < 0.7
