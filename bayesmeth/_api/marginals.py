@@ -53,6 +53,7 @@ def approximate_posterior(
         error = trust.laplace_error(design, integrated.modes[0].centre)
         notes.append(trust.caution(error, "the posterior is off too, so use the method 'ep'"))
     mixture = Mixture(design, integrated, strategy or "tilted")
+    notes.append(_separation(mixture, strategy))
     summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES))
 
     a_chain = -(-(draws or _DEFAULT_DRAWS) // CHAINS)
@@ -84,8 +85,23 @@ def approximate_posterior(
 
 def summarise_levels(design: Design, levels: Levels) -> posterior.SiteSummary:
     """From quantiles at `LIMIT_SCORES`."""
-    lower, upper = posterior.INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+    with np.errstate(over="ignore"):  # far along a walk, a rate has no upper limit
+        lower, upper = posterior.INVERSE_LINK[design.model.response.family](levels.quantiles.T)
     return posterior.SiteSummary(levels.mean, lower, upper, levels.above)
+
+
+def _separation(mixture: Mixture, strategy: str | None) -> str | None:
+    names = np.array(["Intercept", *mixture.engine.design.columns])[mixture.lopsided()].tolist()
+    if not names:
+        return None
+    advice = {
+        None: "intervals at the sites concerned may be too narrow",
+        "full": "read it as a bound",
+    }.get(strategy, "this strategy misplaces it, so use the method 'ep' or the strategy 'full'")
+    return (
+        f"the data bound {', '.join(map(repr, names))} on one side only, as when a group has no "
+        f"methylated read, and the prior sets how far the effect reaches; {advice}"
+    )
 
 
 def _site_draws_a_chain(a_chain: int, n_sites: int, *, asked: bool) -> int:

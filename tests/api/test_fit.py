@@ -13,7 +13,7 @@ import bayesmeth as bm
 from bayesmeth._api import marginals
 from bayesmeth._results import storage
 
-pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace")
+pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace|the data bound")
 WAYS = [{}, *({"method": "laplace", "strategy": s} for s in ("gaussian", "simplified", "full"))]
 LEVELS = ("mean", "lower", "upper", "p_methylated")
 PAPER = bm.Model(
@@ -148,6 +148,22 @@ def test_ep_skews_a_coefficient_that_the_data_bound_on_one_side():
 
 
 @pytest.mark.parametrize("way", WAYS)
+def test_a_group_without_a_methylated_read(way):
+    table = pd.DataFrame({"methylated": [4000] + [0] * 50, "total": [10_000] + [10] * 50})
+    model = bm.Model(response={"family": "binomial"}, covariates={"formula": "x"})
+    with pytest.warns(bm.BayesmethWarning, match="bound 'x' on one side only") as caught:
+        found = bm.fit(model, table.assign(x=table.methylated.eq(0) * 1), seed=0, **way)
+    if way.get("strategy") in ("gaussian", "simplified"):
+        assert "misplaces" in str(caught[-1].message)
+        return
+    grid = np.linspace(-200, 5, 20_000)
+    weight = np.exp(500 * special.log_expit(-special.logit(0.4) - grid) - 0.0005 * grid**2)
+    weight /= weight.sum()
+    sd = np.sqrt(weight @ grid**2 - (weight @ grid) ** 2)
+    assert moments(found, "x") == pytest.approx((weight @ grid, sd), abs=0.02 * sd)
+
+
+@pytest.mark.parametrize("way", WAYS)
 def test_draws_agree_with_the_marginals(sites, way):
     n, few = 4000, sites.sort_values("pos").iloc[:60]
     found = bm.fit(PAPER.with_terms("CG"), few, draws=n, seed=3, **way)
@@ -215,6 +231,30 @@ def test_a_large_fit_keeps_fewer_draws_of_the_sites(sites, result, monkeypatch):
     np.testing.assert_array_equal(found["sites"]["mean"], result["sites"]["mean"])
     drawn, (mean, sd) = found["posterior"]["Intercept"], moments(found, "Intercept")
     assert (drawn.mean(), drawn.std()) == pytest.approx((mean, sd), abs=4 * sd / np.sqrt(1000))
+
+
+@pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
+def test_nuts_gives_the_same_shape_and_answer():
+    table, prior = bm.simulate(40, seed=1), {"gamma": [3, 3]}
+    model = bm.Model(
+        response={"family": "binomial", "min_trials": 3},
+        covariates={"formula": "CG", "precision": 0.1},
+        latent=[{"kind": "ou", "decay": 0.02, "precision": prior}],
+    )
+    ours = bm.fit(model, table, seed=0)
+    nuts = bm.fit(model, table, method="stan", draws=2000, seed=0, threads=1)
+    for group in ("posterior", "latent", "sites", "log_likelihood"):
+        assert list(nuts[group].data_vars) == list(ours[group].data_vars)
+    # An effective 600 draws give a mean to 0.04 standard deviations.
+    for name in ours["posterior"].data_vars:
+        assert moments(nuts, name) == pytest.approx(
+            moments(ours, name), abs=0.2 * moments(ours, name)[1]
+        )
+    for name in ("delta", "linear_predictor"):
+        first, second = (each["latent"][name].to_numpy() for each in (ours, nuts))
+        for statistic in (np.mean, np.std):
+            miss = statistic(first, axis=(0, 1)) - statistic(second, axis=(0, 1))
+            assert (np.abs(miss) < 0.2 * first.std(axis=(0, 1))).all()
 
 
 @pytest.mark.parametrize("integration", ["eb", "ccd", "grid"])

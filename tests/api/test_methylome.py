@@ -8,9 +8,7 @@ import bayesmeth as bm
 from bayesmeth._native.marginals import explore
 from validation import imputation
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(same|constant|one level):bayesmeth.BayesmethWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 COUNTS = ["chrom", "pos", "methylated", "total"]
 SHAPES = {
     "counts only": lambda sites: sites[COUNTS],

@@ -18,7 +18,7 @@ from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.problem import move_to
 from bayesmeth._native.smoother import smooth_means, take_step
 
-_TOLERANCE = {"laplace": 1e-6, "ep": 1e-3}
+_TOLERANCE_A_SITE = {"laplace": 1e-9, "ep": 1e-7}
 
 
 class Gaussian(NamedTuple):
@@ -45,7 +45,7 @@ def gaussians(engine: Engine, theta: np.ndarray) -> list[Gaussian]:
     """The engine's approximation at each row of `theta`."""
     found, problem = [], engine.problem
     factors, track, normal = problem.work
-    tolerance = _TOLERANCE[engine.method] * max(1, len(track.mean) / 10_000)
+    tolerance = _TOLERANCE_A_SITE[engine.method] * len(track.mean)
     for first in range(0, len(theta), WIDTH):
         batch = theta[first : first + WIDTH]
         if not np.isfinite(engine.log_density(batch, tolerance)).all():

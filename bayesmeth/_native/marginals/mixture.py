@@ -13,7 +13,7 @@ from bayesmeth._native.marginals.gaussian import Field, Gaussian, gaussians
 from bayesmeth._native.marginals.levels import Levels, mix_levels
 from bayesmeth._native.marginals.parameters import Parameters, parameters
 from bayesmeth._native.marginals.points import condense
-from bayesmeth._native.marginals.strategies import Marginals, marginals
+from bayesmeth._native.marginals.strategies import LOPSIDED, Marginals, marginals
 from bayesmeth._native.marginals.tilted import tilted_tables
 
 
@@ -50,6 +50,11 @@ class Mixture:
         sds = np.array([part.marginals.sd for part in self.parts])
         mean = self.points.weight @ means
         return mean, np.sqrt(self.points.weight @ (sds**2 + (means - mean) ** 2))
+
+    def lopsided(self) -> np.ndarray:
+        """Which parameters the data bound on one side only."""
+        skewness = self.points.weight @ [part.marginals.skewness for part in self.parts]
+        return np.abs(skewness) > LOPSIDED
 
     def levels(self, threshold: float, scores: np.ndarray) -> Levels:
         family, parts = self.engine.observed.family, [part.marginals.sites for part in self.parts]
