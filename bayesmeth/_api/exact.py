@@ -11,7 +11,7 @@ from bayesmeth._errors import InputError, warn
 from bayesmeth._native.exact.estimate import estimate
 from bayesmeth._results.evidence import Evidence
 
-MIN_DRAWS = 100
+MIN_DRAWS, _MOST_DRAWS = 100, 1_000_000
 
 
 def exact_evidence(
@@ -25,6 +25,8 @@ def exact_evidence(
         )
     started, seed = time.perf_counter(), as_seed(seed)
     count = None if draws is None else whole_number(draws, "draws", MIN_DRAWS)
+    if count is not None and count > _MOST_DRAWS:
+        raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {count:,}")
     pool = ThreadPoolExecutor(threads)
     try:
         found = estimate(design, count, np.random.default_rng(seed), pool.map)

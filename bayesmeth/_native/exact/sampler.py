@@ -1,5 +1,6 @@
 """Weighted draws of (theta, coefficients), in pieces that threads may take in any order."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,6 +18,11 @@ from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.workspace import Factors
 
 _PIECE = 16 * WIDTH
+OTHER_METHODS = 'use the method "pymc" or "stan"'
+
+
+def whole_batches(count: float) -> int:
+    return math.ceil(count / WIDTH) * WIDTH
 
 
 class Draws(NamedTuple):
@@ -59,7 +65,7 @@ class Sampler:
         if (density[failed] > np.quantile(density, 0.02)).any():
             raise FitError(
                 "the latent field could not be fitted at some likely values of the parameters; "
-                'give them tighter priors, or use the method "pymc" or "stan"'
+                f"give them tighter priors, or {OTHER_METHODS}"
             )
         joint[failed] = marginal[failed] = -np.inf
         log_weight = joint + log_jacobian - density
@@ -80,8 +86,8 @@ class Sampler:
             self.warps = straighten(log_density, directions)
         self.standardised = standard(len(directions))
 
-    def corrections(self, draws: Draws, chosen: np.ndarray, levels: tuple[int, ...]) -> np.ndarray:
-        """[levels, chosen]: the log likelihood on the grid, less its stand-in."""
+    def on_grid(self, draws: Draws, chosen: np.ndarray, levels: tuple[int, ...]) -> np.ndarray:
+        """[levels, chosen]: log p(y | theta, coefficients) by the grid filter."""
 
         def batch(rows: np.ndarray) -> list[list[float]]:
             conditional = Conditional(self.design, self.start)
@@ -89,7 +95,7 @@ class Sampler:
                 chains = conditional.chains(draws.theta[rows], draws.coefficients[rows])
             return [[conditional.on_grid(chain, level) for chain in chains] for level in levels]
 
-        return np.hstack(list(self.map(batch, chosen.reshape(-1, WIDTH)))) - draws.screened[chosen]
+        return np.hstack(list(self.map(batch, chosen.reshape(-1, WIDTH))))
 
     def _evaluate(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each piece starts afresh, so that no result depends on which thread ran what before."""
