@@ -16,6 +16,7 @@ _HOMES = {
     "Model": "_spec.model",
     "annotate": "_data.annotate",
     "bridge_sampling": "_api.estimators",
+    "compare": "_api.compare",
     "evidence": "_api.evidence",
     "fit": "_api.fit",
     "harmonic_mean": "_api.estimators",
