@@ -1,6 +1,6 @@
 """Lines a second of `read_sites` on each format, beside `pandas.read_csv` on the same file.
 
-    python validation/reader_speed.py [--lines 2000000]
+    python validation/reader_speed.py [--lines 1000000]
 
 Times are CPU seconds, the best of three. The peer is told the delimiter and only splits the
 columns; `read_sites` also detects the format, checks every count and builds the standard columns.
@@ -106,7 +106,7 @@ def measure(name: str, path: Path, header: str, sites: pd.DataFrame) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lines", type=int, default=2_000_000)
+    parser.add_argument("--lines", type=int, default=1_000_000)
     sites = bm.simulate(parser.parse_args().lines, chromosomes=5, seed=1)
     sites["total"] += 1
     print("| Million lines a second | `read_sites` | `pandas.read_csv` |\n|---|---|---|")

@@ -14,14 +14,14 @@ _BASES = b"ACGTUNRYKMSWBDHVX-*."
 _NO_BASE = re.compile(rb"[^\s" + re.escape(_BASES) + rb"]", re.IGNORECASE)
 
 
-def read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, np.ndarray | None]]:
-    """Each name, with its bases as upper-case ASCII codes if it is wanted. Lines may be long."""
+def read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each name, with its bases as upper-case ASCII codes; none unless it is wanted."""
     name, bases, keep = None, bytearray(), False
     seen = set()
     for line, is_header, text in _sections(path):
         if is_header:
             if name is not None:
-                yield name, np.frombuffer(bases, np.uint8) if keep else None
+                yield name, np.frombuffer(bases, np.uint8)
             name = next(iter(text[1:].decode().split()), "")
             if not name or name in seen:
                 problem = f"a second sequence named {name[:40]!r}" if name else "no name after >"
@@ -39,7 +39,7 @@ def read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, 
             bases += letters
     if name is None:
         raise InputError(f"{path} holds no sequence; --fasta needs FASTA")
-    yield name, np.frombuffer(bases, np.uint8) if keep else None
+    yield name, np.frombuffer(bases, np.uint8)
 
 
 def _sections(path: str) -> Iterator[tuple[int, bool, bytes]]:

@@ -64,7 +64,7 @@ FORMATS = (
     Format(
         "bismark_cx",
         "a Bismark cytosine report, 1-based",
-        "chrom pos strand methylated unmethylated context | bases",
+        "chrom pos strand methylated unmethylated context | bases _ _ _",
     ),
     Format(
         "allc",

@@ -18,7 +18,7 @@ from bayesmeth._data.roles import Columns, check_level
 from bayesmeth._data.rows import Rows
 from bayesmeth._data.selection import Choice, Selection
 from bayesmeth._data.table import STANDARD, Table, column_names, infer
-from bayesmeth._errors import InputError
+from bayesmeth._errors import InputError, warn
 
 FilePath = str | os.PathLike[str]
 
@@ -98,6 +98,8 @@ def iter_chunks(
             "options": {name: value for name, value in options.items() if value},
         }
 
+    has_both = not wanted and "methylated" in reading.roles
+    level = reading.roles.get("percent", reading.roles.get("level")) if has_both else None
     found = False
     for rows in chain([first], source):
         rows = modkit.choose(rows) if modkit else rows
@@ -109,9 +111,9 @@ def iter_chunks(
             raise InputError(
                 f"{path} has a column whose type cannot be read; keep to numbers and text"
             ) from None
-        level = reading.roles.get("percent", reading.roles.get("level"))
-        if entry and not wanted and level is not None and "methylated" in reading.roles:
-            check_level(rows, level, columns, entry.name)
+        if entry and level is not None and (doubt := check_level(rows, level, columns, entry.name)):
+            warn(doubt)
+            level = None  # Once is enough.
         compact = {name: _compact(column) for name, column in columns.items()}
         chunk = pd.DataFrame(compact, pd.Index(rows.lines, name=rows.unit), copy=False)
         chunk = selection.apply(chunk, path)

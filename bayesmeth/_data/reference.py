@@ -38,20 +38,20 @@ def compare(
 ) -> Comparison:
     """`strand` is 1, -1 or 0 where unknown. `source` names the sites' file in messages."""
     keys = {names.chromosome_key(chrom) for chrom in positions.rows}
-    sequences = dict(read_fasta(path, lambda name: names.chromosome_key(name) in keys))
-    matched = positions.match(sequences, path)
+    read = dict(read_fasta(path, lambda name: names.chromosome_key(name) in keys))
+    sequences = {chrom: read[name] for chrom, name in positions.match(read, path).items()}
 
     tally: Counter[str] = Counter()
-    for chrom, name in matched.items():
+    for chrom, bases in sequences.items():
         rows = positions.rows[chrom]
-        tally.update(_fit(_bases(sequences, name), positions.pos[rows], strand[rows]))
+        tally.update(_fit(bases, positions.pos[rows], strand[rows]))
     _judge(tally, path, source)
 
     found = np.zeros(len(strand), np.int8)
     triplet = np.full(len(strand), -1, np.int8)
     distance = positions.distances()
-    for chrom, name in matched.items():
-        bases, rows = _bases(sequences, name), positions.rows[chrom]
+    for chrom, bases in sequences.items():
+        rows = positions.rows[chrom]
         pos = positions.pos[rows]
         found[rows], triplet[rows] = _describe(bases, pos)
         inside = pos <= len(bases)
@@ -61,35 +61,39 @@ def compare(
     listed = _frame(found, triplet, distance)
     if not uncovered:
         return Comparison(listed, None)
+    return Comparison(listed, _uncovered(positions, sequences, found, triplet, path))
 
-    # The file shows which cytosines the caller reports: perhaps only CG, perhaps one strand.
+
+def _uncovered(
+    positions: Positions,
+    sequences: dict[str, np.ndarray],
+    found: np.ndarray,
+    triplet: np.ndarray,
+    path: str,
+) -> pd.DataFrame:
+    """The listed sites show which cytosines the caller reports: perhaps only CG, or one strand."""
     shares = np.bincount(_CONTEXT_OF_TRIPLET[triplet[triplet >= 0]], minlength=4)
     called = shares > _RARE_CONTEXT * shares.sum()
     called[-1] = False
     strands = [sign for sign in (1, -1) if np.sum(found == sign) > _RARE_CONTEXT * len(found)]
     parts, count = [], 0
-    for chrom, name in matched.items():
-        bases, pos = _bases(sequences, name), positions.pos[positions.rows[chrom]]
+    for chrom, bases in sequences.items():
+        pos = positions.pos[positions.rows[chrom]]
         cytosines = _cytosines_near(bases, pos)
         new = cytosines[(cytosines > pos[0]) & (cytosines < pos[-1]) & ~np.isin(cytosines, pos)]
         sign, code = _describe(bases, new)
         keep = called[_CONTEXT_OF_TRIPLET[code]] & np.isin(sign, strands)
         if (count := count + keep.sum()) > MOST_UNCOVERED:
             raise InputError(
-                f"{path} would add over {MOST_UNCOVERED:,} uncovered cytosines to {source}; "
+                f"{path} would add over {MOST_UNCOVERED:,} uncovered cytosines; "
                 "take a part with --region"
             )
-        part = _frame(sign[keep], code[keep], distance_to_previous(new[keep], cytosines))
-        chroms = np.full(len(part), positions.chrom.categories.get_loc(chrom), np.int32)
-        part["chrom"] = pd.Categorical.from_codes(chroms, dtype=positions.chrom.dtype)
-        parts.append(part.assign(pos=new[keep]))
-    return Comparison(listed, pd.concat(parts, ignore_index=True))
-
-
-def _bases(sequences: dict[str, np.ndarray | None], name: str) -> np.ndarray:
-    bases = sequences[name]
-    assert bases is not None
-    return bases
+        new = new[keep]
+        chroms = np.full(len(new), positions.chrom.categories.get_loc(chrom), np.int32)
+        parts.append((chroms, new, sign[keep], code[keep], distance_to_previous(new, cytosines)))
+    chroms, new, sign, code, distance = map(np.concatenate, zip(*parts, strict=True))
+    labels = pd.Categorical.from_codes(chroms, dtype=positions.chrom.dtype)
+    return _frame(sign, code, distance).assign(chrom=labels, pos=new)
 
 
 def _at(bases: np.ndarray, pos: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmeth._data import names
 from bayesmeth._data.rows import Rows
+from bayesmeth._errors import InputError
 
 Columns = dict[str, Any]
 Roles = Mapping[str, int]
@@ -90,20 +91,29 @@ def percentages(rows: Rows, column: int, total: np.ndarray) -> np.ndarray:
     return percent
 
 
-def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> None:
-    """A level that the counts contradict shows a look-alike format, or a line cut short."""
+def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> str | None:
+    """Refuse levels that mostly contradict the counts: the format only looks alike.
+
+    A few such lines may be cut short or edited, and give a warning to pass on.
+    """
     stated = rows.parse(column)[0].astype(float)
     methylated, total = columns["methylated"], columns["total"]
     percent = 100 * methylated / np.maximum(total, 1)
     with np.errstate(over="ignore"):
-        agrees = [~(abs(scale * stated - percent) > _PERCENT_SLACK) for scale in (1, 100)]
-    rows.require(
-        max(agrees, key=np.sum) | (total == 0),
-        lambda row: (
-            f"the level {rows.cell(column, row)} does not match {methylated[row]} methylated reads "
-            f"of {total[row]}; correct the line or add a header that names the columns; if the "
-            f"file is sure to be {format_name}, --format {format_name} trusts its counts"
-        ),
+        by_scale = [abs(scale * stated - percent) > _PERCENT_SLACK for scale in (1, 100)]
+    wrong = min(by_scale, key=np.sum) & (total > 0)
+    if not wrong.any():
+        return None
+    row = int(wrong.argmax())
+    problem = (
+        f"{rows.path}, line {rows.lines[row]}: the level {rows.cell(column, row)} does not match "
+        f"{methylated[row]} methylated reads of {total[row]}"
+    )
+    if 2 * wrong.sum() <= np.sum(wrong | (methylated > 0)):
+        return f"{problem}; the counts are used"
+    raise InputError(
+        f"{problem}; add a header that names the columns, or if the file is sure to be "
+        f"{format_name}, pass --format {format_name}"
     )
 
 

@@ -54,16 +54,22 @@ class Block(NamedTuple):
 def blocks(path: str, notes: list[str]) -> Generator[Block, None, None]:
     """The file's lines, some megabytes at a time. Guesses that users should know go to `notes`."""
     line, unfinished = 1, b""
+    # One block is held back, so that a last line without its line feed can join it.
+    held = Block(1, b"")
     for piece in pieces(path, notes):
         text = unfinished + piece
         _refuse_long_lines(path, line, text)
         cut = text.rfind(b"\n") + 1
         text, unfinished = text[:cut], text[cut:]
         if text:
-            yield Block(line, text)
+            if held.text:
+                yield held
+            held = Block(line, text)
             line += _count_lines(text)
     if unfinished := unfinished.rstrip(b"\x1a"):
-        yield Block(line, unfinished + b"\n")
+        held = Block(held.first_line, held.text + unfinished + b"\n")
+    if held.text:
+        yield held
 
 
 def pieces(path: str, notes: list[str]) -> Iterator[bytes]:

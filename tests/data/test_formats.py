@@ -91,7 +91,7 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
         ([*GOOD, "chr1 12 12 50 1.5 1.5"], "line 3: methylated is '1.5'"),
         ([*GOOD, "chr1 12 12 50 NA 1"], "line 3: methylated is 'NA'"),
         ([*GOOD, "chr1 0 0 50 1 1"], "line 3: position 0"),
-        ([*GOOD, "chr1 12 12 50 10 1"], "line 3: the level '50' does not match"),
+        (["c 1 1 0 0 4", "c 2 2 0 0 4", "c 3 3 50 2 4"], "line 3: the level '50' does not match"),
         ([*GOOD, "Total 21 21 25 2 6"], "line 3: a row of totals"),
         ([*GOOD, "#REF! 12 12 50 1 1"], "line 3: the chromosome is missing"),
         (["c 1 + 1 1 CG CGA", "c 2 up 1 1 CG CGA"], "line 2: the strand is 'up'"),
@@ -108,6 +108,11 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
 def test_refusals_name_the_cause(lines, message, write):
     with pytest.raises(bm.InputError, match=message):
         bm.read_sites(write(tabbed(*lines)))
+
+
+def test_a_last_line_cut_short_is_noticed(write):
+    with pytest.warns(bm.BayesmethWarning, match="line 3: the level '50' does not match"):
+        bm.read_sites(write(tabbed(*GOOD, "chr1 12 12 50 10 10")[:-2]))
 
 
 def test_a_wrong_or_unknown_format_is_refused(write):

@@ -120,6 +120,10 @@ def test_a_callers_file_that_went_through_r(write):
     assert bm.read_sites(path)[list(SITES)].to_dict("list") == SITES
 
 
+def test_a_last_line_without_its_end_is_typed_with_the_rest(write):
+    assert bm.read_sites(write("x,id\n1,a\n.,007"))["id"].tolist() == ["a", "007"]
+
+
 def test_missing_values_pass_through(write):
     sites = bm.read_sites(write("pos,methylated,total,x\n1,NA,,1\n2,1,2,n/a\n"))
     assert sites.isna().to_numpy().tolist() == [[False, True, True, False], [False] * 3 + [True]]
