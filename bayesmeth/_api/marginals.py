@@ -125,7 +125,9 @@ def _draw(
     linear = by_chain(drawn.parameters)
     named = posterior.name_parameters(design, linear[..., 0], linear[..., 1:], by_chain(theta))
     first = {name: values[:, :with_sites] for name, values in named.items()}
-    pointwise = _pointwise(mixture.engine, by_chain(drawn.structured[:, design.fitted]), first)
+    pointwise = _pointwise(
+        mixture.engine, by_chain(drawn.structured.compress(design.fitted, axis=1)), first
+    )
     delta = None if drawn.delta is None else by_chain(drawn.delta)
     return named, posterior.SiteDraws(delta, by_chain(drawn.eta), pointwise)
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
@@ -71,6 +72,7 @@ def mjmcmc(
         raise InputError(f"score is a {type(score).__name__}; give a function of a Boolean array")
     n_terms = whole_number(n_terms, "n_terms", 1)
     limits = as_limits(models, steps, seconds, n_terms)
+    check_hooks(checkpoint, progress)
     seed, threads = search_seed(seed, checkpoint), thread_count(threads)
 
     def score_batch(rows: np.ndarray) -> np.ndarray:
@@ -116,6 +118,13 @@ def as_limits(models: Budget, steps: int | None, seconds: float | None, n_terms:
             f"2^{_MOST_TERMS_TO_ENUMERATE}); search them with a budget of models instead"
         )
     return limits
+
+
+def check_hooks(checkpoint: object, progress: object) -> None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}")
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (done, total), not {progress!r}")
 
 
 def search_seed(seed: int | None, checkpoint: str | Path | None) -> int:

@@ -33,6 +33,9 @@ from bayesmeth._results import likelihood, posterior
 from bayesmeth._results.evidence import Evidence
 
 _STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
+# For each mode of the hyperparameters, its share of the mass and its draws of the named scalars.
+Modes = list[tuple[float, dict[str, np.ndarray]]]
+_Estimated = tuple[Estimate, list[Health], list[str], Modes]
 
 
 def sample_posterior(
@@ -82,6 +85,17 @@ def sample_evidence(
     engine: str = "auto",
 ) -> Evidence:
     """Bridge sampling on PyMC's or Stan's draws and density, or the harmonic mean on Stan's."""
+    return sample_evidence_and_parameters(design, method, seed, threads, draws, engine)[0]
+
+
+def sample_evidence_and_parameters(
+    design: Design,
+    method: str,
+    seed: int | None,
+    threads: int | None,
+    draws: int | None,
+    engine: str,
+) -> tuple[Evidence, Modes]:
     started = time.perf_counter()
     if method == "harmonic-mean" and design.model.intercept_precision == 0:
         raise InputError(
@@ -91,11 +105,11 @@ def sample_evidence(
     seed, draws_a_chain = as_seed(seed), _draws_a_chain(draws)
     plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
     estimator = _by_harmonic_mean if method == "harmonic-mean" else _by_bridge
-    estimate, checked, remarks = estimator(plan, draws_a_chain)
+    estimate, checked, remarks, modes = estimator(plan, draws_a_chain)
     notes += remarks + [note for health in checked for note in health.notes]
     converged = all(health.converged for health in checked)
     diagnostics: dict[str, Any] = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
-    return as_evidence(estimate, method, started, notes, converged=converged, **diagnostics)
+    return as_evidence(estimate, method, started, notes, converged=converged, **diagnostics), modes
 
 
 class _Sample:
@@ -123,18 +137,24 @@ class _Sample:
         return check_chains(self.statistics, posterior.convergence(self.parameters))
 
 
-def _by_bridge(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:
+def _by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
     runs = run_in_cells(plan, draws_a_chain)
-    major = [run for peak, run in runs.items() if peak.share > MINOR_SHARE] or runs.values()
-    return bridge_over_cells(plan, runs), [_Sample(plan, [run]).health() for run in major], []
+    estimate = bridge_over_cells(plan, runs)
+    major = [peak for peak in runs if peak.share > MINOR_SHARE] or runs
+    checked, modes = [], []
+    for peak, run in runs.items():
+        sample = _Sample(plan, [run])
+        checked += [sample.health()] if peak in major else []
+        modes.append((peak.share, sample.parameters))
+    return estimate, checked, [], modes
 
 
-def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> tuple[Estimate, list[Health], list[str]]:
+def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
     design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
     predictor = sample.draws.linear_predictor[..., design.fitted]
     pointwise = likelihood.log_likelihood(design, predictor, sample.parameters)
     estimate = harmonic.harmonic_mean(pointwise.sum(axis=-1).ravel())
-    return estimate, [sample.health()], [harmonic.UNRELIABLE]
+    return estimate, [sample.health()], [harmonic.UNRELIABLE], [(1.0, sample.parameters)]
 
 
 def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:

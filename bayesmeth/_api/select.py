@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmeth._api.inputs import prepare, thread_count
-from bayesmeth._api.mjmcmc import Budget, as_limits, search_seed
+from bayesmeth._api.mjmcmc import Budget, as_limits, check_hooks, search_seed
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError, warn
 from bayesmeth._native import trust
@@ -68,6 +68,7 @@ def select(
     design = prepare(model, sites)
     n_free = int((~design.always).sum())
     limits = as_limits(models, steps, seconds, n_free)
+    check_hooks(checkpoint, progress)
     seed, threads = search_seed(seed, checkpoint), thread_count(threads)
     spec = design.model.to_toml()
 

@@ -4,13 +4,15 @@ A command's module imports the library inside its function, so that `--help` sta
 """
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import typer
 
-from bayesmeth._cli import evidence, fit, select, simulate, sites, to_stan
+from bayesmeth._cli import compare, evidence, fit, select, simulate, sites, to_stan
 from bayesmeth._cli.guard import guarded
 from bayesmeth._cli.options import ungrouped
 from bayesmeth._cli.terminal import show
@@ -22,12 +24,16 @@ COMMANDS = (
     fit.fit,
     select.select,
     evidence.evidence,
+    compare.compare,
     simulate.simulate,
     to_stan.to_stan,
 )
 
 
 def main() -> None:
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # The shell has closed it.
+            setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
     # Collecting garbage among the imports, and again at exit, took a third of a short run.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     status = run(sys.argv[1:])

@@ -55,10 +55,9 @@ def guarded(command: Callable[[], object]) -> int:
     except BrokenPipeError:
         _discard_output()
         return CLOSED_PIPE
-    try:
+    with suppress(BrokenPipeError):  # Ctrl-C ends the rest of a pipeline too.
         terminal.say(line)
-    except BrokenPipeError:  # Ctrl-C ends the rest of a pipeline too.
-        _discard_output()
+    _discard_output()
     return status
 
 
@@ -71,7 +70,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 
 def _discard_output() -> None:
-    """Python flushes its streams on exit, and would complain of the closed pipe then."""
+    """Python flushes its streams on exit, and would complain then of one that takes no more."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()

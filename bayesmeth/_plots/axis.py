@@ -58,9 +58,10 @@ class GenomeAxis:
         room = self.length * (len(f"{self._end.max():,.10g}") + 2) / _CHARACTERS_IN_ALL
         for start, end, offset in zip(self._start, self._end, self._offset, strict=True):
             share = (end - start + self._spacer) / self.length
-            if share < 0.5 / _TICKS_IN_ALL:
+            if share * self.length < 1.2 * room:
                 continue
-            locator = MaxNLocator(max(round(share * _TICKS_IN_ALL), 2), steps=[1, 2, 5, 10])
+            bins = max(round(share * _TICKS_IN_ALL), 2)
+            locator = MaxNLocator(bins, steps=[1, 2, 5, 10], integer=end - start > 1)
             for value in locator.tick_values(start, end) if end > start else [start]:
                 x = value - start + offset
                 if start <= value <= end and (not ticks or x - ticks[-1][0] >= room):

@@ -139,6 +139,7 @@ def _draw_reads(axes: Axes, sites: pd.DataFrame, width: float | None, min_trials
     if min_trials > 1 and width is None:
         label = f"fitted from {min_trials} reads"
         axes.axhline(min_trials - 0.5, color=GREEN, linewidth=1, label=label)
+    axes.update_datalim([(shown["x"].iloc[0], 0)])
     # A few very deep sites, as in repeats, would flatten all others.
     if shown["size"].max() > 5 * max(shown["size"].quantile(0.95), 1):
         axes.set_yscale("symlog", linthresh=10)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from bayesmeth._api.inputs import one_of
 from bayesmeth._errors import InputError
+from bayesmeth._plots.comparison import plot_comparison
 from bayesmeth._plots.correlation import plot_correlation
 from bayesmeth._plots.genome import plot_sites
 from bayesmeth._plots.run import Run, kind_of
@@ -17,6 +18,7 @@ _OF_RESULT = {
     "inclusion": (plot_inclusion, ("selection", "search"), "select or mjmcmc"),
     "models": (plot_models, ("selection", "search"), "select or mjmcmc"),
     "trace": (plot_trace, ("selection", "search"), "select or mjmcmc"),
+    "comparison": (plot_comparison, ("comparison",), "compare"),
 }
 
 
@@ -30,7 +32,7 @@ def plot(
     kind
         For `fit` and `select`: "sites" (reads, naive and posterior levels along the genome) or
         "correlation" (of the covariates). For `select` and `mjmcmc`: "inclusion", "models" (the
-        best ones) or "trace" (the mass found as the search went on).
+        best ones) or "trace" (the mass found as the search went on). For `compare`: "comparison".
     sites
         The table that the result came from, for "sites" and "correlation".
     region

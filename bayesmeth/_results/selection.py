@@ -128,9 +128,6 @@ def _doubts(result: xr.Dataset) -> list[str]:
         doubts.append(f"an estimated {missing:.0%} of the posterior mass is in models not scored")
     if (gap := result.estimator_gap.item()) > _WIDEST_GAP:
         doubts.append(f"the two estimates of inclusion differ by up to {gap:.2f}")
-    r_hat = result.r_hat.values.max(initial=1.0)
-    if not np.isfinite(r_hat):
-        doubts.append("the chains are too short to compare")
-    elif r_hat > _LARGEST_R_HAT:
-        doubts.append(f"the chains disagree (R-hat up to {r_hat:.2f})")
+    if n_terms := (~(result.r_hat.values <= _LARGEST_R_HAT)).sum():
+        doubts.append(f"the chains do not yet agree on {n_terms} of the terms (see r_hat)")
     return doubts

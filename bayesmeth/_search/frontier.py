@@ -19,6 +19,7 @@ from bayesmeth._search.ledger import Ledger
 _FADE = 0.9
 _LARGEST_GAIN = 8.0
 _WITNESSES = 3
+_MOST_LOOKS = 8
 
 # What a heap entry stands for, if not the flip of that rank.
 _UNOPENED, _CANDIDATE = -1, -2
@@ -51,14 +52,21 @@ class Frontier:
 
     def fill(self, batch: dict[int, None], size: int) -> None:
         """Add the most promising models to `batch` until it has `size`."""
+        while self._heap and len(batch) < size:
+            if (model := self._take()) is not None:
+                batch[model] = None
+
+    def _take(self) -> int | None:
+        """The first candidate still on top after a second look, or the best of a few that fell."""
         heap, claimed = self._heap, self._claimed
-        while heap and len(batch) < size:
+        fallen: list[tuple[float, int, int]] = []
+        while heap and len(fallen) < _MOST_LOOKS:
             _, model, rank = heappop(heap)
             if rank == _UNOPENED:
                 self._offer(model, self._open(model), 0)
             elif rank == _CANDIDATE:
                 if model not in claimed:
-                    batch[model] = None
+                    return model
             else:
                 node = self._nodes[model]
                 self._offer(model, node, rank + 1)
@@ -66,10 +74,11 @@ class Frontier:
                 if (candidate := model ^ self._bits[term]) in claimed:
                     continue
                 depth = -node.height - self._revise(node, term)
-                if heap and depth > heap[0][0]:
-                    heappush(heap, (depth, candidate, _CANDIDATE))
-                else:
-                    batch[candidate] = None
+                if not heap or depth <= heap[0][0]:
+                    return candidate
+                fallen.append((depth, candidate, _CANDIDATE))
+                heappush(heap, fallen[-1])
+        return min(fallen)[1] if fallen else None
 
     def _open(self, model: int) -> _Node:
         known, nodes, bits = self._known, self._nodes, self._bits

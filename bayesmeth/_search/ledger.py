@@ -22,7 +22,7 @@ _SECONDS_A_PART = 0.05
 class _Batch(NamedTuple):
     models: list[int]
     log_priors: list[float]
-    parts: list[tuple[list[int], Future[np.ndarray] | None]]
+    parts: list[tuple[list[int], Future | None]]
 
 
 class Ledger:
@@ -89,9 +89,9 @@ class Ledger:
         scored = self._checkpoint.scores if self._checkpoint else {}
         done = len(self.models)
         for share, future in batch.parts:
-            if done and self.out_of_time() and (future is None or future.cancel()):
-                continue
             values = future.result() if future else self._timed(to_rows(share, self.n_terms))
+            if values is None:
+                continue
             scored.update(zip(share, values.tolist(), strict=True))
             done += len(share)
             if self._checkpoint:
@@ -122,10 +122,12 @@ class Ledger:
             if self._pool:
                 self._pool.shutdown(cancel_futures=True)
 
-    def _start(self, models: list[int]) -> Future[np.ndarray] | None:
+    def _start(self, models: list[int]) -> Future | None:
         return self._pool.submit(self._timed, to_rows(models, self.n_terms)) if self._pool else None
 
-    def _timed(self, rows: np.ndarray) -> np.ndarray:
+    def _timed(self, rows: np.ndarray) -> np.ndarray | None:
+        if self.out_of_time() and (self.models or self._seconds_a_model < math.inf):
+            return None
         began = time.perf_counter()
         values = self._score(rows)
         self._seconds_a_model = max(time.perf_counter() - began, 1e-9) / len(rows)

@@ -206,6 +206,8 @@ def test_a_result_survives_netcdf(tmp_path):
         ({"seconds": float("nan")}, "seconds"),
         ({"seed": -1}, "seed"),
         ({"threads": 0}, "threads"),
+        ({"checkpoint": True}, "path of a file"),
+        ({"progress": True}, "function of"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -4,6 +4,7 @@ The evaluators put eight points of theta in the lanes. Here all lanes hold the s
 differ in their right-hand side: eight columns of the covariance, or eight draws.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.linalg import solve_triangular
 from bayesmeth._errors import FitError
 from bayesmeth._native import ep, processes
 from bayesmeth._native.engine import Engine
-from bayesmeth._native.jit import kernel
+from bayesmeth._native.jit import compiled
 from bayesmeth._native.kalman import assemble, solve
 from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.problem import move_to
@@ -92,10 +93,10 @@ class Field:
         take_step(self.basis, self.work)
         return self._smooth(n)
 
-    def follow(self, coefficients: np.ndarray, on_eta: np.ndarray | float = 0.0) -> Shift:
-        """As `respond`, with the coefficients held at up to eight given displacements."""
+    def follow(self, coefficients: np.ndarray) -> Shift:
+        """How the field's mean follows up to eight displacements of the coefficients."""
         n = coefficients.shape[1]
-        self.work.factors.slope[:] = on_eta
+        self.work.factors.slope[:] = 0.0
         self.work.normal.coefficients[: self.size, :n] = coefficients
         return self._smooth(n)
 
@@ -108,25 +109,20 @@ class Field:
 
         A draw from the prior is corrected by the smoother, run on its own pseudo-observations.
         """
-        weight, iid = self.gaussian.weight[:, None], self.iid_variance
-        n_sites, n = len(weight), coefficients.shape[1]
-        stiffness = 1 + weight * iid
-        noise_sd, zeta_sd = np.sqrt(weight * stiffness), np.sqrt(iid / stiffness)
+        weight, iid, (factors, track, normal) = self.gaussian.weight, self.iid_variance, self.work
         transition = np.ascontiguousarray(self.prior.transition[..., 0])
         values, vectors = np.linalg.eigh(self.prior.noise[..., 0])
         root = np.ascontiguousarray(vectors * np.sqrt(values.clip(0))[:, None])
-        structured = np.empty((n, n_sites))
-        for first in range(0, n, WIDTH):
-            part = slice(first, min(first + WIDTH, n))
-            count = part.stop - first
-            states = rng.standard_normal((n_sites, transition.shape[1], WIDTH))
-            _simulate(self.steps.kind, transition, root, states, np.empty(states.shape[1:]))
-            pull = noise_sd * rng.standard_normal((n_sites, WIDTH)) - weight * states[:, 0]
-            correction = self.follow(coefficients[:, part], pull).structured
-            structured[part] = (correction + states[:, 0, :count]).T
-        eta = structured / stiffness.T
-        if iid > 0:
-            eta += zeta_sd.T * rng.standard_normal(eta.shape)
+        states = np.zeros((len(weight) + 1, transition.shape[1], WIDTH))
+        eta, structured = np.empty((2, coefficients.shape[1], len(weight)))
+        for first in range(0, len(eta), WIDTH):
+            part = slice(first, first + WIDTH)
+            _perturb(rng, self.steps.kind, transition, root, weight, iid, states, factors.slope)
+            normal.coefficients[: self.size, : len(eta[part])] = coefficients[:, part]
+            smooth_means(self.steps, self.prior, self.basis, self.work)
+            _complete(
+                rng, weight, iid, states, factors.slope, track.mean, eta[part], structured[part]
+            )
         return Shift(coefficients, eta.T, structured.T)
 
     def _filter(self, on_eta: np.ndarray | float) -> None:
@@ -146,20 +142,50 @@ class Field:
         )
 
 
-@kernel
-def _simulate(
-    kind: np.ndarray, transition: np.ndarray, root: np.ndarray, states: np.ndarray, new: np.ndarray
+@compiled
+def _perturb(
+    rng: np.random.Generator,
+    kind: np.ndarray,
+    transition: np.ndarray,
+    root: np.ndarray,
+    weight: np.ndarray,
+    iid: float,
+    states: np.ndarray,
+    slope: np.ndarray,
 ) -> None:
-    """Turn standard normals [T, order, 8] into the process's states, in place."""
-    order = len(new)
+    """Draw the process from its prior into states[1:], and give the factors their noise less it."""
+    order = states.shape[1]
     for t in range(len(kind)):
-        for i in range(order):
-            for lane in range(WIDTH):
-                new[i, lane] = 0.0
+        noise_sd = math.sqrt(weight[t] * (1 + weight[t] * iid))
+        for lane in range(WIDTH):
+            for i in range(order):
+                states[t + 1, i, lane] = 0.0
             for j in range(order):
-                carried, fresh = transition[kind[t], i, j], root[kind[t], i, j]
-                for lane in range(WIDTH):
-                    new[i, lane] += carried * states[t - 1, j, lane] + fresh * states[t, j, lane]
-        for i in range(order):
-            for lane in range(WIDTH):
-                states[t, i, lane] = new[i, lane]
+                old, fresh = states[t, j, lane], rng.standard_normal()
+                for i in range(order):
+                    states[t + 1, i, lane] += (
+                        transition[kind[t], i, j] * old + root[kind[t], i, j] * fresh
+                    )
+            noise = noise_sd * rng.standard_normal() if noise_sd > 0 else 0.0
+            slope[t, lane] = noise - weight[t] * states[t + 1, 0, lane]
+
+
+@compiled
+def _complete(
+    rng: np.random.Generator,
+    weight: np.ndarray,
+    iid: float,
+    states: np.ndarray,
+    slope: np.ndarray,
+    smoothed: np.ndarray,
+    eta: np.ndarray,
+    structured: np.ndarray,
+) -> None:
+    """Add the smoother's correction to the prior draw, and draw zeta given the sum."""
+    for t in range(len(weight)):
+        shrink = 1 / (1 + weight[t] * iid)
+        zeta_sd = math.sqrt(iid * shrink)
+        for lane in range(len(eta)):
+            zeta = iid * (slope[t, lane] - weight[t] * smoothed[t, lane])
+            structured[lane, t] = states[t + 1, 0, lane] + smoothed[t, lane] - zeta
+            eta[lane, t] = shrink * structured[lane, t] + zeta_sd * rng.standard_normal()
