@@ -1,0 +1,98 @@
+"""What the studies share: two sizes, a folder of results, resumable cells, tables and figures.
+
+A study is a script beside this file that starts with ``study = Study.from_command(NAME, __doc__)``.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+import bayesmeth as bm
+from bayesmeth._results import storage
+from bayesmeth._results.provenance import provenance
+
+ROOT = Path(__file__).resolve().parent.parent
+_Setting = TypeVar("_Setting")
+
+
+@dataclass(frozen=True)
+class Study:
+    """One run of a study. `arguments` holds the options that the study added itself."""
+
+    name: str
+    full: bool
+    folder: Path
+    figures: Path
+    arguments: argparse.Namespace
+
+    @classmethod
+    def from_command(
+        cls, name: str, doc: str, parser: argparse.ArgumentParser | None = None
+    ) -> "Study":
+        """Read --quick, --full and --out, beside any options that `parser` has already."""
+        parser = parser or argparse.ArgumentParser()
+        parser.description = doc.splitlines()[0]
+        size = parser.add_mutually_exclusive_group()
+        size.add_argument("--quick", action="store_true", help="a small run (the default)")
+        size.add_argument("--full", action="store_true", help="the run that the manual reports")
+        parser.add_argument(
+            "--out",
+            type=Path,
+            help="for results and figures; by default validation/results, and docs/figures for "
+            "the figures of a full run. A run resumes from the cells that it finds there",
+        )
+        given = parser.parse_args()
+        folder = (given.out or ROOT / "validation" / "results") / name
+        folder /= "full" if given.full else "quick"
+        figures = ROOT / "docs" / "figures" if given.full and not given.out else folder
+        # Results keep their warnings, and thousands of fits would repeat them.
+        warnings.simplefilter("ignore", bm.BayesmethWarning)
+        return cls(name, given.full, folder, figures, given)
+
+    def size(self, quick: _Setting, full: _Setting) -> _Setting:
+        return full if self.full else quick
+
+    def cell(self, key: str, compute: Callable[[], xr.Dataset]) -> Any:
+        """A piece of the work, computed once. Delete its file to have it computed again."""
+        path = self.folder / "cells" / f"{key}.nc"
+        if not path.exists():
+            started = time.process_time()
+            result = compute()
+            seconds = time.process_time() - started
+            storage.save(self._stamped(result).assign_attrs(cpu_seconds=seconds), path)
+            print(f"{key}: {seconds:.1f} s of CPU", file=sys.stderr, flush=True)
+        return bm.load(path)
+
+    def save(self, result: xr.Dataset, name: str) -> None:
+        """Store a table of the study as netCDF, which `bayesmeth.load` opens."""
+        storage.save(self._stamped(result), self.folder / f"{name}.nc")
+
+    def draw(self, figure: Figure, name: str) -> None:
+        """Write STUDY-NAME.png with a palette, which makes it a third of the size."""
+        from PIL import Image
+
+        path = self.figures / f"{self.name}-{name}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110, facecolor="white")
+        with Image.open(path) as picture:
+            small = picture.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+        small.save(path, optimize=True)
+
+    def _stamped(self, result: xr.Dataset) -> xr.Dataset:
+        settings = {"study": self.name, "size": self.size("quick", "full")}
+        return result.assign_attrs(provenance("study", settings=settings) | result.attrs)
+
+
+def print_table(title: str, rows: Iterable[Mapping[str, object]]) -> None:
+    """Markdown, with the first row's keys as the heading."""
+    rows = list(rows)
+    lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    print(f"\n{title}\n", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n")
