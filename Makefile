@@ -7,8 +7,8 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: demo test lint clean
 
 demo: .venv/.installed
-	$(BIN)/bayesmeth simulate --out demo/sites.csv --seed 1
-	$(BIN)/bayesmeth select paper demo/sites.csv --seed 1 --out demo
+	$(BIN)/bayesmeth simulate --out demo/sites.csv --truth demo/truth.json --seed 1
+	$(BIN)/bayesmeth select paper demo/sites.csv --truth demo/truth.json --seed 1 --out demo
 
 test: lint
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmeth._api import averaging
+from bayesmeth._api.fit import as_threshold
 from bayesmeth._api.inputs import prepare, thread_count
 from bayesmeth._api.mjmcmc import Budget, as_limits, check_hooks, search_seed
 from bayesmeth._design.design import Design
@@ -37,6 +39,7 @@ def select(
     seed: int | None = None,
     threads: int | None = None,
     rescore: Literal["ep"] | None = None,
+    threshold: float | None = 0.5,
     guided: bool = True,
     checkpoint: str | Path | None = None,
     progress: Progress | None = None,
@@ -52,6 +55,8 @@ def select(
         By default one a core. The result does not depend on it.
     rescore
         "ep" scores the models that hold the mass again by expectation propagation.
+    threshold
+        As in `fit`. None leaves out the site levels, and saves their time.
     checkpoint
         A file that keeps the scores. If it exists, the search resumes from it. One from other
         data, another model or another seed is refused.
@@ -62,10 +67,13 @@ def select(
     -------
     xarray.Dataset
         What `mjmcmc` returns, with each model's `log_evidence` and each term's `inclusion_prior`.
+        By `site`, it has what `fit` gives in `sites`, averaged over the models that hold the mass.
     """
     if rescore not in (None, "ep"):
         raise InputError(f"rescore must be 'ep' or None, not {rescore!r}")
     design = prepare(model, sites)
+    if threshold is not None:
+        threshold = as_threshold(threshold, design.model)
     n_free = int((~design.always).sum())
     limits = as_limits(models, steps, seconds, n_free)
     check_hooks(checkpoint, progress)
@@ -99,6 +107,7 @@ def select(
         raise FitError("expectation propagation failed for every model; select without rescoring")
 
     settings = limits._asdict() | {"guided": bool(guided), "rescore": rescore}
+    settings["threshold"] = threshold
     result = build_selection(
         outcome,
         np.array(design.terms, dtype=str),
@@ -114,6 +123,11 @@ def select(
         result["laplace_error"] = error
         way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
         notes += filter(None, [trust.caution(error, way_out)])
+    if threshold is not None:
+        members = list(zip(result.models.values, result.probability.values, strict=True))
+        levels = averaging.average_sites(design, members, threshold=threshold, threads=threads)
+        result = result.assign(levels.data_vars)
+        notes += averaging.cautions(levels)
     for note in notes:
         warn(note)
     return result.assign_attrs(warnings=json.dumps(notes))

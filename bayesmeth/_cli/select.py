@@ -59,7 +59,7 @@ def select(
     as_json: options.Json = False,
 ) -> None:
     """Which covariates explain methylation."""
-    keywords = search.keywords() | vars(compute)
+    keywords = search.keywords() | vars(compute) | {"threshold": threshold if out else None}
     true = true_terms(truth) if truth else None
     destinations.check_outputs(out, problem, truth, checkpoint)
     store = checkpoint or (out and out / CHECKPOINT)
