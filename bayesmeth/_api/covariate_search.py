@@ -1,0 +1,52 @@
+"""The search over the terms of one design."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from bayesmeth._api.evaluator import Evaluator
+from bayesmeth._api.searching import Settings
+from bayesmeth._design.design import Design
+from bayesmeth._errors import FitError
+from bayesmeth._results.selection import build_selection, require_mass
+from bayesmeth._search.ledger import BatchFunction
+from bayesmeth._search.priors import bernoulli
+from bayesmeth._search.rescore import rescore_best
+
+
+def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) -> xr.Dataset:
+    """The search sees only the terms that may be dropped."""
+    n_free = int((~design.always).sum())
+    attrs = settings.attrs(design.model, n_free)
+    store = settings.store(design.model, design, n_free)
+    expand = partial(with_always, design)
+
+    def scorer(method: str) -> BatchFunction:
+        score = evaluator.scorer(design, method)
+        return lambda rows: score(expand(rows))
+
+    log_prior = bernoulli(design.inclusion[~design.always])
+    outcome = settings.search(scorer("laplace"), n_free, log_prior, evaluator.threads, store)
+    require_mass(outcome)
+    rescoring = None
+    if settings.rescore:
+        rescoring = rescore_best(outcome, scorer(settings.rescore), evaluator.threads)
+        if not rescoring.rescored.any():
+            raise FitError(
+                "expectation propagation failed for every model; select without rescoring"
+            )
+    return build_selection(
+        outcome,
+        np.array(design.terms, dtype=str),
+        attrs,
+        expand=expand,
+        inclusion_prior=np.where(design.always, 1.0, design.inclusion),
+        rescoring=rescoring,
+    )
+
+
+def with_always(design: Design, rows: np.ndarray) -> np.ndarray:
+    included = np.ones((len(rows), len(design.terms)), dtype=bool)
+    included[:, ~design.always] = rows
+    return included

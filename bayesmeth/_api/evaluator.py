@@ -1,0 +1,45 @@
+"""The numerical work of a selection, done on this machine's threads."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import xarray as xr
+
+from bayesmeth._api import averaging
+from bayesmeth._design.design import Design
+from bayesmeth._native import trust
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.scorer import Scorer
+from bayesmeth._search.ledger import BatchFunction
+
+
+class Evaluator:
+    """`threads` is how many calls of a scorer may run at once."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def scorer(self, design: Design, method: str) -> BatchFunction:
+        """Log evidence for rows of bool[n, terms], or NaN. It is compiled before it returns."""
+        scorer = Scorer(design, method=method)
+        scorer.warm_up()
+
+        def score(rows: np.ndarray) -> np.ndarray:
+            log_evidence, converged = scorer.score(rows)
+            return np.where(converged, log_evidence, np.nan)
+
+        return score
+
+    def laplace_error(self, design: Design) -> float:
+        return trust.laplace_error(design, Engine(design).integrate("auto").modes[0].centre)
+
+    def average_sites(
+        self, design: Design, members: Sequence[averaging.Member], threshold: float
+    ) -> xr.Dataset:
+        return averaging.average_sites(design, members, threshold=threshold, threads=self.threads)
+
+
+@contextmanager
+def open_evaluator(design: Design, threads: int) -> Iterator[Evaluator]:
+    yield Evaluator(threads)
