@@ -1,0 +1,98 @@
+"""What `accuracy` and `calibration` share: the user's table with simulated responses."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmeth._api.inputs import prepare
+from bayesmeth._design.columns import find_column
+from bayesmeth._design.design import Design
+from bayesmeth._design.prior import Truth, draw_from_prior
+from bayesmeth._errors import BayesmethWarning, FitError, warn
+from bayesmeth._mcmc.engines import LIBRARIES
+from bayesmeth._spec.model import Model
+
+
+def outcome_column(model: Model) -> str:
+    response = model.response
+    return response.successes if response.family == "binomial" else response.value
+
+
+class Simulator:
+    """Keeps a table's positions, covariates and depths, and replaces its responses.
+
+    The table needs no responses of its own. Where it has them, an empty one stays empty.
+    """
+
+    def __init__(self, model: Model, sites: pd.DataFrame) -> None:
+        self._label: Any = outcome_column(model)
+        self.sites = sites
+        if isinstance(sites, pd.DataFrame):
+            if (found := find_column(sites, self._label)) is None:
+                self.sites = sites.assign(**{self._label: 0})
+            else:
+                self._label = found.name
+        self.design = self.layout(model)
+
+    def layout(self, model: Model) -> Design:
+        """A model's design on the table, whose own responses need not bound a flat intercept."""
+        tables = model.model_dump()
+        tables["covariates"]["intercept"] = {"precision": 1.0}
+        design = prepare(Model(**tables), self.sites)
+        return replace(design, model=model)
+
+    def draw(
+        self, rng: np.random.Generator, given: Mapping[str, float] | None = None
+    ) -> tuple[Truth, pd.DataFrame]:
+        truth, table = draw_from_prior(self.design, rng, given), self.sites.copy()
+        in_input_order = truth.value[np.argsort(self.design.row)]
+        table[self._label] = np.where(table[self._label].isna(), np.nan, in_input_order)
+        table.attrs = {}  # no message about these numbers may point into the user's file
+        return truth, table
+
+
+def replicate_streams(seed: int, replicate: int) -> tuple[np.random.Generator, int]:
+    """A generator for a replicate's data and a seed for its fits, whatever else is run."""
+    rng = np.random.default_rng([seed, replicate])
+    return rng, int(rng.integers(2**31))
+
+
+@contextmanager
+def recording(record: Callable[[str], object], *errors: type[Exception]) -> Iterator[None]:
+    """Run one step of a study without its warnings. Any of `errors` is recorded, not raised."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesmethWarning)
+        try:
+            yield
+        except errors as error:
+            record(str(error))
+
+
+def libraries_of(methods: Iterable[str]) -> tuple[str, ...]:
+    """The samplers' packages that these methods may run."""
+    stan = LIBRARIES["stanli"] + LIBRARIES["cmdstan"]
+    used = {"pymc": LIBRARIES["pymc"], "stan": stan, "harmonic-mean": stan}
+    return tuple(name for method in methods for name in used.get(method, ()))
+
+
+def report(result: xr.Dataset, attrs: Mapping[str, Any], notes: list[str]) -> xr.Dataset:
+    """Stamp a study, and warn of its failed replicates and of `notes`."""
+    failure = result["failure"].transpose("method", "replicate").values
+    if (failure != "").all():
+        raise FitError(f"every replicate failed, the first because {failure[0, 0]}")
+    failed = [
+        f"{method} failed in {len(reasons)} of {len(row)} replicates, which its summaries leave "
+        f"out; the first because {reasons[0]}"
+        for method, row in zip(result["method"].values, failure, strict=True)
+        if len(reasons := row[row != ""])
+    ]
+    for note in failed + notes:
+        warn(note)
+    return result.assign_attrs({**attrs, "warnings": json.dumps(failed + notes)})
