@@ -4,11 +4,13 @@ A study is a script beside this file that starts with ``study = Study.from_comma
 """
 
 import argparse
+import math
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +22,7 @@ from bayesmeth._results import storage
 from bayesmeth._results.provenance import provenance
 
 ROOT = Path(__file__).resolve().parent.parent
+UNFINISHED = 75  # the exit status when --minutes runs out
 _Setting = TypeVar("_Setting")
 
 
@@ -32,12 +35,13 @@ class Study:
     folder: Path
     figures: Path
     arguments: argparse.Namespace
+    _began: float = field(default_factory=time.monotonic)
 
     @classmethod
     def from_command(
         cls, name: str, doc: str, parser: argparse.ArgumentParser | None = None
     ) -> "Study":
-        """Read --quick, --full and --out, beside any options that `parser` has already."""
+        """Read the options of every study, beside any that `parser` has already."""
         parser = parser or argparse.ArgumentParser()
         parser.description = doc.splitlines()[0]
         size = parser.add_mutually_exclusive_group()
@@ -48,6 +52,9 @@ class Study:
             type=Path,
             help="for results and figures; by default validation/results, and docs/figures for "
             "the figures of a full run. A run resumes from the cells that it finds there",
+        )
+        parser.add_argument(
+            "--minutes", type=float, default=math.inf, help="start no cell after this long"
         )
         given = parser.parse_args()
         folder = (given.out or ROOT / "validation" / "results") / name
@@ -64,6 +71,9 @@ class Study:
         """A piece of the work, computed once. Delete its file to have it computed again."""
         path = self.folder / "cells" / f"{key}.nc"
         if not path.exists():
+            if time.monotonic() - self._began > 60 * self.arguments.minutes:
+                print(f"stopped before {key}; the same command goes on from there", file=sys.stderr)
+                sys.exit(UNFINISHED)
             started = time.process_time()
             result = compute()
             seconds = time.process_time() - started
@@ -89,6 +99,16 @@ class Study:
     def _stamped(self, result: xr.Dataset) -> xr.Dataset:
         settings = {"study": self.name, "size": self.size("quick", "full")}
         return result.assign_attrs(provenance("study", settings=settings) | result.attrs)
+
+
+def stack(compute: Callable[..., xr.Dataset], **axes: Iterable[Any]) -> xr.Dataset:
+    """`compute` at every combination of its arguments, each of which becomes a dimension."""
+    if not axes:
+        return compute().drop_attrs()
+    (name, values), *rest = axes.items()
+    parts = [stack(partial(compute, **{name: value}), **dict(rest)) for value in values]
+    joined = xr.concat(parts, name, data_vars="all", join="outer")
+    return joined.assign_coords({name: list(values)})
 
 
 def print_table(title: str, rows: Iterable[Mapping[str, object]]) -> None:
