@@ -6,19 +6,18 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import Settings
+from bayesmeth._api.searching import Settings, model_prior, prior_inclusion
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass
 from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.priors import bernoulli
 from bayesmeth._search.rescore import rescore_best
 
 
 def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) -> xr.Dataset:
     """The search sees only the terms that may be dropped."""
     n_free = int((~design.always).sum())
-    attrs = settings.attrs(design.model, n_free)
+    attrs = settings.attrs(design.model)
     store = settings.store(design.model, design, n_free)
     expand = partial(with_always, design)
 
@@ -26,7 +25,7 @@ def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) 
         score = evaluator.scorer(design, method)
         return lambda rows: score(expand(rows))
 
-    log_prior = bernoulli(design.inclusion[~design.always])
+    log_prior = model_prior(design)
     outcome = settings.search(scorer("laplace"), n_free, log_prior, evaluator.threads, store)
     require_mass(outcome)
     rescoring = None
@@ -41,7 +40,7 @@ def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) 
         np.array(design.terms, dtype=str),
         attrs,
         expand=expand,
-        inclusion_prior=np.where(design.always, 1.0, design.inclusion),
+        inclusion_prior=prior_inclusion(design, log_prior),
         rescoring=rescoring,
     )
 

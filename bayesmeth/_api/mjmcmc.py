@@ -22,7 +22,7 @@ from bayesmeth._search.run import Limits, Progress, search
 
 Budget = int | Literal["all"] | None
 
-_MOST_TERMS_TO_ENUMERATE = 24
+MOST_TO_ENUMERATE = 2**24
 
 
 def mjmcmc(
@@ -71,7 +71,7 @@ def mjmcmc(
     if not callable(score):
         raise InputError(f"score is a {type(score).__name__}; give a function of a Boolean array")
     n_terms = whole_number(n_terms, "n_terms", 1)
-    limits = as_limits(models, steps, seconds, n_terms)
+    limits = as_limits(models, steps, seconds, 2**n_terms)
     check_hooks(checkpoint, progress)
     seed, threads = search_seed(seed, checkpoint), thread_count(threads)
 
@@ -100,22 +100,23 @@ def mjmcmc(
     return result.assign_attrs(warnings=json.dumps(notes))
 
 
-def as_limits(models: Budget, steps: int | None, seconds: float | None, n_terms: int) -> Limits:
+def as_limits(models: Budget, steps: int | None, seconds: float | None, size: int) -> Limits:
+    """`size` is the number of models that there are."""
     if models is None and steps is None and seconds is None:
         raise InputError("the search has no limit; give models, steps or seconds")
     if seconds is not None and not (isinstance(seconds, Real) and 0 < seconds < math.inf):
         raise InputError(f"seconds must be a positive number, not {seconds!r}")
     if models is not None:
-        models = 2**n_terms if models == "all" else whole_number(models, "models", 1)
+        models = size if models == "all" else whole_number(models, "models", 1)
     limits = Limits(
         models,
         None if steps is None else whole_number(steps, "steps", 1),
         None if seconds is None else float(seconds),
     )
-    if limits.enumerates(n_terms) and n_terms > _MOST_TERMS_TO_ENUMERATE:
+    if limits.enumerates(size) and size > MOST_TO_ENUMERATE:
         raise InputError(
-            f"{n_terms} terms give 2^{n_terms} models, too many to enumerate (the most is "
-            f"2^{_MOST_TERMS_TO_ENUMERATE}); search them with a budget of models instead"
+            f"there are up to 2^{(size - 1).bit_length()} models, too many to enumerate (the most "
+            f"is {MOST_TO_ENUMERATE:,}); search them with a budget of models instead"
         )
     return limits
 

@@ -1,17 +1,25 @@
 """What every kind of selection is asked for, and how it starts its search."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bayesmeth._api.mjmcmc import Budget, as_limits
 from bayesmeth._design.design import Design
 from bayesmeth._results.provenance import provenance
 from bayesmeth._search.checkpoint import Checkpoint
+from bayesmeth._search.choice import ChoicePrior
 from bayesmeth._search.ledger import BatchFunction
+from bayesmeth._search.priors import ModelPrior
 from bayesmeth._search.run import Limits, Outcome, Progress, search
 from bayesmeth._spec.model import Model
+from bayesmeth._spec.priors import BetaPrior
 from bayesmeth._version import __version__
+
+_MOST_MODELS_LISTED = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +36,12 @@ class Settings:
     checkpoint: str | Path | None
     progress: Progress | None
 
-    def limits(self, n_bits: int) -> Limits:
-        return as_limits(self.models, self.steps, self.seconds, n_bits)
+    def __post_init__(self) -> None:
+        self.limits(0)
+
+    def limits(self, n_bits: int, allowed: Sequence[int] | None = None) -> Limits:
+        size = 2**n_bits if allowed is None else len(allowed)
+        return as_limits(self.models, self.steps, self.seconds, size)
 
     def store(self, model: Model, design: Design, n_bits: int, **more: Any) -> Checkpoint | None:
         """The checkpoint, if one is wanted. A resumed run must also share `more`."""
@@ -48,23 +60,51 @@ class Settings:
         self,
         score: BatchFunction,
         n_bits: int,
-        log_prior: BatchFunction,
+        log_prior: ModelPrior | ChoicePrior,
         threads: int,
         store: Checkpoint | None,
+        **moves: Sequence[int],
     ) -> Outcome:
+        """`moves` are the `starts` and `leaps` of `search`."""
+        budget = _MOST_MODELS_LISTED if self.models == "all" else int(self.models or 0)
+        allowed = log_prior.allowed(min(budget, _MOST_MODELS_LISTED))
         return search(
             score,
             n_bits,
-            self.limits(n_bits),
+            self.limits(n_bits, allowed),
             seed=self.seed,
             log_prior=log_prior,
+            allowed=allowed,
+            **moves,
             guided=self.guided,
             threads=threads,
             checkpoint=store,
             progress=self.progress,
         )
 
-    def attrs(self, model: Model, n_bits: int, **more: Any) -> dict[str, Any]:
-        settings = self.limits(n_bits)._asdict() | more
+    def attrs(self, model: Model, **more: Any) -> dict[str, Any]:
+        settings = {"models": self.models, "steps": self.steps, "seconds": self.seconds} | more
         settings |= {"guided": self.guided, "rescore": self.rescore, "threshold": self.threshold}
         return provenance("selection", spec=model.to_toml(), seed=self.seed, settings=settings)
+
+
+def model_prior(design: Design) -> ModelPrior:
+    """The prior over the terms that may be dropped."""
+    covariates = design.model.covariates
+    free = [name for name, always in zip(design.terms, design.always, strict=True) if not always]
+    index = {name: number for number, name in enumerate(free)}
+    weak = covariates.heredity == "weak"
+    parents = []
+    for name, needed in covariates.parents().items():
+        droppable = [index[parent] for parent in needed if parent in index]
+        if name in index and droppable and not (weak and len(droppable) < len(needed)):
+            parents.append((index[name], droppable))
+    shared = covariates.inclusion
+    beta = (shared.a, shared.b) if isinstance(shared, BetaPrior) else None
+    return ModelPrior(design.inclusion[~design.always], beta, covariates.max_terms, parents, weak)
+
+
+def prior_inclusion(design: Design, prior: ModelPrior) -> np.ndarray:
+    inclusion = np.ones(len(design.terms))
+    inclusion[~design.always] = prior.marginal()
+    return inclusion

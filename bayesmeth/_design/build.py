@@ -15,6 +15,11 @@ from bayesmeth._spec.tables import Latent
 
 def build_design(model: Model, sites: pd.DataFrame) -> Design:
     """Check `sites` against `model`, and lay them out along the chains."""
+    if len(model.structures) > 1:
+        raise InputError(
+            f"the model lists {len(model.structures)} latent structures, which only select weighs; "
+            f"choose one with --structure or with_structure(), as in {model.structures[-1][0]!r}"
+        )
     if len(sites) == 0:
         raise InputError(f"{describe(sites)} has no rows; give at least one site")
     value, size, fitted = read_response(model, sites)

@@ -22,6 +22,10 @@ def to_rows(models: Sequence[int], n_terms: int) -> np.ndarray:
     return np.unpackbits(packed, axis=1, count=n_terms, bitorder="little").view(bool)
 
 
+def from_rows(rows: np.ndarray) -> list[int]:
+    return from_bytes(np.packbits(rows, axis=1, bitorder="little"))
+
+
 def members(model: int) -> list[int]:
     """The set bits of `model`, each as an integer of its own."""
     found = []

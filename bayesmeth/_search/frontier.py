@@ -7,6 +7,7 @@ only orders the work, and never enters a result.
 
 import math
 from array import array
+from collections.abc import Sequence
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -33,10 +34,11 @@ class _Node(NamedTuple):
 
 
 class Frontier:
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, leaps: Sequence[int]) -> None:
         self._known = ledger.known
         self._claimed = ledger.claimed
-        self._bits = [1 << term for term in range(ledger.n_terms)]
+        self._bits = [1 << term for term in range(ledger.n_terms)] + list(leaps)
+        self._index = {bit: index for index, bit in enumerate(self._bits)}
         self._heap: list[tuple[float, int, int]] = []
         self._nodes: dict[int, _Node] = {}
 
@@ -94,7 +96,7 @@ class Frontier:
         order = array("i", (-inherited).argsort(kind="stable").astype(np.intc).tobytes())
         gains = array("f", inherited.tobytes())
         for value, bit in scored:
-            gains[bit.bit_length() - 1] = _bounded(value - height)
+            gains[self._index[bit]] = _bounded(value - height)
         witnesses = tuple([model ^ bit for value, bit in scored[:_WITNESSES] if value > -math.inf])
         node = nodes[model] = _Node(height, gains, order, witnesses)
         return node

@@ -61,6 +61,10 @@ def missing_mass(outcome: Outcome) -> float:
             guess = direction * (intercepts[term] + particles @ slopes[term])
             gain = np.where(np.isnan(flipped - heights), guess, flipped - heights)
             moves = (rng.logistic(size=_PARTICLES) < gain) & (flipped != -np.inf)
+            if outcome.log_prior and len(outcome.ruled_out):
+                proposed = particles[moves] > 0
+                proposed[:, term] ^= True
+                moves[moves] = outcome.log_prior(proposed) > -np.inf
             particles[:, term] += direction * moves
             hashes, heights = hashes ^ (key * moves), np.where(moves, flipped, heights)
         outside.append(np.isnan(heights).mean())

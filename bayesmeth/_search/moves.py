@@ -7,8 +7,8 @@ from bayesmeth._search.walker import Walker
 
 
 def flip(walker: Walker, model: int) -> tuple[int, float]:
-    """Add or drop one term, chosen among all."""
-    return model ^ walker.pick(walker.bits), 0.0
+    """Add or drop one term, or take one leap, chosen among all."""
+    return model ^ walker.pick(walker.flips), 0.0
 
 
 def add_or_drop(walker: Walker, model: int) -> tuple[int, float]:

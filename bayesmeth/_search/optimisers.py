@@ -10,7 +10,7 @@ def greedy(walker: Walker, model: int) -> Walk[int]:
     """Climb to a local mode, taking the best of a few flips at a time."""
     known = walker.known
     height = yield from walker.score(model)
-    untried = walker.shuffled(walker.bits)
+    untried = walker.shuffled(walker.flips)
     failed: list[int] = []
     while untried:
         block, untried = untried[:_BLOCK], untried[_BLOCK:]
@@ -34,7 +34,7 @@ def anneal(walker: Walker, model: int) -> Walk[int]:
     known = walker.known
     height = yield from walker.score(model)
     for temperature in _TEMPERATURES:
-        for bit in walker.shuffled(walker.bits):
+        for bit in walker.shuffled(walker.flips):
             if (flip := model ^ bit) not in known:
                 yield (flip,)
             if known[flip] > height + temperature * walker.log_uniform():

@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -29,8 +31,8 @@ class Plain:
     # A sweep is one step a term. A jump scores about as many models as a few sweeps.
     sweeps_a_jump = 3
 
-    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
-        self.ledger = ledger
+    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence, leaps: Sequence[int]) -> None:
+        self.ledger, self._leaps = ledger, leaps
         jump_rate = 1 / (self.sweeps_a_jump * max(ledger.n_terms, 4))
         self.chains = [Chain(walker, jump_rate) for walker in self._walkers(seed, N_CHAINS)]
         self._chain_crew = Crew(ledger, map(self._walk, self.chains), take_turns=True)
@@ -45,8 +47,8 @@ class Plain:
         """Take note of models that have just been scored."""
 
     def _walkers(self, seed: np.random.SeedSequence, count: int) -> list[Walker]:
-        ledger = self.ledger
-        return [Walker(ledger.known, ledger.n_terms, child) for child in seed.spawn(count)]
+        known, n_terms = self.ledger.known, self.ledger.n_terms
+        return [Walker(known, n_terms, child, self._leaps) for child in seed.spawn(count)]
 
     def _walk(self, chain: Chain) -> Walk[None]:
         start = yield from find_start(chain.walker, from_empty=chain is self.chains[0])
@@ -58,9 +60,9 @@ class Guided(Plain):
 
     sweeps_a_jump = 12
 
-    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence) -> None:
-        super().__init__(ledger, seed)
-        self._frontier = Frontier(ledger)
+    def __init__(self, ledger: Ledger, seed: np.random.SeedSequence, leaps: Sequence[int]) -> None:
+        super().__init__(ledger, seed, leaps)
+        self._frontier = Frontier(ledger, leaps)
         self._modes: Counter[int] = Counter()
         scouts = (
             scout(walker, self._modes, from_empty=index == 0)
@@ -104,16 +106,42 @@ class Guided(Plain):
 class Enumeration(Plain):
     """Every model in turn. The chains then run on the finished table."""
 
+    def __init__(
+        self,
+        ledger: Ledger,
+        seed: np.random.SeedSequence,
+        leaps: Sequence[int],
+        allowed: Sequence[int],
+    ) -> None:
+        super().__init__(ledger, seed, leaps)
+        self._allowed = allowed
+
     def next_batch(self, size: int) -> list[int]:
         ledger = self.ledger
-        if len(ledger.known) < 2**ledger.n_terms:
+        if len(ledger.known) < len(self._allowed):
             first = len(ledger.claimed)
-            return list(range(first, min(first + 4 * size, 2**ledger.n_terms)))
+            return list(self._allowed[first : first + 4 * size])
         possible = any(height > -math.inf for height in ledger.known.values())
         return super().next_batch(0) if possible else []
 
+    @cached_property
+    def _table(self) -> dict[int, float]:
+        known = self.ledger.known
+        return known if len(known) == 2**self.ledger.n_terms else _Complete(known)
+
     def _walk(self, chain: Chain) -> Walk[None]:
+        chain.walker.known = self._table
         yield from chain.walk(_draw_scored(self.ledger, chain.walker))
+
+
+class _Complete(dict[int, float]):
+    """Log posteriors, where a model that is not listed is known to be impossible."""
+
+    def __contains__(self, model: object) -> bool:
+        return True
+
+    def __missing__(self, model: int) -> float:
+        return -math.inf
 
 
 def _draw_scored(ledger: Ledger, walker: Walker) -> int:

@@ -10,7 +10,7 @@ from bayesmeth._search.ledger import BatchFunction
 from bayesmeth._search.run import Outcome
 
 MASS = 0.999
-_MOST_MODELS = 500
+MOST_MODELS = 500
 _RIDGE = 1e-3
 
 
@@ -22,21 +22,31 @@ class Rescoring(NamedTuple):
     failed: np.ndarray
 
 
-def rescore_best(outcome: Outcome, score: BatchFunction, threads: int) -> Rescoring:
-    """Rescore until the models tried hold `MASS` of the corrected posterior, or are too many.
+def rescore_best(
+    outcome: Outcome,
+    score: BatchFunction,
+    threads: int,
+    *,
+    mass: float = MASS,
+    most: int = MOST_MODELS,
+    probes: np.ndarray | None = None,
+) -> Rescoring:
+    """Rescore until the models tried hold `mass` of the corrected posterior, or number `most`.
 
-    The two scores can differ by many nats, and by more for one term than another. So the best
-    model's neighbours are rescored too, however unlikely, and every other model gets a correction
-    that is linear in its terms. One that this lifts into the mass is rescored in the next round.
+    The two scores can differ by many nats, and by more for one term than another. So the models
+    numbered in `probes`, by default the best one's neighbours, are rescored too, however unlikely,
+    and every other model gets a correction that is linear in its terms. One that this lifts into
+    the mass is rescored in the next round.
     """
     included, log_posterior = outcome.included, outcome.log_posterior
     measured = np.full(len(included), np.nan)
     corrections = np.zeros(len(included))
     tried = np.zeros(len(included), bool)
     offsets = included != included[log_posterior.argmax()]
-    neighbours = np.flatnonzero((offsets.sum(axis=1) == 1) & (log_posterior > -np.inf))
-    most = _MOST_MODELS + len(neighbours)
-    chosen = np.union1d(neighbours, _next_best(log_posterior, tried, _MOST_MODELS // 2))
+    if probes is None:
+        probes = np.flatnonzero((offsets.sum(axis=1) == 1) & (log_posterior > -np.inf))
+    chosen = np.union1d(probes, _next_best(log_posterior, tried, mass)[: most // 2])
+    most += len(probes)
 
     with ThreadPoolExecutor(threads, "bayesmeth-rescore") as pool:
         while len(chosen):
@@ -45,15 +55,15 @@ def rescore_best(outcome: Outcome, score: BatchFunction, threads: int) -> Rescor
             tried[chosen] = True
             if np.isfinite(measured).any():
                 corrections = _fill_in(measured, offsets)
-            chosen = _next_best(log_posterior + corrections, tried, most - tried.sum())
+            chosen = _next_best(log_posterior + corrections, tried, mass)[: most - tried.sum()]
     return Rescoring(corrections, np.isfinite(measured), tried & ~np.isfinite(measured))
 
 
-def _next_best(log_posterior: np.ndarray, tried: np.ndarray, most: int) -> np.ndarray:
+def _next_best(log_posterior: np.ndarray, tried: np.ndarray, mass: float) -> np.ndarray:
     left = np.where(tried, 0.0, renormalise(log_posterior))
     order = np.argsort(-left, kind="stable")
     still_left = left.sum() - left[order].cumsum() + left[order]
-    return order[still_left > 1 - MASS][:most]
+    return order[still_left > 1 - mass]
 
 
 def _fill_in(measured: np.ndarray, offsets: np.ndarray) -> np.ndarray:

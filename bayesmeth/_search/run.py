@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,9 +32,9 @@ class Limits(NamedTuple):
     steps: int | None = None
     seconds: float | None = None
 
-    def enumerates(self, n_terms: int) -> bool:
+    def enumerates(self, n_models: int) -> bool:
         # An enumeration that the clock cut short would never have tried the last terms.
-        return self.seconds is None and self.models is not None and self.models >= 2**n_terms
+        return self.seconds is None and self.models is not None and self.models >= n_models
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class Outcome:
     jumps_accepted: int
     stopped: str  # "enumerated", "models", "steps", "seconds" or "stalled"
     seconds: float
+    log_prior: BatchFunction | None = None
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -64,6 +65,9 @@ def search(
     *,
     seed: int,
     log_prior: BatchFunction | None = None,
+    allowed: Sequence[int] | None = None,
+    starts: Sequence[int] = (),
+    leaps: Sequence[int] = (),
     guided: bool = True,
     threads: int = 1,
     checkpoint: Checkpoint | None = None,
@@ -73,9 +77,14 @@ def search(
 
     Both map bool[models, terms] to float[models]. `score` is called from `threads` threads at once,
     and a model's score must not depend on the rest of its batch.
+
+    `allowed` lists the models that the prior allows, if that is known, so that a budget that covers
+    them enumerates them. `starts` are scored first. Each of `leaps` marks terms that one move may
+    flip together.
     """
     began = time.perf_counter()
-    budget = limits.models and min(limits.models, 2**n_terms)
+    size = 2**n_terms if allowed is None else len(allowed)
+    budget = limits.models and min(limits.models, size)
     ledger = Ledger(
         score,
         n_terms,
@@ -86,20 +95,24 @@ def search(
         progress=progress and (lambda done: progress(done, budget)),
     )
     plan: Plain
-    if limits.enumerates(n_terms):
-        plan = Enumeration(ledger, np.random.SeedSequence(seed))
-        limits = Limits(steps=limits.steps or min(max(5 * 2**n_terms, 16_000), 100_000))
+    seeds = np.random.SeedSequence(seed)
+    if limits.enumerates(size):
+        plan = Enumeration(ledger, seeds, leaps, allowed or range(size))
+        limits, starts = Limits(steps=limits.steps or min(max(5 * size, 16_000), 100_000)), ()
     else:
-        plan = (Guided if guided else Plain)(ledger, np.random.SeedSequence(seed))
+        plan = (Guided if guided else Plain)(ledger, seeds, leaps)
         limits = limits._replace(models=budget)
     try:
+        if starts:
+            ledger.submit(list(dict.fromkeys(starts))[:budget])
+            plan.learn(ledger.collect())
         stopped = _Loop(plan, limits).run()
     finally:
         ledger.close()
 
     position = {model: index for index, model in enumerate(ledger.models)}
     paths = [chain.path for chain in plan.chains if chain.path]
-    complete = len(ledger.known) == 2**n_terms
+    complete = len(ledger.known) == 2**n_terms or len(ledger.models) == size
     return Outcome(
         included=to_rows(ledger.models, n_terms),
         scores=np.array(ledger.scores),
@@ -110,6 +123,7 @@ def search(
         jumps_accepted=sum(chain.jumps_accepted for chain in plan.chains),
         stopped="enumerated" if complete else stopped,
         seconds=time.perf_counter() - began,
+        log_prior=log_prior,
     )
 
 

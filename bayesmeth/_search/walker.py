@@ -17,12 +17,22 @@ Walk = Generator[Sequence[int], None, T]
 
 
 class Walker:
-    """A stream of random numbers, and a view of the log posteriors known so far."""
+    """A stream of random numbers, and a view of the log posteriors known so far.
 
-    def __init__(self, known: dict[int, float], n_terms: int, seed: np.random.SeedSequence) -> None:
+    A model's neighbours are its XOR with each of `flips`: the single terms, and any `leaps`.
+    """
+
+    def __init__(
+        self,
+        known: dict[int, float],
+        n_terms: int,
+        seed: np.random.SeedSequence,
+        leaps: Sequence[int] = (),
+    ) -> None:
         self.known = known
         self.n_terms = n_terms
         self.bits = [1 << term for term in range(n_terms)]
+        self.flips = [*self.bits, *leaps]
         # Python promises the same stream on every version for `random()` and nothing else.
         self.uniform = random.Random(int(seed.generate_state(1, np.uint64)[0])).random
 

@@ -39,7 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_LOGIC: dict[type, Callable[..., Any]] = {
+LOGIC: dict[type, Callable[..., Any]] = {
     ast.And: np.logical_and,
     ast.BitAnd: np.logical_and,
     ast.Or: np.logical_or,
@@ -48,6 +48,7 @@ _LOGIC: dict[type, Callable[..., Any]] = {
     ast.Invert: np.logical_not,
 }
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`""")
+_ALIAS = re.compile(r"\b_quoted_\d+_")
 
 # Reads a column as numbers, or, given a text, as the indicator of the rows that equal it.
 Lookup = Callable[[str, str | None], np.ndarray]
@@ -69,12 +70,17 @@ class Expression:
         self.categorical = isinstance(node, ast.Call) and self._name(node.func) == "C"
         if isinstance(node, ast.Call) and self.categorical:
             node = self._argument(node)
-        self.column = self._name(node)
+        self.tree, self.column = node, self._name(node)
         self._evaluate = self._compile(node)
 
     def __call__(self, lookup: Lookup) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.asarray(self._evaluate(lookup), dtype=float)
+
+    def spell(self, node: ast.expr) -> str:
+        """A part of `tree` as text that is the same in whichever expression it stands."""
+        quoted = self._quoted
+        return self._name(node) or _ALIAS.sub(lambda m: quoted.get(m[0], m[0]), ast.unparse(node))
 
     def _parse(self, text: str) -> ast.expr:
         def alias(match: re.Match[str]) -> str:
@@ -141,13 +147,13 @@ class Expression:
     def _operator(self, op: ast.AST) -> Callable[..., Any]:
         if type(op) in _OPERATORS:
             return _OPERATORS[type(op)]
-        if type(op) not in _LOGIC:
+        if type(op) not in LOGIC:
             raise ValueError(f"{self.text} has an unknown operator; use + - * / ** % // < == & | ~")
 
         def logic(*operands: Any) -> Any:
             if not all(np.isin(operand, (0, 1)).all() for operand in operands):
                 raise ValueError("and, or and not need values of 0 or 1; write (x > 0) & (z > 0)")
-            return _LOGIC[type(op)](*operands)
+            return LOGIC[type(op)](*operands)
 
         return logic
 

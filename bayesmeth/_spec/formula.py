@@ -1,10 +1,13 @@
 """A formula as a list of terms, each a product of checked expressions."""
 
+import keyword
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
+from bayesmeth._spec.boolean import brace_logic, truth_table
 from bayesmeth._spec.expression import Expression
 
 MAX_TERMS = 2000
@@ -24,6 +27,11 @@ class Term:
         """Equal for a:b and b:a."""
         return frozenset(factor.text for factor in self.factors)
 
+    @cached_property
+    def meaning(self) -> Hashable:
+        """Equal also for Boolean expressions that are equivalent, or each other's negation."""
+        return truth_table(self.factors[0]) if len(self.factors) == 1 else self.key
+
 
 @lru_cache(maxsize=256)
 def parse_formula(formula: str) -> tuple[Term, ...]:
@@ -35,7 +43,10 @@ def parse_formula(formula: str) -> tuple[Term, ...]:
     if all(_NAME.fullmatch(name) for name in names):
         return tuple(_term([(name, True)]) for name in dict.fromkeys(names))
     try:
-        return tuple(_term(factors) for factors in _expand(formula))
+        terms: dict[Hashable, Term] = {}
+        for term in map(_term, _expand(brace_logic(formula))):
+            terms.setdefault(term.meaning, term)
+        return tuple(terms.values())
     except (SyntaxError, RecursionError, MemoryError, OverflowError):
         raise ValueError(_unreadable(formula)) from None
 
@@ -49,13 +60,14 @@ def find_term(name: str, terms: tuple[Term, ...]) -> Term | None:
         (spelled,) = parse_formula(name)
     except ValueError:
         return None
-    return next((term for term in terms if term.key == spelled.key), None)
+    return next((term for term in terms if term.meaning == spelled.meaning), None)
 
 
 def _term(parts: list[tuple[str, bool]]) -> Term:
     def source(factor: Expression) -> str:
         if factor.is_name:
-            return factor.text if _NAME.fullmatch(factor.text) else f"`{factor.text}`"
+            is_plain = _NAME.fullmatch(factor.text) and not keyword.iskeyword(factor.text)
+            return factor.text if is_plain else f"`{factor.text}`"
         return factor.text if factor.is_call else f"{{{factor.text}}}"
 
     factors = tuple(Expression(text, is_name=is_name) for text, is_name in parts)

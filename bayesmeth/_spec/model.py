@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError, field_validator
+from pydantic import ValidationError, ValidationInfo, field_validator, model_validator
 
 from bayesmeth._encoding import detect_encoding
-from bayesmeth._errors import InputError, cannot
+from bayesmeth._errors import InputError, cannot, suggest
 from bayesmeth._files import replacing
 from bayesmeth._spec.formula import find_term, parse_formula
-from bayesmeth._spec.messages import BadKey, KeyPath, explain, line_of
+from bayesmeth._spec.messages import KeyPath, explain, line_of
 from bayesmeth._spec.priors import Hyperparameter
+from bayesmeth._spec.structures import Structures, check_tables, check_use, parts_of, spell
 from bayesmeth._spec.tables import Covariates, Latent, Response, Table
 
 FORMAT_VERSION = 1
@@ -39,6 +40,7 @@ class Model(Table):
     version: int = FORMAT_VERSION
     response: Response
     covariates: Covariates = Covariates.model_construct()
+    structures: Structures = ()
     latent: tuple[Latent, ...] = ()
 
     def __init__(self, /, **tables: Any) -> None:
@@ -52,12 +54,15 @@ class Model(Table):
 
     @field_validator("latent")
     @classmethod
-    def _one_of_each(cls, latent: tuple[Latent, ...]) -> tuple[Latent, ...]:
-        noise = [table.kind == "iid" for table in latent]
-        for index, is_noise in enumerate(noise):
-            if is_noise in noise[:index]:
-                raise BadKey(index, "at most one of rw1, ou and ar, and one iid; remove a table")
+    def _one_of_each(cls, latent: tuple[Latent, ...], info: ValidationInfo) -> tuple[Latent, ...]:
+        if "structures" in info.data:  # It is absent if it has a mistake of its own.
+            check_tables(latent, alternatives=bool(info.data["structures"]))
         return tuple(sorted(latent, key=lambda table: table.kind == "iid"))
+
+    @model_validator(mode="after")
+    def _tables_match_structures(self) -> "Model":
+        check_use(self.structures, self.latent)
+        return self
 
     @field_validator("version", mode="before")
     @classmethod
@@ -93,6 +98,8 @@ class Model(Table):
         sections = [f"version = {self.version}\n"]
         sections += [_section(f"[{name}]", tables[name]) for name in ("response", "covariates")]
         sections += [_section("[[latent]]", table) for table in tables.get("latent", ())]
+        if self.structures:
+            sections.append("[structures]\n" + tomli_w.dumps(tables["structures"]))
         text = "\n".join(sections)
         if path is not None:
             with replacing(path) as scratch:
@@ -138,6 +145,18 @@ class Model(Table):
                 name: q for name, q in old.inclusion if find_term(name, terms)
             }
         return Model(**self.model_dump() | {"covariates": covariates})
+
+    def with_structure(self, name: str) -> "Model":
+        """The model with one of its alternative latent structures, such as "ou + iid"."""
+        listed = dict(self.structures) or {" + ".join(t.name for t in self.latent) or "none": 1.0}
+        try:
+            chosen = spell(name)
+        except ValueError as error:
+            raise InputError(f"structure: {error}") from None
+        if chosen not in listed:
+            raise InputError(f"the model has no structure {chosen!r}; {suggest(chosen, listed)}")
+        latent = [table.model_dump() for table in self.latent if table.name in parts_of(chosen)]
+        return Model(**self.model_dump() | {"structures": {}, "latent": latent})
 
     def __repr__(self) -> str:
         tables = ", ".join(f"{name}={table!r}" for name, table in self.model_dump().items())

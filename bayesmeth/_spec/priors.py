@@ -24,6 +24,14 @@ class Prior:
     parameters: tuple[float, float]
 
 
+@dataclass(frozen=True)
+class BetaPrior:
+    """Beta(a, b) on an inclusion probability that all terms share."""
+
+    a: float
+    b: float
+
+
 VAGUE = Prior("gamma", (1.0, 5e-5))
 
 

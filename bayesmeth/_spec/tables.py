@@ -19,9 +19,10 @@ from bayesmeth._errors import suggest
 from bayesmeth._spec import priors
 from bayesmeth._spec.formula import Term, find_term, parse_formula
 from bayesmeth._spec.messages import BadKey
-from bayesmeth._spec.priors import Hyperparameter, Precision
+from bayesmeth._spec.priors import BetaPrior, Hyperparameter, Precision
 
 DEFAULT_INCLUSION = 0.5
+DEFAULT_LEAVES, MOST_LEAVES = 4, 6
 
 
 def _text(value: Any) -> str:
@@ -43,6 +44,18 @@ def _count(value: Any) -> int:
     return int(value)
 
 
+def _leaf_count(value: Any) -> int:
+    if not 2 <= (count := _count(value)) <= MOST_LEAVES:
+        raise ValueError(f"expected 2 to {MOST_LEAVES}, got {count}")
+    return count
+
+
+def _heredity(value: Any) -> str:
+    if value not in ("strong", "weak"):
+        raise ValueError(f'expected "strong" or "weak", got {value!r:.60}; leave it out for none')
+    return value
+
+
 def _correlations(value: Any) -> tuple[float, ...]:
     listed = value if isinstance(value, list | tuple) else [value]
     return tuple(priors.number_between(r, -1, 1, "numbers above -1 and below 1") for r in listed)
@@ -61,6 +74,8 @@ def _write_intercept(precision: float) -> Any:
 
 
 def _write_inclusion(inclusion: Any) -> Any:
+    if isinstance(inclusion, BetaPrior):
+        return {"beta": [inclusion.a, inclusion.b]}
     return dict(inclusion) if isinstance(inclusion, tuple) else inclusion
 
 
@@ -116,7 +131,7 @@ class Table(BaseModel):
         return {
             key: value
             for key, value in serialize(self).items()
-            if value not in (None, [], ()) and (used is None or key in used)
+            if value not in (None, [], (), {}) and (used is None or key in used)
         }
 
 
@@ -157,9 +172,12 @@ class Covariates(Table):
     precision: Precision = 0.001
     intercept: Annotated[float, PlainValidator(_intercept), PlainSerializer(_write_intercept)] = 0.0
     inclusion: Annotated[
-        float | tuple[tuple[str, float], ...], PlainSerializer(_write_inclusion)
+        float | BetaPrior | tuple[tuple[str, float], ...], PlainSerializer(_write_inclusion)
     ] = DEFAULT_INCLUSION
     always: Names = ()
+    max_terms: Count | None = None
+    heredity: Annotated[str, PlainValidator(_heredity)] | None = None
+    max_leaves: Annotated[int, PlainValidator(_leaf_count)] | None = None
 
     @field_validator("formula")
     @classmethod
@@ -172,6 +190,10 @@ class Covariates(Table):
     def _probabilities(cls, value: Any, info: ValidationInfo) -> Any:
         if not isinstance(value, Mapping):
             return priors.probability(value)
+        if isinstance(pair := value.get("beta"), list | tuple):  # A term may be called beta.
+            if len(value) != 1 or len(pair) != 2:
+                raise ValueError("write { beta = [a, b] }, with two numbers and no other key")
+            return BetaPrior(*map(priors.positive, pair))
         by_term = {_term_name(name, info): priors.probability(q) for name, q in value.items()}
         return tuple(sorted(by_term.items())) or DEFAULT_INCLUSION
 
@@ -180,6 +202,15 @@ class Covariates(Table):
     def _terms_of_the_formula(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
         return tuple(_term_name(name, info) for name in names)
 
+    @model_validator(mode="after")
+    def _always_obeys_heredity(self) -> "Covariates":
+        kept = all if self.heredity == "strong" else any
+        for name, parents in self.parents().items():
+            if name in self.always and not kept(parent in self.always for parent in parents):
+                needed = (" and " if kept is all else " or ").join(map(repr, parents))
+                raise BadKey("always", f"under heredity {name!r} needs {needed}; list that too")
+        return self
+
     @property
     def terms(self) -> tuple[Term, ...]:
         return parse_formula(self.formula)
@@ -187,7 +218,20 @@ class Covariates(Table):
     def inclusion_of(self, term: str) -> float:
         if isinstance(self.inclusion, tuple):
             return dict(self.inclusion).get(term, DEFAULT_INCLUSION)
+        if isinstance(self.inclusion, BetaPrior):
+            return self.inclusion.a / (self.inclusion.a + self.inclusion.b)
         return self.inclusion
+
+    def parents(self) -> dict[str, list[str]]:
+        """Under heredity: for each interaction, the formula's largest terms that it contains."""
+        terms = [(term.name, term.key) for term in self.terms] if self.heredity else []
+        found = {}
+        for name, key in sorted(terms, key=lambda term: len(term[1])):
+            inside = {other: part for other, part in terms if part < key}
+            if inside:
+                parts = inside.values()
+                found[name] = [n for n, part in inside.items() if not any(part < p for p in parts)]
+        return found
 
     def hyperparameters(self) -> list[Hyperparameter]:
         return [priors.precision_hyperparameter("covariates", self.precision)]
@@ -233,6 +277,11 @@ class Latent(Table):
         if self.pacf is not None and len(self.pacf) != self.order:
             raise BadKey("pacf", f"order {self.order} needs as many values, got {len(self.pacf)}")
         return self
+
+    @property
+    def name(self) -> str:
+        """As `[structures]` calls it."""
+        return f"ar{self.order}" if self.kind == "ar" else self.kind
 
     def hyperparameters(self) -> list[Hyperparameter]:
         found = [priors.precision_hyperparameter(self.kind, self.precision)]
