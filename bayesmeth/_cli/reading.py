@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 from bayesmeth._cli.options import Problem, Source
@@ -33,6 +34,7 @@ def load(problem: Problem, *, candidates: bool = False) -> tuple[Model, pd.DataF
     if problem.terms is not None:
         model = model.with_terms(problem.terms)
     sites = read(problem.data, problem.source)
+    _say_what_is_derived(model, sites)
     _warn_of_unknown_labels(model, sites)
 
     sources = [term.source for term in model.covariates.terms]
@@ -46,6 +48,13 @@ def load(problem: Problem, *, candidates: bool = False) -> tuple[Model, pd.DataF
             formula = " + ".join([*sources, *unused])
             warn(f'the formula uses nothing from the annotation; add --terms "{formula}"')
     return model, sites
+
+
+def _say_what_is_derived(model: Model, sites: pd.DataFrame) -> None:
+    """A table that was meant to hold such a column must not lose it unnoticed."""
+    named = re.findall(r"\w+", " ".join(term.source for term in model.covariates.terms).casefold())
+    if used := [name for name in sites.attrs.get("derived", []) if name.casefold() in named]:
+        say(f"Not in the file, so derived from position, strand and context: {', '.join(used)}.")
 
 
 def _warn_of_unknown_labels(model: Model, sites: pd.DataFrame) -> None:

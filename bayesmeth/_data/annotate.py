@@ -77,7 +77,9 @@ def annotate(
             positions = _positions(sites)
     sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
     derived = _derived(sites, distance)
-    sites = sites.assign(**{name: v for name, v in derived.items() if not _own(sites, name)})
+    derived = {name: values for name, values in derived.items() if not _own(sites, name)}
+    sites = sites.assign(**derived)
+    attrs["derived"] = list(dict.fromkeys([*attrs.get("derived", []), *derived]))
 
     annotations = [regions.read_annotation(p, name, positions) for name, p in _named(annotation)]
     added = regions.indicators(annotations, positions) if annotations else {}

@@ -14,6 +14,7 @@ from bayesmeth._data.rows import Rows
 from bayesmeth._errors import InputError, suggest
 
 HEAD_ROWS = 200
+_LONGEST_SITE = 3  # bases, of a merged CHG
 
 _LOOKS: dict[str, Callable[[str], object]] = {
     "strand": lambda cell: names.strand_of(cell) and not is_number(cell) or cell in names.NO_STRAND,
@@ -140,7 +141,7 @@ def _spans(rows: Rows) -> np.ndarray:
 
 def _are_short_intervals(rows: Rows) -> bool:
     spans = _spans(rows)
-    return 2 * int(np.sum((spans >= 0) & (spans <= 3))) >= len(rows)
+    return 2 * int(np.sum((spans >= 0) & (spans <= _LONGEST_SITE))) >= len(rows)
 
 
 def _names_fit_coverage(header: tuple[str, ...]) -> bool:
@@ -177,7 +178,8 @@ def _decimals(number: str) -> int:
 def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
     if len(cells) == 4 and _look_like(cells, ["chrom", "n", "n", "n"]):
         spans = _spans(head)
-        if head.tracks or np.all(spans == 0) or (np.all(spans > 0) and np.median(spans) <= 3):
+        short = np.all(spans > 0) and np.median(spans) <= _LONGEST_SITE
+        if head.tracks or np.all(spans == 0) or short:
             return (
                 "is a bedGraph with one value a site and no read counts, which a binomial model "
                 "needs; give Bismark's .cov file beside it, or MethylDackel's default output"
@@ -189,6 +191,10 @@ def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
         )
     if len(cells) == 9 and _look_like(cells[3:7], ["n", "n", "_", "strand"]):
         return "looks like GFF or GTF, not counts; pass it with --annotation"
+    if len(cells) >= 3 and _look_like(cells[:3], ["chrom", "n", "n"]):
+        spans = _spans(head)
+        if np.all(spans > 0) and np.median(spans) > _LONGEST_SITE:
+            return "looks like a BED of intervals, not counts of sites; pass it with --annotation"
     return (
         f"has {len(cells)} column{'s' * (len(cells) > 1)}, no header and no known format; add a "
         "header such as chrom, pos, methylated, total, or pass --format"

@@ -152,13 +152,15 @@ def _numbers(
 def _groups(
     rows: Rows, column: int, name: str, loci: pd.DataFrame, positions: Positions
 ) -> dict[str, np.ndarray]:
-    """A gene on several rows is in several groups."""
-    labels = names.relabel(
-        rows.labels(column),
-        lambda label: (
-            None if label in numerals.MISSING_TEXT else names.identifier(f"{name}_{label}")
-        ),
-    )
+    """A gene on several rows is in several groups. Labels that differ in letter case are one."""
+    spellings: dict[str, str] = {}
+
+    def covariate(label: str) -> str | None:
+        spelled = names.identifier(f"{name}_{label}")
+        missing = label in numerals.MISSING_TEXT
+        return None if missing else spellings.setdefault(spelled.casefold(), spelled)
+
+    labels = names.relabel(rows.labels(column), covariate)
     if len(labels.categories) > MOST_GROUPS:
         warn(f"{name!r} of {rows.path} is left out: it has over {MOST_GROUPS} different labels")
         return {}

@@ -104,6 +104,7 @@ def _frame(run: Run, region: str | None) -> tuple[pd.DataFrame, str]:
     chrom = pd.Categorical(table["chrom"] if "chrom" in table else [""] * len(table))
     chrom = chrom.rename_categories(str)
     chrom = chrom.set_categories(sorted({"", *chrom.categories}, key=natural_order)).fillna("")
+    chrom = chrom.remove_unused_categories()
     sites = table.assign(
         chrom=chrom,
         context=table.get("context", ""),

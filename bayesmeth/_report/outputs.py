@@ -35,8 +35,15 @@ def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesmethWarning)
         run = Run(result, sites)  # Its warnings are those that the fit gave of the design.
-    notes = [str(each.message) for each in caught if each.category is BayesmethWarning]
-    return write_run(run, Path(folder), lambda: notes)
+        repeated = len(caught)
+        report = write_run(
+            run,
+            Path(folder),
+            lambda: [str(each.message) for each in caught if each.category is BayesmethWarning],
+        )
+    for new in caught[repeated:]:
+        warnings.warn(new.message, stacklevel=2)
+    return report
 
 
 def write_run(run: Run, folder: Path, notes: Callable[[], Iterable[str]]) -> Path:

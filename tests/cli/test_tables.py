@@ -63,7 +63,9 @@ def test_simulate_writes_what_the_library_draws(command, tmp_path):
     written = pd.read_csv(io.StringIO(done.out))
     assert list(written) == list(drawn)
     for name in drawn:
-        assert list(written[name]) == pytest.approx(list(drawn[name]), rel=1e-12)
+        exact = list(drawn[name])
+        close = pytest.approx(exact, rel=1e-12) if drawn[name].dtype.kind == "f" else exact
+        assert list(written[name]) == close
     assert json.loads((tmp_path / "truth.json").read_text())["terms"] == ["CG", "Ma"]
 
 

@@ -130,6 +130,12 @@ def test_a_gene_table_gives_groups_and_expression(table, write):
     assert "EXPR" in sites.attrs["candidates"]
 
 
+def test_labels_that_differ_in_case_are_one_group(write):
+    genes = write("gene,group\ng1,Alpha\ng2,alpha\n", "genes.csv")
+    sites = bm.annotate(EVERY_BASE, annotation=write(GFF), genes=genes)
+    assert stretches(sites, "group_Alpha") == GENE_MODEL["GENE"]
+
+
 def test_a_gene_may_be_in_two_groups(write):
     genes = write("gene,group\ng1,1\ng1,2\ng2,2\n", "genes.csv")
     sites = bm.annotate(EVERY_BASE, annotation=write(GTF), genes=genes)

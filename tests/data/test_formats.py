@@ -101,6 +101,7 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
         (bed9("m,m,C", (3, 3, 3), *TAILS), "pileup-hemi"),
         (bed9("6mA", (3, 3, 3), "3 0", "3 0", "3 0"), "-m 5mC"),
         (["chr1 . gene 1 9 . + . ID=a"], "--annotation"),
+        (["chr1 100 900 CpG:~28", "chr1 2000 2400 CpG:~31"], "BED of intervals.*--annotation"),
         ([">chr1", "ACGT"], "--fasta"),
         (["1 2 3"], "no header and no known format"),
     ],
