@@ -77,7 +77,7 @@ def effect_rows(result: xr.Dataset) -> list[dict[str, object]]:
         return f"{rms(errors):.3f} ({abs(errors).max():.3f})"
 
     return [
-        {"Method": method, "Evidence": cell((own := result.sel(method=method))["error"])}
+        {"Method": method, "Evidence": cell((own := result.sel({"method": method}))["error"])}
         | {
             f"log BF, {term}": cell(own["log_bayes_factor_error"].sel(term=term))
             for term in own.term.values
@@ -100,7 +100,7 @@ def main() -> int:
     for axis, values in (factors | {"sites": lengths}).items():
         some = [v for v in values if v <= LONGEST_SAMPLED and (study.full or v == CENTRE[axis])]
         runs |= {"centre" if v == CENTRE[axis] else (axis, v): sampled(**{axis: v}) for v in some}
-        slow = stack(sampled, **{axis: some}).drop_dims("term").sel(method=SAMPLED)
+        slow = stack(sampled, **{axis: some}).drop_dims("term").sel({"method": SAMPLED})
         fast = stack(approximate, **{axis: values}).drop_dims("term")
         lines[axis] = xr.concat([fast, slow], "method", join="outer").drop_vars("failure")
         lines[axis]["converged"] = lines[axis]["converged"].astype(float)
@@ -116,19 +116,21 @@ def main() -> int:
     print_table("The samplers, at the centre", effect_rows(factor_by_draws))
     doubtful = (~cube["converged"]).sum([*factors, "replicate"]).to_pandas().to_dict()
     print(f"\nFailed or flagged, of {cube['error'].isel(method=0).size}: {doubtful}")
-    print(f"Standard error of exact: {rms(cube['se'].sel(method='exact')):.3f}")
+    print(f"Standard error of exact: {rms(cube['se'].sel({'method': 'exact'})):.3f}")
     study.draw(plot_map(cube), "map")
     study.draw(plot_axes(lines), "axes")
     study.draw(plot_effects(cube), "effects")
 
-    both = xr.concat([*runs.values()], "place").sel(method=["stan", "exact"])
-    scores = both["error"].sel(method="stan") / (both["se"] ** 2).sum("method") ** 0.5
+    both = xr.concat([*runs.values()], "place").sel({"method": ["stan", "exact"]})
+    scores = both["error"].sel({"method": "stan"}) / (both["se"] ** 2).sum("method") ** 0.5
     print(
         f"Bridge sampling less exact, in standard errors, over {int(scores.count())} runs: "
         f"root mean square {rms(scores):.2f}, largest {abs(scores).max():.1f}"
     )
     size = rms(cube["error"], "method")
-    return int(not (size.sel(method="ep") < size.sel(method="laplace") and abs(scores).max() < 4))
+    return int(
+        not (size.sel({"method": "ep"}) < size.sel({"method": "laplace"}) and abs(scores).max() < 4)
+    )
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def plot_map(cube: xr.Dataset) -> Figure:
     scale = SymLogNorm(0.1, vmin=-10, vmax=10)
     for row, method in zip(grid, ("laplace", "ep"), strict=True):
         for axes, noise in zip(row, noises, strict=True):
-            error = cube["error"].sel(method=method, noise=noise).mean("replicate")
+            error = cube["error"].sel({"method": method, "noise": noise}).mean("replicate")
             error = error.transpose("level", "depth")
             image = axes.imshow(error, cmap="RdBu", norm=scale, origin="lower", aspect="auto")
             for (y, x), value in np.ndenumerate(error):
@@ -63,10 +63,10 @@ def plot_axes(lines: dict[str, xr.Dataset]) -> Figure:
     grid = figure.subplots(2, len(lines), sharex="col", sharey="row")
     for (errors, costs), (axis, line) in zip(grid.T, lines.items(), strict=True):
         x = line[axis].values
-        floor = (line["se"].sel(method="exact") ** 2).mean("replicate") ** 0.5
+        floor = (line["se"].sel({"method": "exact"}) ** 2).mean("replicate") ** 0.5
         errors.fill_between(x, 0.004, floor, color=PALE, label="standard error of exact")
         for method, style in _STYLES.items():
-            own = line.sel(method=method)
+            own = line.sel({"method": method})
             if method != "exact":
                 errors.plot(x, (own["error"] ** 2).mean("replicate") ** 0.5, ms=5, lw=1, **style)
             costs.plot(x, own["cpu_seconds"].median("replicate"), ms=5, lw=1, label=method, **style)
@@ -88,9 +88,9 @@ def plot_effects(cube: xr.Dataset) -> Figure:
     """What is left of the error in a Bayes factor, and in an inclusion probability."""
     figure = new_figure(11, 3.7)
     *factors, inclusion = figure.subplots(1, 3)
-    exact = cube["inclusion"].sel(method="exact", term="CODE").values.ravel()
+    exact = cube["inclusion"].sel({"method": "exact", "term": "CODE"}).values.ravel()
     for method, colour in (("laplace:eb", SKY), ("laplace", RED), ("ep", BLUE)):
-        own, style = cube.sel(method=method), {"color": colour, "s": 9, "label": method}
+        own, style = cube.sel({"method": method}), {"color": colour, "s": 9, "label": method}
         for axes, term in zip(factors, ("CG", "CODE"), strict=True):
             axes.scatter(own["error"], own["log_bayes_factor_error"].sel(term=term), **style)
             axes.set(xlabel="error of the log evidence", ylabel=f"error of log BF for {term}")

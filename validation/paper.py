@@ -150,18 +150,18 @@ class Reproduction:
             ours = stats.norm.logpdf(2, 0, np.hypot(1 / tau, 1))
             yield f"Table 1, at y = 2 with prior sd 1 / {tau}", published, ours, 1e-4
 
-        means = tables["table2"]["mean"].sel(prior="fixed", method="laplace")
+        means = tables["table2"]["mean"].sel({"prior": "fixed", "method": "laplace"})
         for name, published in PUBLISHED_2.items():
             name = "Intercept over all sites" if name == "Intercept" else name
             yield f"Table 2, {name}", published, means.sel(parameter=name), 0.02 * abs(published)
-        best = tables["models"]["best"].sel(prior="fixed", method="ridge 1e-05")
+        best = tables["models"]["best"].sel({"prior": "fixed", "method": "ridge 1e-05"})
         yield "Table 2, probability under a ridge of 1e-5", PUBLISHED_PROBABILITY, best, 0.03
 
         fitted = cells.fitted(self.sites)
         constant = omitted_constant(fitted)
         formula = (np.log(len(fitted)) - np.log(np.diff(fitted["pos"])).sum()) / 2
         yield "The constant's formula, against the eigenvalues", constant, formula, 1e-6
-        table = tables["table3"].sel(prior="fixed", method="laplace")
+        table = tables["table3"].sel({"prior": "fixed", "method": "laplace"})
         ours, published = table["log_evidence"].sel, table["published"].sel
         apart = self.study.cell("apart", partial(cells.as_in_r_inla, self.sites, [[], BEST]))
         for index, (model, row) in enumerate([("NULL", "FULL"), ("BEST", "BEST")]):
@@ -193,7 +193,7 @@ def main() -> int:
     paper = Reproduction(study)
     tables = {"table1": paper.table_1(), "table2": paper.table_2(), "table3": paper.table_3()}
     tables["models"] = stack(paper.model_posterior, prior=PRIORS)
-    best_fit = tables["table2"].sel(prior="fixed", method="ep", drop=True)
+    best_fit = tables["table2"].sel({"prior": "fixed", "method": "ep", "drop": True})
     tables["regions"] = paper.regions(best_fit)
     for name, table in tables.items():
         study.save(table, name)

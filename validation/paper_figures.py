@@ -60,9 +60,9 @@ def inclusion(table: xr.DataArray) -> Figure:
     priors = {"fixed": ("precision 0.001", BLUE, -0.2), "gamma": ("Gamma prior", ORANGE, 0.2)}
     for prior, (label, colour, offset) in priors.items():
         own = table.sel(prior=prior)
-        axes.bar(x + offset, own.sel(method="laplace"), 0.38, color=colour, label=label)
+        axes.bar(x + offset, own.sel({"method": "laplace"}), 0.38, color=colour, label=label)
         label = "rescored by EP" if offset > 0 else None
-        axes.plot(x + offset, own.sel(method="ep"), "_", color=DARK, ms=9, label=label)
+        axes.plot(x + offset, own.sel({"method": "ep"}), "_", color=DARK, ms=9, label=label)
     axes.set_xticks(x, table["term"].values, rotation=60, ha="right", rotation_mode="anchor")
     axes.set(ylabel="inclusion probability", ylim=(0, 1.03))
     open_frame(axes)

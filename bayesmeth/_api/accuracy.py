@@ -92,7 +92,7 @@ def accuracy(
     terms = {layout.terms[k]: layout.inclusion[k] for k in free}
     result = build_accuracy(found, labels, terms, reference)
     notes = []
-    if doubtful := int((~result["converged"].sel(method=reference)).sum()):
+    if doubtful := int((~result["converged"].sel({"method": reference})).sum()):
         notes.append(
             f"the reference, {reference}, gave no trusted answer in {doubtful} of {replicates} "
             "replicates, whose errors are unknown; ask for more draws, or simulate at a `truth`"
