@@ -20,6 +20,8 @@ from bayesmeth._data.table import STANDARD
 from bayesmeth._errors import InputError, warn
 
 UNKNOWN = "unknown"
+# In the attrs of some chromosomes of a file: the number of sites on each of all of them.
+WHOLE = "whole file"
 _LABELS = ("strand", "context", "trinucleotide")
 _DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
 
@@ -73,7 +75,7 @@ def annotate(
         sites, distance = _with_reference(sites, positions, as_path(fasta), uncovered)
         done.append(f"checked against {Path(fasta).name}")
         if len(sites) > listed:
-            done.append(f"{len(sites) - listed:,} uncovered cytosines added")
+            done += [f"{len(sites) - listed:,} uncovered cytosines added"] * (WHOLE not in attrs)
             positions = _positions(sites)
     sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
     derived = _derived(sites, distance)
@@ -81,6 +83,7 @@ def annotate(
     sites = sites.assign(**derived)
     attrs["derived"] = list(dict.fromkeys([*attrs.get("derived", []), *derived]))
 
+    positions.whole = attrs.get(WHOLE)
     annotations = [regions.read_annotation(p, name, positions) for name, p in _named(annotation)]
     added = regions.indicators(annotations, positions) if annotations else {}
     if genes is not None:
@@ -90,6 +93,8 @@ def annotate(
     sites = _with_columns(sites, added)
 
     varying = [name for name, column in added.items() if column.min() < column.max()]
+    if WHOLE in attrs:
+        varying = list(added)  # Only the whole file can tell.
     if added and not varying:
         warn("no covariate from the annotation varies among these sites")
     earlier = [name for name in attrs.get("candidates", []) if name in sites and name not in added]

@@ -1,5 +1,7 @@
 """Reading, annotating and selecting in one step, as the command does."""
 
+from typing import Any
+
 import pandas as pd
 
 from bayesmeth._data.annotate import Annotations, annotate, can_annotate
@@ -22,13 +24,18 @@ def load_sites(
 
     Sites are annotated if a file asks for it, or if `covariates` does and they have positions.
     """
-    has_files = bool(annotation or fasta or genes)
-    if not (has_files or covariates):
+    if not (annotation or fasta or genes or covariates):
         return read_sites(path, format=format, region=region, context=context)
-    selection = Selection(context=context)
+    Selection(context=context)  # A mistake in it should not wait for the reading.
     sites = read_sites(path, format=format, region=region)
-    if has_files or can_annotate(sites):
-        sites = annotate(sites, annotation=annotation or None, fasta=fasta, genes=genes)
+    return complete(sites, context=context, annotation=annotation or None, fasta=fasta, genes=genes)
+
+
+def complete(sites: pd.DataFrame, *, context: Choice, **files: Any) -> pd.DataFrame:
+    """What `load_sites` does after reading. `files` are keywords of `annotate`."""
+    selection = Selection(context=context)
+    if any(files.values()) or can_annotate(sites):
+        sites = annotate(sites, **files)
     if not selection.context:
         return sites
 
@@ -38,9 +45,14 @@ def load_sites(
         raise selection.nothing_left(attrs["path"])
     for name in sites.select_dtypes("category"):
         sites[name] = sites[name].cat.remove_unused_categories()
-    sites.attrs = attrs | {
-        "description": f"{attrs['description'].removesuffix('.')}; {selection.remarks[0]}.",
-        "options": attrs["options"] | {"context": selection.context},
+    sites.attrs = with_selection(attrs, selection) | {
         "candidates": [name for name in attrs.get("candidates", []) if sites[name].nunique() > 1],
     }
     return sites
+
+
+def with_selection(attrs: dict[Any, Any], selection: Selection) -> dict[Any, Any]:
+    return attrs | {
+        "description": f"{attrs['description'].removesuffix('.')}; {selection.remarks[0]}.",
+        "options": attrs["options"] | {"context": selection.context},
+    }

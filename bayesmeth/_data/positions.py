@@ -13,6 +13,8 @@ from bayesmeth._errors import InputError, warn
 class Positions:
     def __init__(self, chrom: pd.Categorical, pos: np.ndarray) -> None:
         self.chrom, self.pos = chrom, pos
+        # If these are some chromosomes of a file: the number of sites on each of all of them.
+        self.whole: dict[str, int] | None = None
         order = np.lexsort((pos, chrom.codes))
         bounds = np.cumsum(np.bincount(chrom.codes, minlength=len(chrom.categories)))
         self.rows: dict[str, np.ndarray] = {
@@ -33,14 +35,15 @@ class Positions:
     def match(self, theirs: Iterable[str], path: str) -> dict[str, str]:
         """The name that the file at `path` has for each of our chromosomes that it knows."""
         theirs = list(theirs)
-        matched = names.match_chromosomes(self.rows, theirs)
+        sizes = self.whole or {name: len(rows) for name, rows in self.rows.items()}
+        matched = names.match_chromosomes(sizes, theirs)
         if not matched:
             raise InputError(
                 f"{path} shares no chromosome with the sites: it has {names.listing(theirs)}, and "
-                f"they have {names.listing(self.rows)}; give one for the same assembly, or rename"
+                f"they have {names.listing(sizes)}; give one for the same assembly, or rename"
             )
-        if absent := [name for name in self.rows if name not in matched]:
-            count = sum(len(self.rows[name]) for name in absent)
+        if absent := [name for name in sizes if name not in matched]:
+            count = sum(sizes[name] for name in absent)
             warn(f"{path} has nothing on {names.listing(absent)}, where {count:,} sites lie")
         return matched
 

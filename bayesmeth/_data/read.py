@@ -47,7 +47,11 @@ def read_sites(
     `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps all its
     columns. ``attrs["description"]`` says how the file was read.
     """
-    chunks = list(iter_chunks(path, format=format, region=region, context=context))
+    return concatenate(list(iter_chunks(path, format=format, region=region, context=context)))
+
+
+def concatenate(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Chunks of `iter_chunks` as one table."""
     attrs = chunks[-1].attrs
     columns = {}
     for name in dict.fromkeys(name for chunk in chunks for name in chunk.columns):

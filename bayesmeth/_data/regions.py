@@ -66,7 +66,7 @@ def indicators(annotations: list[Annotation], positions: Positions) -> dict[str,
             if name == "INTRON":
                 covered &= 1 - positions.covered_by(annotation.parts)
             columns[name] = columns.get(name, 0) | covered
-    if not any(column.any() for column in columns.values()):
+    if not positions.whole and not any(column.any() for column in columns.values()):
         _refuse_if_apart(annotations, positions)
     for annotation in annotations:
         _warn_if_partial(annotation, positions)

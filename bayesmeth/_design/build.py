@@ -1,5 +1,7 @@
 """From a model and a table of sites to a Design."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -20,44 +22,70 @@ def build_design(model: Model, sites: pd.DataFrame) -> Design:
             f"the model lists {len(model.structures)} latent structures, which only select weighs; "
             f"choose one with --structure or with_structure(), as in {model.structures[-1][0]!r}"
         )
+    return next(iter(build_designs(model, sites).values()))
+
+
+def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> dict[str, Design]:
+    """A design for each latent structure that the model lists, or for the one that it has."""
     if len(sites) == 0:
         raise InputError(f"{describe(sites)} has no rows; give at least one site")
     value, size, fitted = read_response(model, sites)
-    chain, position = np.zeros(len(sites), dtype=np.int64), np.zeros(len(sites))
-    if model.process:
-        chain, position = _chains(model.process, sites)
-    row = np.lexsort((position, chain)).astype(np.int64)
+    models = {name: model.with_structure(name) for name, _ in model.structures} or {"": model}
+    layouts = {name: chains(each.process, sites) for name, each in models.items()}
 
-    covariates = model.covariates
-    terms = tuple(term.name for term in covariates.terms)
-    coded = code_terms(covariates.terms, sites)
+    coded = code_terms(model.covariates.terms, sites)
     columns = {name: values for term in coded for name, values in term.items()}
-    _refuse_clashes(model, [name for term in coded for name in term])
-    warn_if_redundant(columns, fitted)
-    x = np.empty((len(sites), len(columns)))
-    for index, values in enumerate(columns.values()):
-        x[:, index] = values[row]
+    shell = empty_design(model, coded)
+    if warn:
+        warn_if_redundant(columns, fitted)
 
+    def lay_out(model: Model, chain: np.ndarray, position: np.ndarray) -> Design:
+        row = np.lexsort((position, chain)).astype(np.int64)
+        x = np.empty((len(sites), len(columns)))
+        for index, values in enumerate(columns.values()):
+            x[:, index] = values[row]
+        return replace(
+            shell,
+            model=model,
+            row=row,
+            x=x,
+            value=value[row],
+            size=size[row],
+            fitted=fitted[row],
+            chain=chain[row],
+            position=position[row],
+        )
+
+    return {name: lay_out(each, *layouts[name]) for name, each in models.items()}
+
+
+def empty_design(model: Model, coded: list[dict[str, np.ndarray]]) -> Design:
+    """The terms and columns of what `code_terms` gives, without sites."""
+    covariates, columns = model.covariates, [name for term in coded for name in term]
+    _refuse_clashes(model, columns)
+    terms, none = tuple(term.name for term in covariates.terms), np.empty(0)
     return Design(
         model=model,
-        row=row,
-        x=x,
+        row=none.astype(np.int64),
+        x=np.empty((0, len(columns))),
         columns=tuple(columns),
         terms=terms,
         term_of_column=np.repeat(np.arange(len(terms), dtype=np.int64), list(map(len, coded))),
         always=np.array([term in covariates.always for term in terms], dtype=bool),
         inclusion=np.array([covariates.inclusion_of(term) for term in terms], dtype=float),
-        value=value[row],
-        size=size[row],
-        fitted=fitted[row],
-        chain=chain[row],
-        position=position[row],
+        value=none,
+        size=none,
+        fitted=none.astype(bool),
+        chain=none.astype(np.int64),
+        position=none,
     )
 
 
-def _chains(process: Latent, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    position = numbers(sites, process.over, "latent.over")
+def chains(process: Latent | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     chain = np.zeros(len(sites), dtype=np.int64)
+    if process is None:
+        return chain, np.zeros(len(sites))
+    position = numbers(sites, process.over, "latent.over")
     for name in process.by:
         factor = levels(sites, name, "latent.by")
         chain = pd.factorize(chain * len(factor.categories) + factor.codes, sort=True)[0]

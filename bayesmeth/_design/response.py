@@ -12,9 +12,14 @@ from bayesmeth._spec.tables import Response
 Observations = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+def read_observations(model: Model, sites: pd.DataFrame) -> Observations:
+    """Of a part of a table, which need not hold anything to fit."""
+    return _READERS[model.response.family](model.response, sites)
+
+
 def read_response(model: Model, sites: pd.DataFrame) -> Observations:
     response = model.response
-    value, size, fitted = _READERS[response.family](response, sites)
+    value, size, fitted = read_observations(model, sites)
     if not fitted.any():
         reason = f"has a value of {response.value!r}; check the column"
         if response.family == "binomial":

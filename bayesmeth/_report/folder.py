@@ -11,6 +11,7 @@ from bayesmeth._errors import InputError, cannot
 
 RESULT = "result.nc"
 SITES = "sites.tsv"
+PARQUET = "sites.parquet"
 LEVELS = "methylation.bedGraph"
 REGIONS = "methylated_regions.bed"
 REPORT = "report.html"
@@ -18,7 +19,7 @@ PLOTS = ("sites", "close_up", "correlation", "inclusion", "models", "trace")
 TABLES = ("parameters", "inclusion", "models")
 # The report comes last, so a folder that has one is complete.
 NAMES = (
-    *(RESULT, SITES, LEVELS, REGIONS),
+    *(RESULT, SITES, PARQUET, LEVELS, REGIONS),
     *(f"{name}.tsv" for name in TABLES),
     *(f"{name}.png" for name in PLOTS),
     REPORT,

@@ -127,7 +127,28 @@ def build_posterior(
     }
     spec = design.model.to_toml()
     attrs = provenance(KIND, spec=spec, seed=seed, settings=settings, libraries=libraries)
-    attrs |= {"method": method, "engine": engine, "warnings": json.dumps(list(notes))}
+    return _labelled(groups, attrs | {"method": method, "engine": engine}, notes)
+
+
+def build_parameters(
+    design: Design,
+    parameters: Mapping[str, np.ndarray],
+    *,
+    seed: int,
+    sites: xr.Dataset | None = None,
+    settings: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> Any:
+    """A fit by blocks, which has no draws of the sites."""
+    never = np.zeros(parameters["Intercept"].shape, dtype=bool)
+    groups = {"posterior": _by_draw(parameters), "sample_stats": _by_draw({"diverging": never})}
+    attrs = provenance(KIND, spec=design.model.to_toml(), seed=seed, settings=settings)
+    attrs |= {"method": "ep", "engine": "native"}
+    return _labelled(groups if sites is None else groups | {"sites": sites}, attrs, notes)
+
+
+def _labelled(groups: dict[str, xr.Dataset], attrs: dict[str, Any], notes: Sequence[str]) -> Any:
+    attrs = attrs | {"warnings": json.dumps(list(notes))}
     groups["posterior"].attrs = dict(attrs)
     return _for_arviz(groups, attrs)
 

@@ -1,0 +1,172 @@
+"""Getting near the modes on ever larger subsamples, and choosing the blocks from what they show."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmeth._design.design import Design
+from bayesmeth._errors import FitError
+from bayesmeth._genome import blocks
+from bayesmeth._genome.blocks import Block, Ruler
+from bayesmeth._genome.climb import Peak, climb, settle
+from bayesmeth._genome.crew import Job
+from bayesmeth._genome.passes import Passes
+from bayesmeth._genome.quadratic import Axes
+from bayesmeth._genome.store import Arrays, Stretch
+from bayesmeth._native import hyperparameters
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.modes import NEGLIGIBLE, find_modes
+from bayesmeth._native.rules import rules
+
+_PILOT_SITES = 24_000
+_GROWTH = 8
+_WIDE = 0.5  # a standard deviation of theta
+_PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
+_HOPELESS = 30.0  # nats
+_HALOS = tuple(2**power for power in range(5, 16))
+_TRIAL_CUTS = 12
+_WANTED_CUT_ERROR = 0.01  # nats, of all cuts together
+
+
+class _Bundle(NamedTuple):
+    stretches: tuple[Stretch, ...]
+
+    def read(self) -> Arrays:
+        """Each stretch begins chains of its own."""
+        parts = [stretch.read() for stretch in self.stretches]
+        for index, part in enumerate(parts):
+            part["chain"] = part["chain"].astype(np.int64) + index
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Peak]:
+    """The modes of a sample in memory, by the search that small data get."""
+    numbers = {name: arrays[name].astype(float) for name in ("value", "size", "position")}
+    x = np.array([arrays[column] for column in range(len(mean))], dtype=float)
+    x = x.reshape(len(mean), len(arrays["row"])).T
+    chain = np.unique(arrays["chain"], return_inverse=True)[1]
+    fitted = numbers["size"] > 0
+    engine = Engine(replace(shell, row=arrays["row"], x=x, fitted=fitted, chain=chain, **numbers))
+    d = len(engine.free)
+    modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
+    peaks = []
+    for theta in [mode.centre for mode in modes] or engine.starts.theta[:1]:
+        back, coefficients = engine.problem.basis.back, np.zeros(1 + len(mean))
+        coefficients[0] = engine.observed.start.mean()
+        if np.isfinite(engine.log_density(theta[None])[0]):
+            coefficients = back @ engine.problem.work.normal.coefficients[: len(back), 0]
+            coefficients[0] += mean @ coefficients[1:]
+        peaks.append(Peak(theta, coefficients, None))
+    return peaks
+
+
+def first_guesses(passes: Passes) -> list[Peak]:
+    """For the model of all terms."""
+    coded = passes.coded
+    bundle = _Bundle(tuple(block.stretch for block in blocks.sample(coded.store, _PILOT_SITES)))
+    peaks = passes.crew.one(Job(_pilot, bundle, (coded.shell, coded.candidates.mean)))
+    passes.crew.release([bundle])
+    return peaks
+
+
+def subsamples(passes: Passes) -> list[list[Block]]:
+    """Each is an eighth of the next, and the last an eighth of the genome."""
+    store, sizes = passes.coded.store, []
+    size = store.n_sites // _GROWTH
+    while size > _PILOT_SITES:
+        sizes.append(size)
+        size //= _GROWTH
+    return [blocks.sample(store, size) for size in reversed(sizes)]
+
+
+def approach(
+    passes: Passes, samples: Iterable[list[Block]], axes: Axes, peaks: list[Peak]
+) -> list[Peak]:
+    """Guesses at the modes of all the data. A sample that has none is passed over."""
+    peaks = [Peak(peak.theta, peak.coefficients, None) for peak in peaks]
+    for sample in samples:
+        peaks = [
+            Peak(peak.theta, peak.coefficients, _GROWTH * np.asarray(peak.curvature))
+            for peak in modes_of(passes.over(sample), axes, peaks, probing=True)
+        ] or peaks
+    return peaks
+
+
+def modes_of(passes: Passes, axes: Axes, starts: list[Peak], *, probing: bool) -> list[Peak]:
+    """Those that matter, the heaviest first."""
+    found: list[Peak] = []
+
+    def visit(start: Peak) -> None:
+        peak = climb(passes.survey, axes, start)
+        if peak is not None and all(known.distance(peak.theta) > 1.5 for known in found):
+            found.append(peak)
+            found.sort(key=lambda each: -each.log_mass)
+
+    for start in starts:
+        visit(start)
+    if probing and found and (switched_on := _probe(passes, axes, found[0])):
+        visit(switched_on)
+    return [peak for peak in found if peak.log_mass > found[0].log_mass - NEGLIGIBLE]
+
+
+def _probe(passes: Passes, axes: Axes, peak: Peak) -> Peak | None:
+    """A process that less data left switched off may have a mode of its own now: a start for it."""
+    assert peak.curvature is not None
+    sd = np.sqrt(np.diag(np.linalg.inv(peak.curvature)))
+    top = peak.log_mass + np.linalg.slogdet(peak.curvature / (2 * np.pi))[1] / 2
+    for index, each in enumerate(hyperparameters.free(passes.coded.shell)):
+        if each.prior != "gamma" or sd[index] < _WIDE or each.name.startswith("covariates"):
+            continue
+        for drop in _PROBES:
+            theta = peak.theta - drop * np.eye(len(sd))[index]
+            found = settle(passes.survey, axes, axes.embed.T @ peak.coefficients, theta)
+            if found is None:
+                break
+            profile = found[0]
+            if profile.gradient[index] < 0 or profile.value > top:
+                return Peak(theta, axes.embed @ (profile.start + profile.step), None)
+            if profile.value < top - _HOPELESS:
+                break
+    return None
+
+
+def require(peaks: list[Peak]) -> list[Peak]:
+    if not peaks:
+        raise FitError(
+            "found no mode of the coefficients and hyperparameters; give them tighter priors, "
+            "and check the scale of the covariates"
+        )
+    return peaks
+
+
+def lay_out(passes: Passes, peak: Peak) -> tuple[list[Block], list[Block], int]:
+    """The blocks, the same with half the halo, and the halo: twice one that trial cuts pass."""
+    coded = passes.coded
+    linked = coded.shell.model.process is not None
+
+    def rulers() -> Iterable[Ruler]:
+        return (Ruler(coded.store, *bounds, linked=linked) for bounds in coded.groups)
+
+    trials: dict[int, list[Block]] = {halo: [] for halo in _HALOS}
+    n_cuts = max(coded.store.n_sites // blocks.BLOCK_SITES, 1)
+    seen, every = 0, -(-n_cuts // _TRIAL_CUTS)
+    for ruler in rulers():
+        for cut in ruler.cuts(blocks.BLOCK_SITES):
+            if (overlap := ruler.around(cut, 1)).stop > overlap.start:
+                for halo in _HALOS if seen % every == 0 else ():
+                    trials[halo].append(ruler.trial(cut, halo))
+                seen += 1
+    axes = passes.axes()
+    for halo in _HALOS[:-1]:
+        if not seen:
+            break
+        trial = passes.over(trials[halo])
+        request = trial.request(axes, axes.embed.T @ peak.coefficients, peak.theta[None])
+        errors = [each.height[0] + each.volume[0] for each in trial.summaries(request)]
+        passes.crew.release(block.stretch for block in trial.blocks)
+        if not np.abs(errors).mean() * seen > _WANTED_CUT_ERROR:
+            break
+    pairs = [pair for ruler in rulers() for pair in blocks.tile(ruler, 2 * halo)]
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs], 2 * halo

@@ -1,0 +1,128 @@
+"""Cutting chains into blocks whose evidences add up.
+
+Two blocks of one chain overlap around their cut. If the overlap S is long enough to screen what
+lies to its left from what lies to its right, then
+
+    log p(L, S, R) = log p(L, S) + log p(S, R) - log p(S),
+
+with an error that falls exponentially in its length. The same sum gives every derivative.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmeth._genome.store import Store, Stretch
+
+BLOCK_SITES = 32_768
+_LARGEST_BLOCK = 262_144
+_HALOS_A_BLOCK = 32
+_STRETCHES_A_SAMPLE = 16
+
+
+class Piece(NamedTuple):
+    """Sites of a block that are fitted on their own, and the sign that they count with."""
+
+    sign: int
+    sites: slice
+
+
+class Block(NamedTuple):
+    """Its pieces and its `core` count from the stretch's start. The cores tile the genome."""
+
+    stretch: Stretch
+    pieces: tuple[Piece, ...]
+    core: slice
+
+    @property
+    def n_sites(self) -> int:
+        return self.core.stop - self.core.start
+
+
+def plain(store: Store, start: int, stop: int) -> Block:
+    """A stretch whose chains begin and end with it."""
+    whole = slice(0, stop - start)
+    return Block(Stretch(store, start, stop), (Piece(1, whole),), whole)
+
+
+class Ruler:
+    """Measures halos in fitted sites, as only they screen, within a run of whole chains."""
+
+    def __init__(self, store: Store, start: int, stop: int, *, linked: bool) -> None:
+        arrays = store.read(start, stop, ("chain", "size"))
+        self.store, self.start, self.n_sites = store, start, stop - start
+        self._fitted = np.flatnonzero(arrays["size"])
+        self._ends = np.flatnonzero(np.diff(arrays["chain"])) + 1
+        self._linked = linked
+
+    def around(self, cut: int, halo: int) -> slice:
+        """`halo` fitted sites on each side, as far as the chain goes. Empty between two chains."""
+        index = int(np.searchsorted(self._ends, cut, side="right"))
+        first = int(self._ends[index - 1]) if index else 0
+        end = int(self._ends[index]) if index < len(self._ends) else self.n_sites
+        if cut in (first, end) or not self._linked:
+            return slice(cut, cut)
+        rank = int(np.searchsorted(self._fitted, cut))
+        if rank >= halo:
+            first = max(first, int(self._fitted[rank - halo]))
+        if rank + halo <= len(self._fitted):
+            end = min(end, int(self._fitted[rank + halo - 1]) + 1)
+        return slice(first, end)
+
+    def cuts(self, size: int) -> list[int]:
+        """About `size` apart, and between two chains wherever such a place is near."""
+        found = [0]
+        while self.n_sites - found[-1] > 1.25 * size:
+            cut = found[-1] + size
+            near = self._ends[slice(*np.searchsorted(self._ends, [cut - size // 4, cut + 1]))]
+            found.append(int(near[-1]) if len(near) else cut)
+        return [*found, self.n_sites]
+
+    def block(self, first: int, end: int, halo: int, used: int) -> Block:
+        """It holds `halo` sites beyond each cut, and its pieces reach `used` sites beyond."""
+        origin, stop = self.around(first, halo).start, self.around(end, halo).stop
+        overlap, reach = self.around(first, used), self.around(end, used).stop
+        pieces = [Piece(1, slice(overlap.start - origin, reach - origin))]
+        if overlap.stop > overlap.start:
+            pieces.append(Piece(-1, slice(overlap.start - origin, overlap.stop - origin)))
+        stretch = Stretch(self.store, self.start + origin, self.start + stop)
+        return Block(stretch, tuple(pieces), slice(first - origin, end - origin))
+
+    def trial(self, cut: int, halo: int) -> Block:
+        """Pieces that add up to the error of this cut, as far as three halos each way show it."""
+        window, overlap = self.around(cut, 3 * halo), self.around(cut, halo)
+        length = window.stop - window.start
+        first, end = overlap.start - window.start, overlap.stop - window.start
+        signed = (1, 0, end), (1, first, length), (-1, first, end), (-1, 0, length)
+        return Block(
+            Stretch(self.store, self.start + window.start, self.start + window.stop),
+            tuple(Piece(sign, slice(start, stop)) for sign, start, stop in signed),
+            slice(0, length),
+        )
+
+
+def block_size(halo: int) -> int:
+    return min(max(BLOCK_SITES, _HALOS_A_BLOCK * halo), _LARGEST_BLOCK)
+
+
+def tile(ruler: Ruler, halo: int) -> Iterator[tuple[Block, Block]]:
+    """Each block, and the same with half the halo."""
+    cuts = ruler.cuts(block_size(halo))
+    for first, end in zip(cuts, cuts[1:], strict=False):
+        yield ruler.block(first, end, halo, halo), ruler.block(first, end, halo, halo // 2)
+
+
+def sample(store: Store, n_sites: int) -> list[Block]:
+    """Evenly spread stretches that hold about `n_sites` sites, each with some fitted ones."""
+    count = max(_STRETCHES_A_SAMPLE, n_sites // BLOCK_SITES)
+    length, blocks = max(n_sites // count, 1), []
+    bounds = np.unique(np.linspace(0, store.n_sites, count + 1).astype(int)).tolist()
+    for start, stop in zip(bounds, bounds[1:], strict=False):
+        for first in range(start, stop, BLOCK_SITES):
+            size = store.read(first, min(first + BLOCK_SITES, stop), ("size",))["size"]
+            if size.any():
+                first += int(np.argmax(size > 0))
+                blocks.append(plain(store, first, min(first + length, stop)))
+                break
+    return blocks

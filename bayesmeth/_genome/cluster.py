@@ -1,0 +1,191 @@
+"""The workers of a Dask scheduler as a crew."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from bayesmeth._errors import FitError, InputError, warn
+from bayesmeth._genome.crew import Crew, Job, Parcel, Shared
+from bayesmeth._version import __version__
+
+_SECONDS_TO_CONNECT = 4
+_SECONDS_BEFORE_WARNING = 5.0
+_ATTEMPTS = 5
+
+
+class _Sealed:
+    """Dask looks into tuples, lists and dicts for tasks and keys. It leaves this alone."""
+
+    def __init__(self, content: Any, n_bytes: int = 0) -> None:
+        self.content, self._n_bytes = content, n_bytes
+
+    def __sizeof__(self) -> int:
+        return self._n_bytes
+
+
+def _work(data: _Sealed, job: _Sealed) -> _Sealed:
+    function, arguments = job.content
+    return _Sealed(function(data.content, *arguments))
+
+
+class Cluster(Crew):
+    """A parcel is sent once, to one worker, and again only if that worker is lost."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._lock = client, threading.Lock()
+        self._held: dict[Parcel, Any] = {}
+        self._shared: WeakKeyDictionary[Parcel, Any] = WeakKeyDictionary()
+        self._checked: set[str] = set()
+        self._sent = 0
+        self.threads = len(self._slots())
+
+    def release(self, parcels: Iterable[Parcel]) -> None:
+        for parcel in parcels:
+            self._held.pop(parcel, None)
+
+    def close(self) -> None:
+        self._held.clear()
+        self._shared.clear()
+
+    def _slots(self) -> list[str]:
+        """Each worker's address, once for each of its threads. Waits until there is one."""
+        began, said = time.monotonic(), False
+        with self._connected():
+            while not (workers := self._client.nthreads()):
+                if not said and time.monotonic() - began > _SECONDS_BEFORE_WARNING:
+                    said = True
+                    warn("the Dask scheduler has no workers; waiting for one to join")
+                time.sleep(0.2)
+        if new := sorted(workers.keys() - self._checked):
+            self._check_versions(new)
+        most = max(workers.values())
+        return [name for turn in range(most) for name in sorted(workers) if workers[name] > turn]
+
+    def _check_versions(self, workers: list[str]) -> None:
+        with suppress(OSError):  # a worker that has just left
+            found = self._client.run(
+                metadata.version, "bayesmeth", workers=workers, on_error="return"
+            )
+            for worker, version in found.items():
+                if isinstance(version, OSError):
+                    continue
+                if version != __version__:
+                    has = f"version {version} of" if isinstance(version, str) else "no"
+                    raise InputError(
+                        f"the Dask worker {worker} has {has} bayesmeth; install version "
+                        f"{__version__} where the workers run"
+                    )
+                self._checked.add(worker)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise FitError(
+                "lost the connection to the Dask scheduler; start it again, and with a "
+                "checkpoint the run resumes"
+            ) from None
+
+    def _data(self, parcel: Parcel) -> Any:
+        shared = isinstance(parcel, Shared)
+        held = self._shared if shared else self._held
+        with self._lock:
+            if parcel in held and held[parcel].status == "finished":
+                return held[parcel]
+            content = parcel.read()
+            arrays = content.values() if isinstance(content, dict) else ()
+            sealed = _Sealed(content, sum(each.nbytes for each in arrays))
+            for _ in range(_ATTEMPTS):
+                slots = self._slots()
+                self.threads, self._sent = len(slots), self._sent + 1
+                workers = sorted({*slots}) if shared else [slots[self._sent % len(slots)]]
+                with suppress(OSError, KeyError, TimeoutError):  # It has just left.
+                    (held[parcel],) = self._client.scatter(
+                        [sealed], workers, broadcast=shared, hash=False, timeout=1
+                    )
+                    return held[parcel]
+                time.sleep(0.5)
+            raise FitError("cannot send data to the Dask workers; check their logs and the network")
+
+    def _start(self, job: Job) -> Any:
+        data, sealed = self._data(job.parcel), _Sealed((job.function, job.arguments))
+        with self._connected(), suppress(CancelledError):
+            return self._client.submit(_work, data, sealed, pure=False)
+        return None
+
+    def _finish(self, job: Job, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        for attempt in range(_ATTEMPTS):
+            # A task is cancelled if its data were lost with a worker.
+            with self._connected(), suppress(CancelledError, asyncio.CancelledError, KilledWorker):
+                if future is not None:
+                    return future.result().content
+            time.sleep(0.2 * attempt)
+            future = self._start(job)
+        raise FitError(
+            f"a task lost its Dask worker {_ATTEMPTS} times; give each worker more memory, "
+            "and check their logs"
+        )
+
+
+@contextmanager
+def open_crew(scheduler: Any, threads: int) -> Iterator[Crew]:
+    """Threads if `scheduler` is None. A client that is passed in stays open."""
+    client = None if scheduler is None else _connect(scheduler)
+    crew = None
+    try:
+        crew = Crew(threads) if client is None else Cluster(client)
+        yield crew
+    finally:
+        if crew:
+            crew.close()
+        if client is not None and client is not scheduler:
+            with suppress(OSError):
+                client.close(timeout=_SECONDS_TO_CONNECT)
+
+
+def check_scheduler(scheduler: Any) -> None:
+    """Fail now, rather than after reading a genome."""
+    if scheduler is not None and (client := _connect(scheduler)) is not scheduler:
+        client.close()
+
+
+def _connect(scheduler: Any) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "a scheduler needs Dask; install bayesmeth with its extra [dask]"
+        ) from None
+    if isinstance(scheduler, Client):
+        if scheduler.status != "running" or scheduler.asynchronous:
+            raise InputError("the Dask client is closed or asynchronous; give an open, plain one")
+        return scheduler
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(
+            f"scheduler must be an address such as tcp://HOST:8786, or a Dask Client, not "
+            f"{scheduler!r:.60}"
+        )
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # It would log the failure with a traceback.
+    try:
+        return Client(scheduler.strip(), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError, OverflowError):
+        raise InputError(
+            f"cannot reach a Dask scheduler at {scheduler!r:.100}; check that it runs, and give "
+            "the address that it printed, such as tcp://HOST:8786"
+        ) from None
+    finally:
+        logger.setLevel(level)

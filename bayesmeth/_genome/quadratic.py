@@ -1,0 +1,114 @@
+"""Summing out the coefficients of any model, from a summary of its columns or of more."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmeth._design.design import Design
+from bayesmeth._genome.tasks import Summary
+from bayesmeth._native import basis, hyperparameters, processes
+
+# Central differences over this step in theta give the gradient.
+_STEP = 1e-3
+
+
+class Axes(NamedTuple):
+    """A model's basis. Between models, coefficients travel as `embed` c: the linear predictor at
+    the mean of x, and then one for every candidate column."""
+
+    columns: np.ndarray
+    embed: np.ndarray  # [1 + candidates, p], with orthonormal columns
+    intercept: np.ndarray  # [p]: the intercept is this times c
+
+
+def axes_of(candidates: basis.Candidates, columns: np.ndarray) -> Axes:
+    back = basis.rotate(candidates, columns).back
+    embed = np.zeros((1 + len(candidates.mean), len(back)))
+    embed[0, 0], embed[1 + columns, 1:] = 1.0, back[1:, 1:]
+    return Axes(columns, embed, back[0])
+
+
+def stencil(theta: np.ndarray) -> np.ndarray:
+    """The point, then a step up each axis, then a step down."""
+    steps = _STEP * np.eye(len(theta))
+    return np.vstack([theta, theta + steps, theta - steps])
+
+
+def slopes(values: np.ndarray) -> np.ndarray:
+    """The derivatives, on the last axis, of values on a stencil."""
+    up, down = np.split(values[1:], 2)
+    return (up - down).T / (2 * _STEP)
+
+
+class Profile(NamedTuple):
+    """One model at one point of theta. Vectors are in the model's basis."""
+
+    theta: np.ndarray
+    value: float  # log p(y, theta)
+    gradient: np.ndarray  # of that, in theta
+    height: float  # what the coefficients maximise, where the summary was taken
+    start: np.ndarray  # those coefficients
+    step: np.ndarray  # from there to their mode
+    precision: np.ndarray
+    trend: np.ndarray  # [p, d]: how the mode follows theta
+
+    @property
+    def decrement(self) -> float:
+        """The squared length of the step, in standard deviations."""
+        return float(self.step @ self.precision @ self.step)
+
+
+class Quadratic:
+    """A summary on the stencil around `theta`, taken at the coefficients `point` along `axes`."""
+
+    def __init__(
+        self, shell: Design, summary: Summary, theta: np.ndarray, axes: Axes, point: np.ndarray
+    ) -> None:
+        self.summary, self.theta, self.axes, self.point = summary, theta, axes, point
+        self._intercept_precision = shell.model.intercept_precision
+        layout, points = hyperparameters.layout(shell), stencil(theta)
+        self._log_prior = np.array([hyperparameters.log_prior(layout, each) for each in points])
+        self._log_prior += 0.5 * np.log(self._intercept_precision or 2 * np.pi)
+        roles = np.tile(layout.fixed, (len(points), 1))
+        roles[:, layout.role] = points
+        self._log_precision = roles[:, processes.COVARIATES]
+
+    def profile(self, axes: Axes) -> Profile | None:
+        """For a model whose columns are among the summary's. None if it cannot be solved."""
+        summary, within = self.summary, self.axes.embed.T @ axes.embed
+        start, p = within.T @ self.point, within.shape[1]
+        shift = within @ start - self.point  # what dropping the other columns does
+        pulled = summary.gram @ shift
+        prior = np.exp(self._log_precision)[:, None, None] * np.diag(np.arange(p) > 0)
+        prior += self._intercept_precision * np.outer(axes.intercept, axes.intercept)
+        height = (
+            summary.height + (summary.gradient - pulled / 2) @ shift - prior @ start @ start / 2
+        )
+        gradient = (summary.gradient - pulled) @ within - prior @ start
+        precision = within.T @ summary.gram @ within + prior
+        try:
+            pivots = np.diagonal(np.linalg.cholesky(precision), axis1=1, axis2=2)
+            scaled = precision / pivots[:, None] / pivots[..., None]
+            step = np.linalg.solve(scaled, (gradient / pivots)[..., None])[..., 0] / pivots
+        except np.linalg.LinAlgError:
+            return None
+        values = height + (gradient * step).sum(axis=1) / 2 + summary.volume
+        values += (summary.drift * (shift + step @ within.T)).sum(axis=1)
+        values += (p - 1) * self._log_precision / 2 - np.log(pivots).sum(axis=1) + self._log_prior
+        if not np.isfinite(values).all():
+            return None
+        return Profile(
+            self.theta,
+            values[0],
+            slopes(values),
+            height[0],
+            start,
+            step[0],
+            precision[0],
+            slopes(step),
+        )
+
+    def distance(self, coefficients: np.ndarray) -> float:
+        """How far the data put travelling coefficients from the summary's, in squared sds."""
+        shift = self.axes.embed.T @ coefficients - self.point
+        return float(shift @ self.summary.gram[0] @ shift)

@@ -1,0 +1,156 @@
+"""The outputs of a run by blocks: every site in the files, and a sample of them in the pictures."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xarray as xr
+from scipy.special import logit
+
+from bayesmeth._api.genome import Resources, fit_genome
+from bayesmeth._api.inputs import prepare, thread_count
+from bayesmeth._api.scale import as_table
+from bayesmeth._data.annotate import UNKNOWN
+from bayesmeth._data.groups import Table
+from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM
+from bayesmeth._design.response import read_observations
+from bayesmeth._errors import BayesmethWarning, InputError
+from bayesmeth._plots.run import ESTIMATES, Run, kind_of, site_rows
+from bayesmeth._report.effects import Effect, effects
+from bayesmeth._report.folder import PARQUET
+from bayesmeth._spec.model import Model
+
+_SITES_IN_THE_SAMPLE = 400_000
+_SITES_A_RUN = 1000
+_LINK = {"binomial": logit, "poisson": np.log, "gaussian": np.positive}
+
+
+def open_run(result: Any, sites: pd.DataFrame | Table) -> Run:
+    levels = {"fit": lambda: result["sites"], "selection": lambda: result}.get(
+        kind_of(result) or ""
+    )
+    if levels and "cut_error" in levels() and isinstance(sites, pd.DataFrame | Table):
+        return GenomeRun(result, as_table(sites))
+    return Run(result, sites.whole() if isinstance(sites, Table) else sites)
+
+
+class GenomeRun(Run):
+    """Its `sites` are runs of neighbours, evenly spread over the input."""
+
+    def __init__(self, result: Any, table: Table) -> None:
+        self.result, self.is_fit, self._table = result, kind_of(result) == "fit", table
+        self.model = Model.from_toml(result.attrs["spec"])
+        levels = result["sites"] if self.is_fit else result
+        if "mean" in levels:
+            table.estimates = {name: levels[name].values for name in ESTIMATES}
+        elif "n_sites" not in levels:
+            raise InputError("this selection has no site levels; run select with a threshold")
+        elif not table.spooled:
+            raise InputError("this result's site levels are in the files that its command wrote")
+        if levels.sizes.get("site", table.n_sites) != table.n_sites:
+            raise _other_sites()
+
+        every, first, parts = -(-table.n_sites // _SITES_IN_THE_SAMPLE), 0, []
+        self._known: set[str] = set()
+        for sites, estimates in table.bands():
+            value, size, _ = read_observations(self.model, sites)
+            if not np.allclose(estimates["naive"][size > 0], value[size > 0] / size[size > 0]):
+                raise _other_sites()
+            chosen = (first + np.arange(len(sites))) // _SITES_A_RUN % every == 0
+            chosen |= _first_of_each_level(sites)
+            parts.append((sites[chosen], pd.DataFrame(estimates)[chosen]))
+            rows = site_rows(self.model, sites, estimates)
+            self._known |= {
+                n for n in ("strand", "context") if n in rows and (rows[n] != UNKNOWN).any()
+            }
+            first += len(sites)
+        self.sites, sampled = (
+            pd.concat(each, ignore_index=True) for each in zip(*parts, strict=True)
+        )
+        self.sites.attrs = table.attrs
+        self.levels = xr.Dataset({name: ("site", sampled[name].to_numpy()) for name in ESTIMATES})
+        with warnings.catch_warnings():  # What is constant in the sample need not be in the data.
+            warnings.simplefilter("ignore", BayesmethWarning)
+            self.design = prepare(self.model, self.sites)
+
+    def chunks(self, folder: Path) -> Iterator[pd.DataFrame]:
+        """The rows of sites.tsv. As they pass, they are written to `folder` as Parquet too."""
+        writer = None
+        try:
+            for sites, estimates in self._table.bands():
+                rows = site_rows(self.model, sites, estimates)
+                rows = rows.drop(columns={"strand", "context"} & {*rows} - self._known)
+                arrow = pa.table({name: _for_parquet(column) for name, column in rows.items()})
+                writer = writer or pq.ParquetWriter(
+                    folder / PARQUET,
+                    arrow.schema,
+                    use_dictionary=[name for name in rows if name not in ("pos", *ESTIMATES)],
+                )
+                writer.write_table(arrow)
+                yield rows
+        finally:
+            if writer:
+                writer.close()
+
+    def fit_and_effects(self) -> tuple[Any, list[Effect]]:
+        fit, design = self.result, self.design
+        if not self.is_fit:
+            terms = self.result["best_model"].values
+            fit, design = self._table.best_fit, design.keep(terms)
+            if fit is None:
+                resources, seed = (
+                    Resources(threads=thread_count(None)),
+                    int(self.result.attrs["seed"]),
+                )
+                fit = fit_genome(
+                    self.model, self._table, resources, threshold=None, seed=seed, terms=terms
+                )
+        if len(design.columns) + 1 + _n_free(self.model) != len(fit["posterior"].data_vars):
+            return fit, []  # The sample lacks a level.
+        # Each site stands at its posterior mean, in place of draws.
+        predictor = _LINK[self.model.response.family](self.levels["mean"].values)
+        latent = {"linear_predictor": xr.DataArray(predictor[None, None])}
+        found = effects({"posterior": fit["posterior"], "latent": latent}, design)
+        share = len(self.sites) / self._table.n_sites
+        return fit, [replace(each, n_sites=round(each.n_sites / share)) for each in found]
+
+    def notes(self) -> list[str]:
+        if len(self.sites) == self._table.n_sites:
+            return []
+        return [
+            f"the pictures, and the sites over which effects are averaged, are a sample of "
+            f"{len(self.sites):,} sites; the files and the estimates are from all"
+        ]
+
+
+def _other_sites() -> InputError:
+    return InputError("the result is from other sites; give the same rows, in the same order")
+
+
+def _n_free(model: Model) -> int:
+    return sum(each.fixed is None for each in model.hyperparameters())
+
+
+def _first_of_each_level(sites: pd.DataFrame) -> np.ndarray:
+    marked = np.zeros(len(sites), dtype=bool)
+    for _, column in sites.items():
+        if column.dtype.kind not in "biuf":
+            firsts = ~column.duplicated().to_numpy()
+            marked |= firsts & (firsts.sum() <= MAX_COLUMNS_OF_A_TERM)
+    return marked
+
+
+def _for_parquet(column: pd.Series) -> pa.Array:
+    """Types that do not depend on the chunk."""
+    if column.dtype.kind in "biuf":
+        array = pa.array(column, from_pandas=True)
+        return array.cast(pa.int64()) if column.dtype.kind in "iu" else array
+    labels = pd.Categorical(column)
+    text = pa.array(map(str, labels.categories), pa.string())
+    return text.take(pa.array(labels.codes, mask=labels.codes < 0))
