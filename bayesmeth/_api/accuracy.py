@@ -58,9 +58,9 @@ def accuracy(
     Returns
     -------
     A Dataset. By `replicate` and `method`: `log_evidence`, `se`, `error` (against the reference),
-    `converged`, `cpu_seconds` and `failure`. By `term` too: `log_bayes_factor` for the term,
-    `inclusion` given that the other terms are in, and the `_error` of each. By `method`: `bias`,
-    its standard error `bias_se`, and `rmse`. Errors are NaN where the reference did not converge.
+    `converged`, `cpu_seconds` and `failure`. By `term` too: its `log_bayes_factor`, its `inclusion`
+    at even prior odds with the other terms in, and the `_error` of each. By `method`: `bias`, its
+    standard error `bias_se`, and `rmse`. Errors are NaN where the reference did not converge.
     """
     labels = as_labels(methods)
     reference = next((name for name in _REFERENCES if name in labels), None)
@@ -89,8 +89,7 @@ def accuracy(
                     evidence = run(design, method, seed=fit_seed + index)
                     found.enter((replicate, column, index), evidence, _cpu_seconds() - started)
 
-    terms = {layout.terms[k]: layout.inclusion[k] for k in free}
-    result = build_accuracy(found, labels, terms, reference)
+    result = build_accuracy(found, labels, [layout.terms[k] for k in free], reference)
     notes = []
     if doubtful := int((~result["converged"].sel({"method": reference})).sum()):
         notes.append(

@@ -52,7 +52,7 @@ def calibration(
         The design: positions, covariates and depths. Its responses are replaced, and may be absent.
     target
         "posterior" checks `fit`, by the rank of each true value among 400 draws. "inclusion" checks
-        `select`, with each term in or out by its prior probability.
+        `select`, with the true terms drawn from the prior over models.
     methods
         For "posterior", those of `fit`, with a rule or strategy if wanted: "ep:eb", "laplace:full".
         For "inclusion", "laplace", and "ep" for a rescored search.

@@ -11,6 +11,7 @@ from bayesmeth._api.inputs import prepare
 from bayesmeth._api.replicates import Simulator
 from bayesmeth._api.select import select
 from bayesmeth._design.design import Design
+from bayesmeth._design.prior import draw_terms
 from bayesmeth._errors import FitError, InputError
 from bayesmeth._results.calibration import summarise_inclusion, summarise_ranks
 from bayesmeth._results.likelihood import log_likelihood
@@ -101,7 +102,7 @@ class Inclusion:
 
     def simulate(self, rng: np.random.Generator) -> Case:
         source = self._simulator.design
-        included = source.always | (rng.random(len(source.terms)) < source.inclusion)
+        included = draw_terms(source, rng)
         absent = np.array(source.columns)[~included[source.term_of_column]]
         table = self._simulator.draw(rng, dict.fromkeys(absent, 0.0))[1]
         truth = np.isin(self.names, np.array(source.terms, dtype=str)[included])

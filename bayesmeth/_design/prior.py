@@ -13,9 +13,10 @@ from scipy.special import expit
 from bayesmeth._data import processes
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
-from bayesmeth._spec.priors import WALK_START_SD, Hyperparameter
+from bayesmeth._spec.priors import WALK_START_SD, BetaPrior, Hyperparameter
 
 _LARGEST_MEAN_COUNT = 1e15  # beyond it a float no longer holds every whole number
+_TRIES, _TRIES_AT_ONCE = 100, 2000
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,26 @@ def draw_from_prior(
     elif family == "poisson":
         mean = rng.poisson(mean)
     return Truth({"Intercept": intercept} | coefficients | named, eta, mean.astype(float))
+
+
+def draw_terms(design: Design, rng: np.random.Generator) -> np.ndarray:
+    """Which terms are in, under the prior over models. `max_terms` is met by rejection."""
+    covariates, index = design.model.covariates, design.terms.index
+    cap, shared = covariates.max_terms, covariates.inclusion
+    enough = np.any if covariates.heredity == "weak" else np.all
+    count = 1 if cap is None else _TRIES_AT_ONCE
+    for _ in range(_TRIES):
+        chance = design.inclusion
+        if isinstance(shared, BetaPrior):
+            chance = rng.beta(shared.a, shared.b, (count, 1))
+        rows = design.always | (rng.random((count, len(design.terms))) < chance)
+        for child, parents in covariates.parents().items():  # lower orders come first
+            rows[:, index(child)] &= enough(rows[:, [*map(index, parents)]], axis=1)
+        if cap is not None:
+            rows = rows[rows[:, ~design.always].sum(axis=1) <= cap]
+        if len(rows):
+            return rows[0]
+    raise InputError(f"the prior hardly ever draws {cap} terms or fewer; lower its inclusion")
 
 
 def _hyperparameter(each: Hyperparameter, rng: np.random.Generator) -> float:

@@ -1,12 +1,12 @@
 """The result of `accuracy`: each method's errors in evidence, Bayes factors and inclusion."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from bayesmeth._results.evidence import Evidence
 
@@ -35,15 +35,15 @@ class Measurements(NamedTuple):
 
 
 def build_accuracy(
-    found: Measurements, methods: Sequence[str], terms: Mapping[str, float], reference: str
+    found: Measurements, methods: Sequence[str], terms: Sequence[str], reference: str
 ) -> xr.Dataset:
-    """`terms` holds the prior probability of each term that was left out in turn."""
+    """`terms` are those that were left out in turn."""
     column = [methods.index(reference)]
     trusted = np.where(found.converged, found.log_evidence, np.nan)[:, column]
 
     def effects(log_evidence: np.ndarray) -> dict[str, np.ndarray]:
         factor = log_evidence[..., :1] - log_evidence[..., 1:]
-        return {"log_bayes_factor": factor, "inclusion": expit(factor + logit([*terms.values()]))}
+        return {"log_bayes_factor": factor, "inclusion": expit(factor)}
 
     by_term, true = effects(found.log_evidence), effects(trusted)
     by_term |= {f"{name}_error": values - true[name] for name, values in by_term.items()}
@@ -56,7 +56,7 @@ def build_accuracy(
         {
             "replicate": np.arange(len(trusted)),
             "method": list(methods),
-            "term": np.array(list(terms), dtype=str),
+            "term": np.array(terms, dtype=str),
         },
     )
     error = result["error"]

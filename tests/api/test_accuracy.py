@@ -17,7 +17,7 @@ ONE_LEVEL = bm.Model(response={"family": "binomial"}, covariates={"intercept": {
 LINE = bm.Model(
     response={"family": "gaussian", "value": "y", "precision": 1},
     covariates={"formula": "a + b", "precision": 1, "intercept": {"precision": 1}}
-    | {"always": ["a"], "inclusion": 0.2},
+    | {"always": ["a"]},
 )
 POINTS = pd.DataFrame({"a": [0, 1, 2, 3, 4], "b": [1, -1, 0.5, 0, 2], "Y": [0, 0, np.nan, 0, 0]})
 
@@ -36,7 +36,7 @@ def test_bayes_factors_and_inclusion_are_those_of_the_closed_form(tmp_path):
             stats.multivariate_normal.logpdf(table["Y"], cov=1 + x @ x.T + np.eye(4))
             for x in (table[["a", "b"]].to_numpy(), table[["a"]].to_numpy())
         )
-        own, odds = found.sel(replicate=replicate), 0.25 * np.exp(with_b - without)
+        own, odds = found.sel(replicate=replicate), np.exp(with_b - without)
         np.testing.assert_allclose(own["log_evidence"], with_b, atol=1e-6)
         np.testing.assert_allclose(own["log_bayes_factor"], with_b - without, atol=1e-6)
         np.testing.assert_allclose(own["inclusion"], odds / (1 + odds), atol=1e-6)

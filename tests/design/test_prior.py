@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth._design.build import build_design
-from bayesmeth._design.prior import draw_from_prior
+from bayesmeth._design.prior import draw_from_prior, draw_terms
 
 # Out of order, with a replicate, two chains, and a first site that is not fitted.
 SITES = pd.DataFrame(
@@ -124,3 +124,20 @@ def test_a_rate_beyond_floating_point_is_refused():
     design = design_of(response={"family": "poisson", "value": "methylated"})
     with pytest.raises(bm.InputError, match="too large to simulate"):
         draw_from_prior(design, np.random.default_rng(1), {"Intercept": 800})
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"),
+    [
+        # Chances of x, pos and x:pos.
+        ({"inclusion": {"x": 0.2}, "always": ["pos"]}, [0.2, 1, 0.5]),
+        ({"heredity": "strong"}, [1 / 2, 1 / 2, 1 / 8]),
+        ({"heredity": "weak"}, [1 / 2, 1 / 2, 3 / 8]),
+        ({"heredity": "strong", "inclusion": {"beta": [1, 1]}}, [1 / 2, 1 / 2, 1 / 4]),
+        ({"max_terms": 1}, [1 / 4, 1 / 4, 1 / 4]),
+    ],
+)
+def test_terms_follow_the_prior_over_models(prior, expected):
+    design, rng = design_of(formula="x * pos", **prior), np.random.default_rng(1)
+    shares = np.mean([draw_terms(design, rng) for _ in range(COUNT)], axis=0)
+    np.testing.assert_allclose(shares, expected, atol=4 * 0.5 / np.sqrt(COUNT))
