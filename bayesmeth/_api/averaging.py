@@ -20,7 +20,7 @@ from bayesmeth._results import posterior
 Member = tuple[Design | np.ndarray, float]
 # Models are added, heaviest first, until they hold this mass or the work reaches this many sites.
 _WANTED_MASS, _MOST_WORK = 0.99, 100_000
-_FEWEST_MODELS, _MOST_MODELS = 3, 64
+_FEWEST_MODELS, MOST_MODELS = 3, 64
 _LEAST_MASS = 0.9
 _MINOR_SHARE = 0.1  # a model below this is mixed over one batch of hyperparameter points
 # Each model's marginals are kept as quantiles at these normal scores.
@@ -68,7 +68,7 @@ def cautions(averaged: xr.Dataset) -> Iterable[str]:
 def _heaviest(weights: np.ndarray, n_sites: int) -> np.ndarray:
     order = np.argsort(-weights, kind="stable")
     needed = 1 + np.searchsorted(np.cumsum(weights[order]), _WANTED_MASS)
-    return order[: min(needed, np.clip(_MOST_WORK // n_sites, _FEWEST_MODELS, _MOST_MODELS))]
+    return order[: min(needed, np.clip(_MOST_WORK // n_sites, _FEWEST_MODELS, MOST_MODELS))]
 
 
 def _levels(

@@ -1,5 +1,6 @@
 """The search over the terms of one design."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -10,15 +11,23 @@ from bayesmeth._api.searching import Settings, model_prior, prior_inclusion
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass
+from bayesmeth._search.checkpoint import Store
 from bayesmeth._search.ledger import BatchFunction
 from bayesmeth._search.rescore import rescore_best
 
 
-def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) -> xr.Dataset:
-    """The search sees only the terms that may be dropped."""
+def search_covariates(
+    design: Design,
+    evaluator: Evaluator,
+    settings: Settings,
+    *,
+    store: Store | None = None,
+    starts: Sequence[int] = (),
+) -> xr.Dataset:
+    """The search sees only the terms that may be dropped. `store` replaces the checkpoint."""
     n_free = int((~design.always).sum())
     attrs = settings.attrs(design.model)
-    store = settings.store(design.model, design, n_free)
+    store = store or settings.store(design.model, design, n_free)
     expand = partial(with_always, design)
 
     def scorer(method: str) -> BatchFunction:
@@ -26,7 +35,9 @@ def search_covariates(design: Design, evaluator: Evaluator, settings: Settings) 
         return lambda rows: score(expand(rows))
 
     log_prior = model_prior(design)
-    outcome = settings.search(scorer("laplace"), n_free, log_prior, evaluator.threads, store)
+    outcome = settings.search(
+        scorer("laplace"), n_free, log_prior, evaluator.threads, store, starts=starts
+    )
     require_mass(outcome)
     rescoring = None
     if settings.rescore:

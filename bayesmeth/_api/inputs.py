@@ -58,16 +58,19 @@ def whole_number(value: object, name: str, least: int) -> int:
 
 def prepare(model: Model | str | Path, sites: pd.DataFrame) -> Design:
     """The design of `model` on `sites`."""
-    import pandas as pd
-
     from bayesmeth._design.build import build_design
 
-    model = as_model(model)
+    return build_design(as_model(model), as_sites(sites))
+
+
+def as_sites(sites: pd.DataFrame) -> pd.DataFrame:
+    import pandas as pd
+
     if not isinstance(sites, pd.DataFrame):
         raise InputError(
             f"sites is a {type(sites).__name__}; give a pandas DataFrame, as read_sites(path) does"
         )
-    return build_design(model, sites)
+    return sites
 
 
 def one_of(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from bayesmeth._api.mjmcmc import Budget, as_limits
 from bayesmeth._design.design import Design
 from bayesmeth._results.provenance import provenance
-from bayesmeth._search.checkpoint import Checkpoint
+from bayesmeth._search.checkpoint import Checkpoint, Store
 from bayesmeth._search.choice import ChoicePrior
 from bayesmeth._search.ledger import BatchFunction
 from bayesmeth._search.priors import ModelPrior
@@ -54,6 +54,8 @@ class Settings:
             "seed": self.seed,
             "guided setting": self.guided,
         }
+        if len(model.structures) > 1:  # Their scores hold the gap to EP.
+            identity["rescore setting"] = self.rescore
         return Checkpoint(self.checkpoint, n_bits, identity | more)
 
     def search(
@@ -62,7 +64,7 @@ class Settings:
         n_bits: int,
         log_prior: ModelPrior | ChoicePrior,
         threads: int,
-        store: Checkpoint | None,
+        store: Store | None,
         **moves: Sequence[int],
     ) -> Outcome:
         """`moves` are the `starts` and `leaps` of `search`."""

@@ -1,22 +1,36 @@
 """`bayesmeth.select`: which terms of a model explain the data."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmeth._api import averaging
 from bayesmeth._api.covariate_search import search_covariates
-from bayesmeth._api.evaluator import open_evaluator
+from bayesmeth._api.evaluator import Evaluator
 from bayesmeth._api.fit import as_threshold
-from bayesmeth._api.inputs import prepare, thread_count
+from bayesmeth._api.genome import Resources, genome_seed
+from bayesmeth._api.inputs import as_model, as_sites, thread_count
+from bayesmeth._api.logic_search import search_logic
 from bayesmeth._api.mjmcmc import Budget, check_hooks, search_seed
+from bayesmeth._api.remote import open_evaluator, run_remotely
+from bayesmeth._api.scale import route
+from bayesmeth._api.screened_search import select_genome
 from bayesmeth._api.searching import Settings
+from bayesmeth._api.structure_search import count_bits, search_structures
+from bayesmeth._data.groups import Table
+from bayesmeth._design.build import build_designs
+from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth._native import trust
 from bayesmeth._results.selection import cautions
+from bayesmeth._results.structures import best_structure
 from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
 
@@ -30,7 +44,9 @@ def select(
     seconds: float | None = None,
     seed: int | None = None,
     threads: int | None = None,
-    rescore: Literal["ep"] | None = None,
+    scheduler: Any = None,
+    rescore: Literal["ep", "laplace"] | None = None,
+    logic: bool = False,
     guided: bool = True,
     threshold: float | None = 0.5,
     checkpoint: str | Path | None = None,
@@ -42,11 +58,16 @@ def select(
     ----------
     model
         Its formula lists the candidates, `inclusion` gives their prior probabilities, and the
-        terms in `always` are in every model.
+        terms in `always` are in every model. Any `structures` are searched too.
     threads
         By default one a core. The result does not depend on it.
+    scheduler
+        The address of a Dask scheduler, or a Client. Its workers then do the work.
     rescore
-        "ep" scores the models that hold the mass again by expectation propagation.
+        "ep" scores the models that hold the mass again by expectation propagation, and
+        "laplace" does not. The default is "ep" if there are structures to choose among.
+    logic
+        Also discover Boolean expressions of the binary terms, such as ``CG and not CODE``.
     threshold
         As in `fit`. None leaves out the site levels, and saves their time.
     checkpoint
@@ -60,37 +81,80 @@ def select(
     xarray.Dataset
         What `mjmcmc` returns, with each model's `log_evidence` and each term's `inclusion_prior`.
         By `site`, it has what `fit` gives in `sites`, averaged over the models that hold the mass.
+        With structures it has `structure_probability` and each model's `model_structure`.
+        From 100,000 sites models are screened, and `scored_in_full` marks the `n_models` of them
+        that got passes over the data of their own.
     """
-    if rescore not in (None, "ep"):
-        raise InputError(f"rescore must be 'ep' or None, not {rescore!r}")
-    design = prepare(model, sites)
-    if threshold is not None:
-        threshold = as_threshold(threshold, design.model)
+    if rescore not in (None, "ep", "laplace"):
+        raise InputError(f"rescore must be 'ep', 'laplace' or None, not {rescore!r}")
+    model = as_model(model)
+    sites = route(model, sites, "a search for logic terms" if logic else None)
+    by_blocks, threads = isinstance(sites, Table), thread_count(threads)
     check_hooks(checkpoint, progress)
     settings = Settings(
         models=models,
         steps=steps,
         seconds=seconds,
-        seed=search_seed(seed, checkpoint),
-        rescore=rescore,
+        seed=(genome_seed if by_blocks else search_seed)(seed, checkpoint),
+        rescore="ep" if rescore == "ep" or (len(model.structures) > 1 and not rescore) else None,
         guided=bool(guided),
-        threshold=None if threshold is None else as_threshold(threshold, design.model),
+        threshold=None if threshold is None else as_threshold(threshold, model),
         checkpoint=checkpoint,
         progress=progress,
     )
-    with open_evaluator(design, thread_count(threads)) as evaluator:
-        result = search_covariates(design, evaluator, settings)
-        notes = cautions(result)
-        if not rescore:
-            error = evaluator.laplace_error(design.keep(result.best_model.values))
-            result["laplace_error"] = error
-            way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
-            notes += filter(None, [trust.caution(error, way_out)])
-        if settings.threshold is not None:
-            members = list(zip(result.models.values, result.probability.values, strict=True))
-            levels = evaluator.average_sites(design, members, settings.threshold)
-            result = result.assign(levels.data_vars)
-            notes += averaging.cautions(levels)
+    if by_blocks:
+        resources = Resources(threads, scheduler, checkpoint, progress)
+        return select_genome(model, sites, settings, resources)
+    if scheduler is not None and len(model.structures) > 1:
+        warn("a choice among latent structures runs on one Dask worker, and keeps no checkpoint")
+        alone = replace(settings, checkpoint=None, progress=None)
+        work = partial(_select_in_memory, model, alone, logic, None, threads)
+        return run_remotely(scheduler, work, as_sites(sites))
+    return _select_in_memory(model, settings, logic, scheduler, threads, as_sites(sites))
+
+
+def _select_in_memory(
+    model: Model, settings: Settings, logic: bool, scheduler: Any, threads: int, sites: pd.DataFrame
+) -> xr.Dataset:
+    designs: Mapping[str, Design] = build_designs(model, sites)
+    design, is_joint = next(iter(designs.values())), len(designs) > 1
+    with open_evaluator(scheduler, threads) as evaluator:
+        if logic:
+            result, designs = search_logic(model, sites, designs, evaluator, settings)
+        elif is_joint:
+            store = settings.store(model, design, count_bits(model, design))
+            result = search_structures(model, designs, evaluator, settings, store)
+        else:
+            result = search_covariates(design, evaluator, settings)
+        return _finish(result, designs, evaluator, settings)
+
+
+def _finish(
+    result: xr.Dataset, designs: Mapping[str, Design], evaluator: Evaluator, settings: Settings
+) -> xr.Dataset:
+    """Check the approximation, average the site levels, and give the warnings."""
+    design = designs.get(best_structure(result) or "") or next(iter(designs.values()))
+    notes = cautions(result)
+    if not settings.rescore:
+        error = evaluator.laplace_error(design.keep(result.best_model.values))
+        result["laplace_error"] = error
+        way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
+        if len(designs) > 1:
+            way_out = "that does not cancel between latent structures, so rescore with 'ep'"
+        notes += filter(None, [trust.caution(error, way_out)])
+    if settings.threshold is not None:
+        levels = evaluator.average_sites(design, _members(result, designs), settings.threshold)
+        result = result.assign(levels.data_vars)
+        notes += averaging.cautions(levels)
     for note in notes:
         warn(note)
     return result.assign_attrs(warnings=json.dumps(notes))
+
+
+def _members(result: xr.Dataset, designs: Mapping[str, Design]) -> list[averaging.Member]:
+    """Only the first few can be averaged, and the rest count for their weight alone."""
+    models: list[Design | np.ndarray] = list(result.models.values)
+    if len(designs) > 1:
+        for index, name in enumerate(result.model_structure.values[: averaging.MOST_MODELS]):
+            models[index] = designs[name].keep(result.models.values[index])
+    return list(zip(models, result.probability.values, strict=True))

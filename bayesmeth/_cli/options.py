@@ -27,6 +27,7 @@ Seed = Annotated[int | None, option("Makes the run repeatable.", "N")]
 Json = Annotated[bool, option("Print the result as JSON.", None, "--json")]
 Folder = Annotated[Path | None, option("Write the result, tables, tracks and report here.", "DIR")]
 Threshold = Annotated[float, option("A site counts as methylated above this level.", "P")]
+Scheduler = Annotated[str | None, option("Work on this Dask scheduler's cluster.", "ADDRESS")]
 Integration = Annotated[
     Literal["auto", "eb", "ccd", "grid"],
     option("Over hyperparameters: auto, eb, ccd or grid.", "RULE"),
@@ -70,6 +71,9 @@ class Problem:
     data: Data
     terms: Annotated[
         str | None, option('In place of the model\'s formula, as in "CHG + CG".', "FORMULA")
+    ] = None
+    structure: Annotated[
+        str | None, option('One of the model\'s latent structures, as in "ou + iid".', "NAME")
     ] = None
     source: Source
 

@@ -22,7 +22,7 @@ Values: TypeAlias = np.ndarray | pd.Categorical
 def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> list[dict[str, np.ndarray]]:
     """For each term, its named columns. Factors get treatment coding against their first level."""
     factors = {factor.text: factor for term in terms for factor in term.factors}
-    values = {text: _evaluate(factor, sites) for text, factor in factors.items()}
+    values = {text: evaluate_factor(factor, sites) for text, factor in factors.items()}
     n_levels = {
         text: len(v.categories) for text, v in values.items() if not isinstance(v, np.ndarray)
     }
@@ -72,7 +72,7 @@ def warn_if_redundant(columns: dict[str, np.ndarray], fitted: np.ndarray) -> Non
         )
 
 
-def _evaluate(factor: Expression, sites: pd.DataFrame) -> Values:
+def evaluate_factor(factor: Expression, sites: pd.DataFrame) -> Values:
     if factor.column and (factor.categorical or _holds_text(column(sites, factor.column, _ROLE))):
         found = levels(sites, factor.column, _ROLE)
         if not factor.categorical:

@@ -11,6 +11,7 @@ from bayesmeth._api.inputs import prepare
 from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
+from bayesmeth._results.structures import best_structure
 from bayesmeth._spec.model import Model
 
 ESTIMATES = ("naive", "mean", "lower", "upper", "p_methylated", "imputed")
@@ -32,6 +33,8 @@ class Run:
         self.result, self.sites = result, sites
         self.is_fit = kind_of(result) == "fit"
         self.model = Model.from_toml(result.attrs["spec"])
+        if not self.is_fit and (structure := best_structure(result)):
+            self.model = self.model.with_structure(structure)
         self.design = design = prepare(self.model, sites)
         self.levels = result["sites"] if self.is_fit else result
         if "naive" in self.levels:

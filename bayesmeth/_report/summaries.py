@@ -1,6 +1,7 @@
 """A result as small tables and sentences, the same in the terminal, the files and the report."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -37,24 +38,52 @@ def parameters(fit: Any) -> pd.DataFrame:
 def inclusion(selection: Any) -> pd.DataFrame:
     names = ("inclusion", "inclusion_mcmc", "inclusion_prior", "median_model")
     terms = pd.Index(selection["term"].values.tolist(), name="term")
-    return pd.DataFrame({name: selection[name].values for name in names}, terms)
+    return pd.DataFrame(
+        {name: selection[name].values for name in names if name in selection}, terms
+    )
+
+
+def structures(selection: Any) -> pd.DataFrame:
+    names = ("probability", "probability_mcmc", "prior", "laplace_error")
+    columns = {name: selection.get(f"structure_{name}") for name in names}
+    index = pd.Index(selection["structure"].values.tolist(), name="structure")
+    return pd.DataFrame({n: each.values for n, each in columns.items() if each is not None}, index)
+
+
+def bracketed(term: str) -> str:
+    """A term as it reads in a sum."""
+    return f"({term})" if re.search(r"^not | (and|or) ", term) and ":" not in term else term
 
 
 def models(selection: Any, most: int) -> pd.DataFrame:
     """The best models. The one without covariates is "1", as in a formula."""
-    terms = selection["term"].values
+    terms = np.array(list(map(bracketed, selection["term"].values.tolist())), dtype=str)
     formulas = [" + ".join(terms[row]) or "1" for row in selection["models"].values[:most]]
     numbers = {name: selection[name].values[:most] for name in ("log_evidence", "probability")}
+    if "scored_in_full" in selection:
+        numbers["scored_in_full"] = selection["scored_in_full"].values[:most]
+    if "model_structure" in selection:
+        numbers = {"structure": selection["model_structure"].values[:most], **numbers}
     return pd.DataFrame({"terms": formulas, **numbers})
 
 
 def of_search(selection: Any) -> str:
     n_models, stopped = selection["n_models"].item(), selection["stopped"].item()
+    scope = _STOPPED[stopped]
+    if is_logic := "discovered" in selection:
+        scope = f"with {selection['n_expressions'].item():,} logic expressions"
     text = (
-        f"Scored {n_models:,} model{'s' * (n_models != 1)}, {_STOPPED[stopped]} "
+        f"Scored {n_models:,} model{'s' * (n_models != 1)}, {scope} "
         f"({selection.attrs['search_seconds']:.1f} s, seed {selection.attrs['seed']})."
     )
-    if stopped != "enumerated":
+    if "n_screened" in selection:
+        mass = selection["probability"][selection["scored_in_full"]].sum().item()
+        text = (
+            f"Screened {selection['n_screened'].item():,} models, and scored in full {n_models:,} "
+            f"that hold {mass:.1%} of the mass ({selection.attrs['search_seconds']:.1f} s, seed "
+            f"{selection.attrs['seed']})."
+        )
+    if stopped != "enumerated" and not is_logic:
         text += f" An estimated {selection['missing_mass'].item():.1%} of the mass is in others."
     if "rescore_shift" in selection:
         text += f" Rescoring by EP moved {selection['rescore_shift'].item():.1%} of the mass."
@@ -63,9 +92,13 @@ def of_search(selection: Any) -> str:
 
 def of_sites(result: Any) -> str:
     sites = result["sites"] if "posterior" in result else result
-    imputed, above = sites["imputed"].values, sites["p_methylated"].values > 0.5
+    if "imputed" in sites:
+        flags = sites["imputed"].values
+        total, imputed, above = len(flags), flags.sum(), (sites["p_methylated"].values > 0.5).sum()
+    else:  # The levels went from disk to disk.
+        total, imputed, above = (sites[f"n_{n}"].item() for n in ("sites", "imputed", "methylated"))
     return (
-        f"Of {len(imputed):,} sites, {imputed.sum():,} are imputed, and {above.sum():,} are "
+        f"Of {total:,} sites, {imputed:,} are imputed, and {above:,} are "
         f"more likely than not to have a level above {threshold(result):g}."
     )
 

@@ -12,6 +12,7 @@ from bayesmeth._search.missing import missing_mass
 from bayesmeth._search.run import Outcome
 
 _MOST_MISSING = 0.05
+_LEAST_KEPT = 0.8
 _WIDEST_GAP = 0.1
 _LARGEST_R_HAT = 1.2
 # A term that the data say nothing about sits at one half, and rounding must not let it in.
@@ -35,10 +36,12 @@ def build_selection(
     expand: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
     inclusion_prior: np.ndarray | None = None,
     rescoring: rescore.Rescoring | None = None,
+    gaps: np.ndarray | float = 0.0,
 ) -> xr.Dataset:
     """Label an outcome. `expand` maps rows of searched coordinates to rows of `terms`.
 
-    Give `inclusion_prior` if the scores are log evidences, apart from the prior.
+    Give `inclusion_prior` if the scores are log evidences, apart from the prior. `gaps` is what was
+    added to each model's Laplace evidence to make its score.
     """
     included = expand(outcome.included)
     failed = np.isnan(outcome.scores)
@@ -82,15 +85,24 @@ def build_selection(
         variables["log_evidence"] = ("model", (outcome.scores + corrections)[order])
         variables["inclusion_prior"] = ("term", inclusion_prior)
     if rescoring:
+        laplace = outcome.scores - gaps
+        before = estimates.renormalise(np.where(failed, -np.inf, laplace + outcome.log_priors))
         variables |= {
             "rescored": ("model", rescoring.rescored[order]),
-            "log_evidence_laplace": ("model", outcome.scores[order]),
-            "inclusion_laplace": ("term", searched_inclusion),
-            "rescore_shift": abs(probability - searched).sum() / 2,
             "n_rescore_failed": rescoring.failed.sum(),
+            "log_evidence_laplace": ("model", laplace[order]),
+            "inclusion_laplace": ("term", estimates.inclusion(before, included)),
+            "rescore_shift": abs(probability - before).sum() / 2,
         }
     coords = {"term": terms, "scored": np.arange(1, len(included) + 1)}
     result = xr.Dataset(variables, coords, attrs | {"search_seconds": outcome.seconds})
+    return result.assign(long_enough=not _doubts(result))
+
+
+def without_visits(result: xr.Dataset) -> xr.Dataset:
+    """For a search whose terms changed as it ran, so that no chain's visits estimate anything."""
+    names = [name for name in map(str, result) if "_mcmc" in name or name.endswith("r_hat")]
+    result = result.drop_vars([*names, "estimator_gap"])
     return result.assign(long_enough=not _doubts(result))
 
 
@@ -109,6 +121,18 @@ def cautions(result: xr.Dataset) -> list[str]:
         )
     if doubts := _doubts(result):
         said.append(f"the search may be too short: {'; '.join(doubts)}. Allow it more models")
+    if "structure" in result.dims:
+        names = result.structure.values[np.isnan(result.structure_probability.values)]
+        if len(names):
+            said.append(
+                f"no model could be scored under {', '.join(map(repr, names.tolist()))}, so the "
+                "probabilities are among the other structures"
+            )
+    if "population_mass" in result and (mass := result.population_mass.item()) < _LEAST_KEPT:
+        said.append(
+            f"the expressions shown hold {mass:.0%} of the mass found, and the rest is spread over "
+            "many others, which the probabilities leave out"
+        )
     if "rescored" in result:
         if n_failed := result.n_rescore_failed.item():
             said.append(f"rescoring failed for {n_failed:,} models, whose correction is predicted")
@@ -126,8 +150,12 @@ def _doubts(result: xr.Dataset) -> list[str]:
     doubts = []
     if (missing := result.missing_mass.item()) > _MOST_MISSING:
         doubts.append(f"an estimated {missing:.0%} of the posterior mass is in models not scored")
+    if "estimator_gap" not in result:
+        return doubts
     if (gap := result.estimator_gap.item()) > _WIDEST_GAP:
         doubts.append(f"the two estimates of inclusion differ by up to {gap:.2f}")
     if n_terms := (~(result.r_hat.values <= _LARGEST_R_HAT)).sum():
         doubts.append(f"the chains do not yet agree on {n_terms} of the terms (see r_hat)")
+    if "structure_r_hat" in result and (result.structure_r_hat.values > _LARGEST_R_HAT).any():
+        doubts.append("the chains do not yet agree on the structure (see structure_r_hat)")
     return doubts

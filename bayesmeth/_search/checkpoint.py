@@ -4,10 +4,11 @@ The search is a function of its seed and the scores. To resume, it runs again fr
 looks the stored scores up, which takes microseconds a model and retraces the unbroken run exactly.
 """
 
+import hashlib
 import json
 import time
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from bayesmeth._files import replacing
 from bayesmeth._search import bits
 
 FORMAT_VERSION = 1
+KEY_BITS = 127
 _KIND = "bayesmeth checkpoint"
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -63,6 +65,56 @@ class Checkpoint:
             f"the checkpoint {self.path} is from another search: its {name} differs; "
             "delete it or name another file"
         )
+
+
+class Renamed:
+    """A view of scores that several searches share, though each numbers its terms its own way.
+
+    A model's score is filed under the XOR of `salt` and its terms' `keys`. If there is a
+    `checkpoint`, `shared` is its scores.
+    """
+
+    def __init__(
+        self,
+        shared: dict[int, float],
+        keys: Sequence[int],
+        checkpoint: Checkpoint | None,
+        salt: int = 0,
+    ) -> None:
+        self._shared, self._keys, self._checkpoint, self._salt = shared, keys, checkpoint, salt
+
+    @property
+    def scores(self) -> "Renamed":
+        return self
+
+    def __contains__(self, model: int) -> bool:
+        return self._key(model) in self._shared
+
+    def get(self, model: int) -> float | None:
+        return self._shared.get(self._key(model))
+
+    def update(self, scores: Iterable[tuple[int, float]]) -> None:
+        self._shared.update((self._key(model), score) for model, score in scores)
+
+    def save_if_due(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.save_if_due()
+
+    save = save_if_due  # The last save is for the checkpoint's owner.
+
+    def _key(self, model: int) -> int:
+        key = self._salt
+        for bit in bits.members(model):
+            key ^= self._keys[bit.bit_length() - 1]
+        return key
+
+
+Store = Checkpoint | Renamed
+
+
+def key_of(content: bytes) -> int:
+    """A key for `Renamed`."""
+    return int.from_bytes(hashlib.sha256(content).digest()) % 2**KEY_BITS
 
 
 def stored_seed(path: str | Path | None) -> int | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmeth._search.bits import to_rows
-from bayesmeth._search.checkpoint import Checkpoint
+from bayesmeth._search.checkpoint import Store
 
 # bool[models, terms] -> float[models]
 BatchFunction = Callable[[np.ndarray], np.ndarray]
@@ -39,7 +39,7 @@ class Ledger:
         *,
         log_prior: BatchFunction | None = None,
         threads: int = 1,
-        checkpoint: Checkpoint | None = None,
+        checkpoint: Store | None = None,
         deadline: float = math.inf,
         progress: Callable[[int], object] | None = None,
     ) -> None:

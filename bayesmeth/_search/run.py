@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmeth._search.bits import to_rows
-from bayesmeth._search.checkpoint import Checkpoint
+from bayesmeth._search.checkpoint import Store
 from bayesmeth._search.ledger import BatchFunction, Ledger
-from bayesmeth._search.plans import Enumeration, Guided, Plain
+from bayesmeth._search.plans import N_CHAINS, Enumeration, Guided, Plain
 
 # (models scored, models to score if that is known)
 Progress = Callable[[int, int | None], object]
@@ -35,6 +35,10 @@ class Limits(NamedTuple):
     def enumerates(self, n_models: int) -> bool:
         # An enumeration that the clock cut short would never have tried the last terms.
         return self.seconds is None and self.models is not None and self.models >= n_models
+
+    def for_scores_alone(self, n_terms: int) -> "Limits":
+        """Where the visits are not wanted, an enumeration need not run the chains."""
+        return self._replace(steps=N_CHAINS) if self.enumerates(2**n_terms) else self
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def search(
     leaps: Sequence[int] = (),
     guided: bool = True,
     threads: int = 1,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Store | None = None,
     progress: Progress | None = None,
 ) -> Outcome:
     """Explore the posterior whose log is `score` + `log_prior`.

@@ -11,6 +11,9 @@ from bayesmeth._spec.expression import LOGIC, Expression
 
 _MOST_ATOMS = 12
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[\w.]+|\s+|.""", re.DOTALL)
+_NEGATED_LEAF = re.compile(
+    r"\b(and|or) \((not (?:`[^`]*`|[\w.]+(?:\([^()]*\))?))\)(?=$|\)| and | or )"
+)
 _WORDS = {"and", "or", "not"}
 
 
@@ -55,6 +58,12 @@ def _brace_term(pieces: list[tuple[str, str]]) -> str:
             "brackets, as in (a and b):c"
         )
     return f"{{{''.join(written).strip()}}}"
+
+
+def readable(text: str, needs_brackets: bool) -> str:
+    """An expression as formulaic spells it, with just the brackets that a reader needs."""
+    text = _NEGATED_LEAF.sub(r"\1 \2", text)
+    return f"({text})" if needs_brackets and _WORDS.intersection(_TOKEN.findall(text)) else text
 
 
 def truth_table(expression: Expression) -> Hashable:

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from bayesmeth._spec.boolean import brace_logic, truth_table
+from bayesmeth._spec.boolean import brace_logic, readable, truth_table
 from bayesmeth._spec.expression import Expression
 
 MAX_TERMS = 2000
@@ -71,7 +71,11 @@ def _term(parts: list[tuple[str, bool]]) -> Term:
         return factor.text if factor.is_call else f"{{{factor.text}}}"
 
     factors = tuple(Expression(text, is_name=is_name) for text, is_name in parts)
-    return Term(":".join(text for text, _ in parts), ":".join(map(source, factors)), factors)
+    names = [
+        each.text if each.is_name else readable(each.text, len(parts) > 1 and not each.is_call)
+        for each in factors
+    ]
+    return Term(":".join(names), ":".join(map(source, factors)), factors)
 
 
 def _expand(formula: str) -> list[list[tuple[str, bool]]]:

@@ -1,0 +1,149 @@
+"""The Boolean expressions of a design's binary covariates, each counted once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmeth._design import trees
+from bayesmeth._design.covariates import evaluate_factor
+from bayesmeth._design.design import Design
+from bayesmeth._design.trees import Tree
+from bayesmeth._errors import InputError, warn
+from bayesmeth._spec.formula import Term, parse_formula
+from bayesmeth._spec.tables import DEFAULT_LEAVES
+
+_MOST_LEVELS = 30
+
+
+class Entry(NamedTuple):
+    tree: Tree | None  # None for a term of the formula that is no leaf
+    sites: int  # the fitted sites where it holds, as bits
+
+
+class Expressions:
+    """A growing list: the formula's terms that may be dropped, and then expressions.
+
+    Two expressions are the same if they split the fitted sites in the same way. That covers
+    equivalence, negation and what the data imply, as that no site is both CG and CHG.
+    """
+
+    def __init__(self, design: Design, sites: pd.DataFrame) -> None:
+        self.design = design
+        self._everywhere = (1 << int(design.fitted.sum())) - 1
+        self._names: list[tuple[str, str]] = []
+        self._columns: list[int] = []
+        self._numbers: dict[int, int | None] = {0: None}  # None marks what is in every model
+        self.entries = [Entry(None, 0)] * int((~design.always).sum())
+        self.n_founders = len(self.entries)
+
+        founders = np.cumsum(~design.always) - 1
+        splits = {0}
+        for index, term in enumerate(design.model.covariates.terms):
+            found = [leaf for leaf in _leaves(term, sites) if _can_be_written(leaf[0][1])]
+            for name, values in found:
+                column = self._pack(values[design.row])
+                if (split := self._split(column)) in splits:
+                    continue
+                splits.add(split)
+                self._names.append(name)
+                self._columns.append(column)
+                if len(found) == 1 and design.always[index]:
+                    self._numbers[split] = None
+                elif len(found) == 1:
+                    self._numbers[split] = int(founders[index])
+                    self.entries[founders[index]] = Entry(len(self._names), column)
+        self.n_leaves = len(self._names)
+        if self.n_leaves < 2:
+            raise InputError(
+                f"logic needs two or more binary covariates or factors that vary over the fitted "
+                f"sites, and the formula has {self.n_leaves}; add some, as in I(x > 0)"
+            )
+        self.most_leaves = min(design.model.covariates.max_leaves or DEFAULT_LEAVES, self.n_leaves)
+
+    def add(self, tree: Tree) -> int | None:
+        """The number of this expression, or None if it is constant or in every model."""
+        column = self._evaluate(tree)
+        split = self._split(column)
+        for leaf in trees.leaves(tree):
+            shorter = trees.without(tree, {abs(leaf)})
+            if shorter is not None and self._split(self._evaluate(shorter)) == split:
+                return self.add(shorter)
+        if split not in self._numbers:
+            tree = trees.plainer(tree)
+            self._numbers[split] = len(self.entries)
+            self.entries.append(Entry(tree, self._evaluate(tree)))
+        number = self._numbers[split]
+        if number is not None and len(trees.leaves(tree)) < len(self.leaves(number)):
+            # The column stays as it was scored, so only the spelling changes.
+            known = self.entries[number].sites
+            self.entries[number] = Entry(tree if column == known else trees.negate(tree), known)
+        return number
+
+    def leaves(self, number: int) -> set[int]:
+        tree = self.entries[number].tree
+        return set() if tree is None else set(map(abs, trees.leaves(tree)))
+
+    def odds(self, number: int) -> float:
+        """The prior's penalty: all the expressions of one size have odds of 1 together."""
+        size = len(self.leaves(number))
+        return 1 / trees.count(size, self.n_leaves) if size else 1.0
+
+    def term(self, number: int) -> Term:
+        """An expression as a term of a formula."""
+        tree = self.entries[number].tree
+        assert tree is not None
+        return parse_formula(f"{{{trees.spell(tree, self._names)}}}")[0]
+
+    def column(self, number: int) -> np.ndarray:
+        """An expression's values along the design, and 0 where a site is not fitted."""
+        fitted = self.design.fitted
+        bits = np.frombuffer(self._bytes(number), np.uint8)
+        values = np.zeros(len(fitted))
+        values[fitted] = np.unpackbits(bits, count=fitted.sum(), bitorder="little")
+        return values
+
+    def identity(self, number: int) -> bytes:
+        """The same in every run, in whatever order the expressions were bred."""
+        return str(number).encode() if number < self.n_founders else b"=" + self._bytes(number)
+
+    def _bytes(self, number: int) -> bytes:
+        return self.entries[number].sites.to_bytes(self._everywhere.bit_length() // 8 + 1, "little")
+
+    def _pack(self, values: np.ndarray) -> int:
+        packed = np.packbits(values[self.design.fitted], bitorder="little")
+        return int.from_bytes(packed.tobytes(), "little")
+
+    def _evaluate(self, tree: Tree) -> int:
+        return trees.evaluate(tree, self._columns, self._everywhere)
+
+    def _split(self, column: int) -> int:
+        return column ^ self._everywhere if column & 1 else column
+
+
+def _leaves(term: Term, sites: pd.DataFrame) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
+    """A binary term, or each level of a factor: its spelling, its negation's, and its values."""
+    if len(term.factors) > 1:
+        return
+    (factor,) = term.factors
+    values = evaluate_factor(factor, sites)
+    if isinstance(values, np.ndarray):
+        if np.isin(values, (0, 1)).all():
+            bare = factor.is_name or factor.is_call
+            name = term.source if bare else f"I({factor.text})"
+            yield (name, f"not {name}"), values == 1
+    elif factor.column and len(values.categories) <= _MOST_LEVELS:
+        name = parse_formula(f"`{factor.column}`")[0].source
+        levels = list(enumerate(values.categories.astype(str)))
+        for code, level in levels[1:] if len(levels) == 2 else levels:
+            yield (f"{name} == {level!r}", f"{name} != {level!r}"), values.codes == code
+
+
+def _can_be_written(leaf: str) -> bool:
+    """The result's formula must be able to hold it."""
+    try:
+        return len(parse_formula(f"{{{leaf}}}")) == 1
+    except ValueError:
+        warn(f"{leaf!r:.60} cannot be a part of a logic term; give it a plainer name")
+        return False
