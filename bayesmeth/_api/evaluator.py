@@ -1,7 +1,6 @@
 """The numerical work of a selection, done on this machine's threads."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -38,8 +37,3 @@ class Evaluator:
         self, design: Design, members: Sequence[averaging.Member], threshold: float
     ) -> xr.Dataset:
         return averaging.average_sites(design, members, threshold=threshold, threads=self.threads)
-
-
-@contextmanager
-def open_evaluator(design: Design, threads: int) -> Iterator[Evaluator]:
-    yield Evaluator(threads)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesmeth._api.evidence import INTEGRATIONS
-from bayesmeth._api.inputs import as_seed, one_of, prepare, thread_count, whole_number
+from bayesmeth._api.inputs import as_model, as_seed, one_of, prepare, thread_count, whole_number
 from bayesmeth._errors import InputError
 from bayesmeth._spec.model import Model
 
@@ -38,6 +40,9 @@ def fit(
     engine: str = "auto",
     seed: int | None = None,
     threads: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | Path | None = None,
+    progress: Callable[[int, int | None], object] | None = None,
 ) -> Any:
     """The posterior of `model` on `sites`, with a level for every site, fitted or not.
 
@@ -56,8 +61,14 @@ def fit(
         `p_methylated` is the probability that a site's level is above this.
     draws
         Over all four chains: by default 1,000 independent ones, or 4,000 from NUTS.
-    engine, threads
-        What runs Stan, as in `evidence`, and how many chains of NUTS run at once.
+    engine
+        What runs Stan, as in `evidence`.
+    threads
+        By default one a core. The result does not depend on it.
+    scheduler
+        The address of a Dask scheduler, or a Client. Its workers then do the work.
+    checkpoint, progress
+        For a fit by blocks, as in `select`. Other fits use neither.
 
     Returns
     -------
@@ -65,6 +76,7 @@ def fit(
     `sites` has each site's `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input
     order, and `latent` has draws of `delta` and the `linear_predictor`. Each variable of
     `posterior` carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
+    From 100,000 sites "ep" fits a block at a time, and keeps no draws of the sites.
 
     Raises
     ------
@@ -77,18 +89,38 @@ def fit(
         one_of("strategy", strategy, STRATEGIES)
         if method != "laplace":
             raise InputError(f"a strategy belongs to the method 'laplace', not to {method!r}")
-    design = prepare(model, sites)
-    return design_fit(
-        design,
-        method,
+    from bayesmeth._api.scale import Table, route
+
+    model, threads = as_model(model), thread_count(threads)
+    threshold = as_threshold(threshold, model)
+    draws = None if draws is None else whole_number(draws, "draws", 1)
+    obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
+    sites = route(model, sites, obstacle if method == "ep" else f"the method {method!r}")
+    if isinstance(sites, Table):
+        from bayesmeth._api.genome import Resources, fit_genome, genome_seed
+        from bayesmeth._api.mjmcmc import check_hooks
+
+        check_hooks(checkpoint, progress)
+        resources = Resources(threads, scheduler, checkpoint, progress)
+        seed = genome_seed(seed, checkpoint)
+        return fit_genome(model, sites, resources, threshold=threshold, draws=draws, seed=seed)
+    work = partial(
+        design_fit,
+        method=method,
         strategy=strategy,
         integration=integration,
-        threshold=as_threshold(threshold, design.model),
-        draws=None if draws is None else whole_number(draws, "draws", 1),
+        threshold=threshold,
+        draws=draws,
         engine=engine,
         seed=seed,
-        threads=thread_count(threads),
+        # A Dask worker may not start the processes that chains of NUTS run in.
+        threads=threads if scheduler is None else 1,
     )
+    if scheduler is None:
+        return work(prepare(model, sites))
+    from bayesmeth._api.remote import run_remotely
+
+    return run_remotely(scheduler, work, prepare(model, sites))
 
 
 def design_fit(
@@ -130,6 +162,7 @@ def design_fit(
         threshold=threshold,
         draws=draws,
         seed=seed,
+        threads=threads,
     )
 
 

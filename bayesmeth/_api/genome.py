@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmeth._api.inputs import as_seed
 from bayesmeth._api.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth._data.groups import Table, spilling
 from bayesmeth._errors import InputError, warn
@@ -18,7 +19,7 @@ from bayesmeth._genome.blocks import Block
 from bayesmeth._genome.climb import Peak
 from bayesmeth._genome.cluster import open_crew
 from bayesmeth._genome.coding import code
-from bayesmeth._genome.journal import Journal
+from bayesmeth._genome.journal import Journal, stored_identity
 from bayesmeth._genome.pace import Pace
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
@@ -34,12 +35,17 @@ _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
 _FIT_STAGES = {"coding": 1.0, "approach": 0.5, "ep": 11.0, "levels": 4.0}
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Resources:
     threads: int
     scheduler: Any = None
     checkpoint: str | Path | None = None
     progress: Progress | None = None
+
+
+def genome_seed(seed: int | None, checkpoint: str | Path | None) -> int:
+    """The seed given, else that of the run being resumed, else a new one."""
+    return as_seed((stored_identity(checkpoint) or {}).get("seed") if seed is None else seed)
 
 
 @dataclass
@@ -188,7 +194,7 @@ def fit_genome(
     draws: int | None = None,
     terms: np.ndarray | None = None,
 ) -> Any:
-    """What `fit` gives under EP, without draws of the sites. `terms` marks a model within `model`."""
+    """What `fit` gives under EP, without draws of the sites. `terms` marks those to use."""
     if draws is not None and draws > _MOST_DRAWS:
         raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
     with open_genome(model, table, resources, _FIT_STAGES, seed) as genome:

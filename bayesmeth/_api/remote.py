@@ -2,7 +2,8 @@
 
 import json
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,19 @@ class RemoteEvaluator(Evaluator):
         return self._crew.one(Job(_evaluate, Shared(design), arguments))
 
 
-def fit_remotely(scheduler: Any, fit: Callable[[Design], Any], design: Design) -> Any:
-    """One fit of small data is one task."""
+@contextmanager
+def open_evaluator(scheduler: Any, threads: int) -> Iterator[Evaluator]:
+    if scheduler is None:
+        yield Evaluator(threads)
+        return
+    with open_crew(scheduler, threads) as crew:
+        yield RemoteEvaluator(crew)
+
+
+def run_remotely(scheduler: Any, work: Callable[[Any], Any], data: Any) -> Any:
+    """Work that does not divide is one task. The warnings in its result are given here."""
     with open_crew(scheduler, 1) as crew:
-        result = crew.one(Job(fit, Shared(design), ()))
+        result = crew.one(Job(work, Shared(data), ()))
     for note in json.loads(result.attrs["warnings"]):
         warn(note)
     return result

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmeth._data.groups import Table
+from bayesmeth._data.spool import open_sites
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
 from bayesmeth._spec.model import Model
@@ -21,6 +22,14 @@ def is_large(sites: Any) -> bool:
     return isinstance(sites, Table) or (
         isinstance(sites, pd.DataFrame) and len(sites) >= MANY_SITES
     )
+
+
+def load_large(path: str, **source: Any) -> pd.DataFrame | Table:
+    """As `load_sites`, but many sites come as a Table, and very many stay on disk."""
+    sites = open_sites(path, MOST_ROWS_IN_MEMORY, **source)
+    if len(sites) < MANY_SITES:
+        return sites.whole() if isinstance(sites, Table) else sites
+    return as_table(sites)
 
 
 def route(model: Model, sites: Any, obstacle: str | None = None) -> Any:

@@ -51,7 +51,7 @@ def select_genome(
         # EP gives the levels, and from one more pass its own opinion of every model.
         modes, rescoring, terms = genome.ep_modes(axes, found.modes), None, found.terms
         laplace_error = laplace_mass - modes[0].log_mass
-        if settings.rescore:
+        if settings.rescore == "ep":
             again = _rescore(screening, outcome, terms[~design.always], modes)
             screen, modes, terms = again.screen, again.modes, again.terms
             failed = again.in_full & np.isnan(again.outcome.scores)
@@ -66,7 +66,6 @@ def select_genome(
             expand=screening.expand,
             inclusion_prior=prior_inclusion(design, model_prior(design)),
             rescoring=rescoring,
-            laplace=outcome.scores if rescoring else None,
         )
         notes = cautions(result) + genome.cautions(passes.axes(terms), cut_error)
         scored = {row.tobytes() for row in screening.expand(outcome.included[found.in_full])}
@@ -76,7 +75,7 @@ def select_genome(
             scored_in_full=("model", [row.tobytes() in scored for row in result.models.values]),
             cut_error=cut_error,
         )
-        if not settings.rescore:
+        if not rescoring:
             result["laplace_error"] = laplace_error
             notes += _doubts(result, screen)
         if settings.threshold is not None:

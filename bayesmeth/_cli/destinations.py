@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STANDARD_OUTPUT = Path("-")
+CHECKPOINT = "checkpoint.npz"
 
 
 def inputs_of(source: Source, *files: str | Path | None) -> list[str]:
@@ -84,10 +85,10 @@ def write_sites(sites: pd.DataFrame, out: Path, separator: str) -> None:
 def write_folder(result: Any, sites: pd.DataFrame, folder: Path) -> Path:
     """Write the outputs of `fit` or `select`, and return the report's path."""
     with working("Writing"):
-        from bayesmeth._plots.run import Run
+        from bayesmeth._report.genome import open_run
         from bayesmeth._report.outputs import write_run
 
-        return write_run(Run(result, sites), folder, warnings_so_far)
+        return write_run(open_run(result, sites), folder, warnings_so_far)
 
 
 def name_report(report: Path | None, as_json: bool) -> None:

@@ -24,14 +24,19 @@ def fit(
     integration: options.Integration = "auto",
     draws: options.Draws = None,
     engine: options.Engine = "auto",
+    scheduler: options.Scheduler = None,
     threshold: options.Threshold = 0.5,
     out: options.Folder = None,
     as_json: options.Json = False,
 ) -> None:
     """The posterior of one model, and of every site's methylation."""
     destinations.check_outputs(out, problem)
-    model, sites = reading.load(problem)
-    with working(f"Fitting by {method}"):
+    reading.check_scheduler(scheduler)
+    model, sites = reading.load(problem, large=True)
+    store = out / destinations.CHECKPOINT if out and reading.is_large(sites) else None
+    if store and store.exists():
+        terminal.say(f"Resuming from {store}.")
+    with working(f"Fitting by {method}", unit="blocks") as progress:
         from bayesmeth._api import fit as api
         from bayesmeth._report import summaries
 
@@ -44,9 +49,14 @@ def fit(
             draws=draws,
             engine=engine,
             threshold=threshold,
+            scheduler=scheduler,
+            checkpoint=store,
+            progress=progress,
             **vars(compute),
         )
     report = out and destinations.write_folder(result, sites, out)
+    if store:
+        store.unlink(missing_ok=True)
     parameters = summaries.parameters(result)
     if as_json:
         document = {"parameters": parameters[["mean", "sd"]].to_dict("index"), "method": method}

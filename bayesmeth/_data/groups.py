@@ -50,6 +50,11 @@ def assign_groups(sizes: Mapping[Label, int]) -> dict[Label, int]:
     return groups
 
 
+def share_of(sites: pd.DataFrame, name: str, label: str) -> float:
+    """Of the sites, those whose column `name` has this label."""
+    return float((sites[name] == label).mean()) if name in sites else 0.0
+
+
 class Table:
     """Sites in memory. The same methods serve those on disk, in `Spool`."""
 
@@ -65,6 +70,12 @@ class Table:
             codes = pd.factorize(chrom, use_na_sentinel=False)[0]
             numbers = assign_groups(dict(enumerate(np.bincount(codes).tolist())))
             self._group = np.array(list(numbers.values()), dtype=np.int32)[codes]
+
+    def __len__(self) -> int:
+        return self.n_sites
+
+    def share(self, name: str, label: str) -> float:
+        return share_of(self._sites, name, label)
 
     def _rows(self, together: bool) -> Iterator[slice | np.ndarray]:
         if together:

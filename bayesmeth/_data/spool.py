@@ -148,9 +148,8 @@ class Spool(Table):
         if selection.context:
             self.attrs = with_selection(self.attrs, selection)
 
-    def labels(self, name: str) -> list[Any]:
-        """The levels of a column of labels, over the whole file."""
-        return self._kinds[name].levels if name in self._kinds else []
+    def share(self, name: str, label: str) -> float:
+        return self._kinds[name].counts[label] / self.n_sites if name in self._kinds else 0.0
 
     def _frame(self, cells: list[pd.DataFrame]) -> pd.DataFrame:
         cells = [
@@ -192,9 +191,11 @@ class _Kind:
 
     def __init__(self, column: pd.Series) -> None:
         self._name, self.dtype, self.levels = column.name, column.dtype, []
+        self.counts: Counter[Any] = Counter()
         self._ends: set[Any] = set()
         if isinstance(self.dtype, pd.CategoricalDtype):
-            self.levels = list(column.cat.remove_unused_categories().cat.categories)
+            self.counts += column.value_counts(sort=False).to_dict()
+            self.levels = list(self.counts)
         elif self.dtype.kind in "biuf":
             self._ends = {column.min(), column.max()}
         self._is_text = not self._ends and column.notna().any()
@@ -205,6 +206,7 @@ class _Kind:
 
     def merged(self, other: "_Kind") -> "_Kind":
         self._ends |= other._ends
+        self.counts += other.counts
         if self.levels and other.levels:
             longer, shorter = sorted([self.levels, other.levels], key=len, reverse=True)
             self.levels = list(dict.fromkeys([*longer, *shorter]))

@@ -36,7 +36,8 @@ class Journal:
         for name, value in identity.items():
             if stored.get(name) != value:
                 raise InputError(
-                    f"the checkpoint {self.path} is from another run: its {name} differs; {_WAY_OUT}"
+                    f"the checkpoint {self.path} is from another run: its {name} differs; "
+                    + _WAY_OUT
                 )
         try:
             self._index()

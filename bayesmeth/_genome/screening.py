@@ -198,7 +198,7 @@ class Screening:
 
 
 def first_centre(screening: Screening, guesses: list[Peak]) -> tuple[np.ndarray, list[Peak]]:
-    """The best model by a screen from guesses at the model of all terms, and guesses at its modes."""
+    """The best model by a screen at a guess for all terms, and guesses at its own modes."""
     passes, guess = screening.passes, guesses[0]
     axes = passes.axes()
     if guess.curvature is None:

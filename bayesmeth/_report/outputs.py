@@ -18,6 +18,7 @@ from bayesmeth._report import folder as names
 from bayesmeth._report import summaries
 from bayesmeth._report.delimited import blocks
 from bayesmeth._report.effects import Effect, effects
+from bayesmeth._report.genome import GenomeRun, open_run
 from bayesmeth._report.page import Contents, render
 from bayesmeth._report.site_files import write_site_files
 from bayesmeth._results import storage
@@ -34,7 +35,7 @@ def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesmethWarning)
-        run = Run(result, sites)  # Its warnings are those that the fit gave of the design.
+        run = open_run(result, sites)  # Its warnings are those that the fit gave of the design.
         repeated = len(caught)
         report = write_run(
             run,
@@ -52,9 +53,12 @@ def write_run(run: Run, folder: Path, notes: Callable[[], Iterable[str]]) -> Pat
     if source.name in names.NAMES and source.resolve() == (folder / source.name).resolve():
         raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
     with names.replacing_outputs(folder) as scratch:
-        n_regions = write_site_files([run.table], scratch)
+        by_blocks = run if isinstance(run, GenomeRun) else None
+        n_regions = write_site_files(
+            by_blocks.chunks(scratch) if by_blocks else [run.table], scratch
+        )
         storage.save(run.result, scratch / names.RESULT)
-        fit, found = _fit_and_effects(run)
+        fit, found = by_blocks.fit_and_effects() if by_blocks else _fit_and_effects(run)
         tables = {} if fit is None else {"parameters": summaries.parameters(fit).reset_index()}
         if not run.is_fit:
             tables["inclusion"] = summaries.inclusion(run.result).reset_index()
@@ -65,11 +69,14 @@ def write_run(run: Run, folder: Path, notes: Callable[[], Iterable[str]]) -> Pat
         pictures = _pictures(run, close_up)
         for name, picture in pictures.items():
             (scratch / f"{name}.png").write_bytes(picture)
+        sampled = by_blocks.notes() if by_blocks else []
         contents = Contents(
             tables=tables,
             pictures=pictures,
             effects=found,
-            warnings=list(dict.fromkeys([*notes(), *_warnings(run.result), *_warnings(fit)])),
+            warnings=list(
+                dict.fromkeys([*notes(), *_warnings(run.result), *_warnings(fit), *sampled])
+            ),
             close_up=close_up,
             n_regions=n_regions,
             files=[name for name in names.NAMES if (scratch / name).exists()],
