@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from functools import partial
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 from bayesmeth._cli.options import Problem, Source
@@ -64,9 +64,14 @@ def load(problem: Problem, *, candidates: bool = False, large: bool = False) -> 
     return model, sites
 
 
-def _has_one_context(sites: pd.DataFrame) -> bool:
-    labels = sites.get("context")
-    return labels is not None and labels.dtype == "category" and labels.nunique(dropna=False) == 1
+def _counts(sites: Any, name: str) -> Counter[Any]:
+    from bayesmeth._data.groups import count_labels
+
+    return sites.counts(name) if is_large(sites) else count_labels(sites.get(name))
+
+
+def _has_one_context(sites: Any) -> bool:
+    return list(_counts(sites, "context").values()) == [len(sites)]
 
 
 def _say_what_is_derived(model: Model, sites: pd.DataFrame) -> None:
@@ -93,11 +98,8 @@ def is_large(sites: Any) -> bool:
 def _warn_of_unknown_labels(model: Model, sites: Any) -> None:
     if model.process is None or "strand_group" not in model.process.by:
         return
-    from bayesmeth._data.groups import share_of
-
-    share_with = sites.share if is_large(sites) else partial(share_of, sites)
     for group, lacking in (("unknown", "context"), ("CH", "strand")):
-        if (share := share_with("strand_group", group)) > _FEW_UNLABELLED:
+        if (share := _counts(sites, "strand_group")[group] / len(sites)) > _FEW_UNLABELLED:
             warn(
                 f"{share:.0%} of the sites have no {lacking}, which this model uses to tell which "
                 "neighbours are alike; unless all sites are CG, add --fasta with the reference"

@@ -1,6 +1,7 @@
 """A large table of sites, handed out a group of chromosomes at a time."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -50,9 +51,11 @@ def assign_groups(sizes: Mapping[Label, int]) -> dict[Label, int]:
     return groups
 
 
-def share_of(sites: pd.DataFrame, name: str, label: str) -> float:
-    """Of the sites, those whose column `name` has this label."""
-    return float((sites[name] == label).mean()) if name in sites else 0.0
+def count_labels(column: pd.Series | None) -> Counter[Any]:
+    """The levels that occur, in their order, if the column is a factor."""
+    if column is None or not isinstance(column.dtype, pd.CategoricalDtype):
+        return Counter()
+    return +Counter(column.value_counts(sort=False).to_dict())
 
 
 class Table:
@@ -74,8 +77,8 @@ class Table:
     def __len__(self) -> int:
         return self.n_sites
 
-    def share(self, name: str, label: str) -> float:
-        return share_of(self._sites, name, label)
+    def counts(self, name: str) -> Counter[Any]:
+        return count_labels(self._sites.get(name))
 
     def _rows(self, together: bool) -> Iterator[slice | np.ndarray]:
         if together:

@@ -23,6 +23,7 @@ from bayesmeth._data.groups import (
     GROUP_SITES,
     Table,
     assign_groups,
+    count_labels,
     narrowest,
     spilling,
 )
@@ -148,8 +149,8 @@ class Spool(Table):
         if selection.context:
             self.attrs = with_selection(self.attrs, selection)
 
-    def share(self, name: str, label: str) -> float:
-        return self._kinds[name].counts[label] / self.n_sites if name in self._kinds else 0.0
+    def counts(self, name: str) -> Counter[Any]:
+        return self._kinds[name].counts if name in self._kinds else Counter()
 
     def _frame(self, cells: list[pd.DataFrame]) -> pd.DataFrame:
         cells = [
@@ -190,13 +191,10 @@ class _Kind:
     """The type that a column has over all groups: numbers, labels with levels, or other text."""
 
     def __init__(self, column: pd.Series) -> None:
-        self._name, self.dtype, self.levels = column.name, column.dtype, []
-        self.counts: Counter[Any] = Counter()
+        self._name, self.dtype, self.counts = column.name, column.dtype, count_labels(column)
+        self.levels = list(self.counts)
         self._ends: set[Any] = set()
-        if isinstance(self.dtype, pd.CategoricalDtype):
-            self.counts += column.value_counts(sort=False).to_dict()
-            self.levels = list(self.counts)
-        elif self.dtype.kind in "biuf":
+        if self.dtype.kind in "biuf":
             self._ends = {column.min(), column.max()}
         self._is_text = not self._ends and column.notna().any()
 
