@@ -1,7 +1,10 @@
-"""exp and log on lanes, to about one part in 1e15. The C library has no portable vector forms."""
+"""exp and log on lanes, to about one part in 1e13. The C library has no portable vector forms."""
 
 import math
 from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from bayesmeth._native.jit import inline
 from bayesmeth._native.lanes import (
@@ -14,28 +17,30 @@ from bayesmeth._native.lanes import (
 )
 
 _LOG2 = math.log(2)
-# log 2 in two parts, the first short enough that its product with an exponent is exact.
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds to an integer, and leaves it, with the exponent's bias, in the low bits.
 _ROUNDER = 1.5 * 2**52 + 1023
-_EXP = tuple(1 / math.factorial(k) for k in range(13))
+_EXP = tuple(
+    Chebyshev.interpolate(np.exp, 9, (-_LOG2 / 2, _LOG2 / 2)).convert(kind=Polynomial).coef.tolist()
+)
 _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
 
 
 @inline
 def exp(x: Any) -> Any:
-    """2^k exp(r) with |r| <= log(2) / 2. The argument is clamped to [-700, 700]."""
-    x = at_most(at_least(x, -700.0), 700.0)
+    """The argument is clamped to [-700, 700]."""
+    return exp_in_range(at_most(at_least(x, -700.0), 700.0))
+
+
+@inline
+def exp_in_range(x: Any) -> Any:
+    """2^k exp(r) with |r| <= log(2) / 2, for |x| <= 700."""
     rounded = x * (1 / _LOG2) + _ROUNDER
-    k = rounded - _ROUNDER
-    r = x - k * _LOG2_HIGH - k * _LOG2_LOW
-    # Estrin's scheme: short chains of dependence keep the vector units full.
+    r = x - (rounded - _ROUNDER) * _LOG2
+    # The even and the odd powers apart: short chains of dependence keep the vector units full.
     c, r2 = _EXP, r * r
-    r4 = r2 * r2
-    low = c[0] + c[1] * r + r2 * (c[2] + c[3] * r)
-    middle = c[4] + c[5] * r + r2 * (c[6] + c[7] * r)
-    high = c[8] + c[9] * r + r2 * (c[10] + c[11] * r) + r4 * c[12]
-    return (low + r4 * (middle + r4 * high)) * low_bits_as_exponent(rounded)
+    even = c[0] + r2 * (c[2] + r2 * (c[4] + r2 * (c[6] + r2 * c[8])))
+    odd = c[1] + r2 * (c[3] + r2 * (c[5] + r2 * (c[7] + r2 * c[9])))
+    return (even + r * odd) * low_bits_as_exponent(rounded)
 
 
 @inline

@@ -5,9 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from bayesmeth._design.design import Design
-from bayesmeth._native import basis, ep, families, hyperparameters, laplace, processes
+from bayesmeth._native import basis, ep, families, hyperparameters, laplace, pilot, processes
+from bayesmeth._native.climbing import find_modes
+from bayesmeth._native.hyperparameters import Starts
 from bayesmeth._native.integration import Integrated, integrate, point_budget
 from bayesmeth._native.problem import Problem
+from bayesmeth._native.rules import rules
 from bayesmeth._native.smoother import Variances, empty_variances
 from bayesmeth._native.workspace import workspace
 
@@ -35,6 +38,9 @@ class Engine:
             design.x[self.kept], fitted, design.model.intercept_precision
         )
         self._shape = len(value), 1 + len(design.columns), len(self.steps.order)
+        self.large = design.fitted.sum() >= pilot.LARGE
+        self._terms = np.ones(len(design.terms), dtype=bool)
+        self._pilot: Engine | None = None
         self.budget = point_budget(len(value))
         self.problem = Problem(
             self.observed,
@@ -54,7 +60,7 @@ class Engine:
         """Turn to the model of these terms, and forget all earlier work."""
         columns = np.flatnonzero(terms[self.design.term_of_column])
         self.problem = self.problem._replace(basis=basis.rotate(self.candidates, columns))
-        self.problem.warm[0] = False
+        self.problem.warm[0], self._terms = False, terms
 
     def log_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
         """log p(y, theta) for each row of `theta`, or NaN. The last eight stay in the lanes."""
@@ -65,4 +71,17 @@ class Engine:
 
     def integrate(self, rule: str = "auto") -> Integrated:
         self.problem.warm[0] = False
-        return integrate(self.log_density, self.starts, rule, self.budget)
+        return integrate(self.log_density, self.best_starts(), rule, self.budget)
+
+    def best_starts(self) -> Starts:
+        """Most of a climb can be done on fewer sites, or by Laplace in place of EP."""
+        if not self.free or not (self.large or self.method == "ep"):
+            return self.starts
+        if self._pilot is None:
+            thinned = Engine(pilot.thinned(self.design), self.method) if self.large else None
+            self._pilot = thinned or Engine(self.design)
+        self._pilot.choose(self._terms)
+        starts = pilot.only_on(self._pilot.best_starts())
+        modes = find_modes(Engine.log_density, self._pilot, rules(len(self.free)), starts)
+        more_sites = self.design.fitted.sum() / self._pilot.design.fitted.sum()
+        return pilot.from_modes(self.starts, modes, more_sites)

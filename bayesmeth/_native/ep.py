@@ -140,7 +140,7 @@ def smooth(problem: Problem, variances: Variances) -> np.ndarray:
 
 def propagate(sweep: Any, tolerance: float) -> np.ndarray:
     """Call `sweep(damping) -> (log evidence, mismatch)` until each lane is settled, or give NaN."""
-    damping = np.full((1, WIDTH), 0.85)
+    damping = np.full((1, WIDTH), 0.8)
     value, mismatch = sweep(damping)
     for _ in range(MAX_SWEEPS):
         before, worse = value, mismatch
@@ -149,7 +149,7 @@ def propagate(sweep: Any, tolerance: float) -> np.ndarray:
         if not (error > tolerance).any():
             break
         # Sites that move together overshoot together.
-        damping[0] = np.clip(damping[0] * np.where(mismatch > worse, 0.6, 1.05), 0.05, 0.85)
+        damping[0] = np.clip(damping[0] * np.where(mismatch > worse, 0.6, 1.05), 0.05, 0.8)
     return np.where(error < max(tolerance, 1e-3), value, np.nan)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from bayesmeth._native.elementary import exp, log, log1p_unit
+from bayesmeth._native.elementary import exp, exp_in_range, log, log1p_unit
 from bayesmeth._native.jit import inline
 from bayesmeth._native.lanes import absolute, at_least, if_less
 
@@ -36,6 +36,8 @@ def observations(family: str, value: np.ndarray, size: np.ndarray) -> Observatio
         low = np.where(value == 0, start - 1, -np.inf)
         high = np.where(value == size, start + 1, np.inf)
         low[value == size], high[value == 0] = np.inf, -np.inf
+        # Newton's method walks down a tail one unit a step, so it gets a head start.
+        start += 2.0 * ((value == size).astype(float) - (value == 0))
     elif code == POISSON:
         log_size = np.log(np.where(seen, size, 1))
         start = np.log(value + 0.5) - log_size
@@ -49,25 +51,44 @@ def observations(family: str, value: np.ndarray, size: np.ndarray) -> Observatio
 
 
 @inline
+def exponential(family: int, eta: Any) -> Any:
+    """The costly part of the two functions below: the odds of the rarer outcome, or the rate."""
+    if family == BINOMIAL:
+        return exp_in_range(at_least(0.0 - absolute(eta), -_SATURATED))
+    return exp(at_least(eta, -_SATURATED))
+
+
+@inline
 def derivatives(family: int, y: float, n: float, precision: Any, eta: Any) -> tuple[Any, Any]:
     """The slope of the log likelihood, and its negative curvature."""
+    return derivatives_from(family, y, n, precision, eta, exponential(family, eta))
+
+
+@inline
+def derivatives_from(
+    family: int, y: float, n: float, precision: Any, eta: Any, power: Any
+) -> tuple[Any, Any]:
     if family == BINOMIAL:
-        odds = exp(at_least(0.0 - absolute(eta), -_SATURATED))
-        larger = 1.0 / (1.0 + odds)
-        rarer = n * odds * larger
+        larger = 1.0 / (1.0 + power)
+        rarer = n * power * larger
         return if_less(eta, 0.0, y - rarer, rarer + (y - n)), rarer * larger
     if family == POISSON:
-        mean = n * exp(at_least(eta, -_SATURATED))
-        return y - mean, mean
+        return y - n * power, n * power
     return n * precision * (y - eta), n * precision
 
 
 @inline
 def log_likelihood(family: int, y: float, n: float, precision: Any, eta: Any) -> Any:
     """Without the constant of `Observations`."""
+    return log_likelihood_from(family, y, n, precision, eta, exponential(family, eta))
+
+
+@inline
+def log_likelihood_from(
+    family: int, y: float, n: float, precision: Any, eta: Any, power: Any
+) -> Any:
     if family == BINOMIAL:
-        odds = exp(at_least(0.0 - absolute(eta), -_SATURATED))
-        return if_less(eta, 0.0, y, y - n) * eta - n * log1p_unit(odds)
+        return if_less(eta, 0.0, y, y - n) * eta - n * log1p_unit(power)
     if family == POISSON:
-        return y * eta - n * exp(at_least(eta, -_SATURATED))
+        return y * eta - n * power
     return 0.5 * n * (log(precision) - precision * (y - eta) * (y - eta))

@@ -30,7 +30,11 @@ class Layout(NamedTuple):
 class Starts(NamedTuple):
     """Where the search for modes begins."""
 
-    theta: np.ndarray  # [s, d]; NaN means "as at the best mode so far"
+    theta: np.ndarray  # [s, d]; NaN means "as at the best mode with every process on"
+    scale: np.ndarray  # [s, d, d]: of the first stencil
+    n_on: int  # how many starts, the first ones, have every process on
+    off: np.ndarray  # [d]: where a process is switched off; infinite if the prior has no such mode
+    exchange: float  # 1 / the usual gap if theta is a walk's and an iid term's switches; else 0
     parents: np.ndarray  # bool[s, s]: the earlier starts that have one process fewer switched off
     switch_gain: float  # the most that switching a process off can add to the log density
     widest_spacing: np.ndarray  # [d]
@@ -135,7 +139,23 @@ def starts(design: Design, observed: Observations, steps: Steps) -> Starts:
                 parents[child, index[fewer]] = True
     gain = max((varying[k].parameters[0] * (off - on[k]) for k, off in switches.items()), default=0)
     spacing = np.array([_WIDEST_SPACING[each.prior] for each in varying])
-    return Starts(np.array(rows), parents, float(gain), spacing)
+    off_at = np.array([switches.get(k, np.inf) for k in range(len(on))])
+    trades = len(switches) == 2 and roles == [processes.PRECISION, processes.IID]
+    return Starts(
+        np.array(rows),
+        np.tile(0.3 * np.eye(len(on)), (len(rows), 1, 1)),
+        len(rows) - len(index),
+        off_at,
+        1 / _usual_gap(steps) if trades and steps.process == processes.RW1 else 0.0,
+        parents,
+        float(gain),
+        spacing,
+    )
+
+
+def _usual_gap(steps: Steps) -> float:
+    gaps = steps.gap[steps.kind]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
 
 
 def _switched_on(hyperparameter: Hyperparameter, observed: Observations, steps: Steps) -> float:
@@ -143,9 +163,7 @@ def _switched_on(hyperparameter: Hyperparameter, observed: Observations, steps: 
     variance = 1.0
     if observed.family == GAUSSIAN:
         variance = float(observed.value[observed.size > 0].var()) / 2 or 1.0
-    gaps = steps.gap[steps.kind]
-    gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-    own = role(hyperparameter)
+    gap, own = _usual_gap(steps), role(hyperparameter)
     if own == processes.DECAY:
         return -math.log(10 * gap)
     if own >= processes.PACF:

@@ -7,8 +7,9 @@ import numpy as np
 
 from bayesmeth._errors import FitError
 from bayesmeth._native import quadrature
+from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.hyperparameters import Starts
-from bayesmeth._native.modes import Mode, find_modes, fit_quadratic, log_volume, sphere
+from bayesmeth._native.modes import Mode, fit_quadratic, log_volume, sphere
 from bayesmeth._native.quadrature import ACCEPTED_ERROR, Integral, log_sum
 from bayesmeth._native.rules import Rules, rules
 
@@ -61,7 +62,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
     d = starts.theta.shape[1]
     if d == 0:
         value = log_density(starts.theta, TIGHT)
-        modes = [Mode(np.empty(0), np.empty((0, 0)), value, value[0])]
+        modes = [Mode(np.empty(0), np.empty((0, 0)), value, value[0], np.empty(0))]
         integral = Integral(value[0], 0.0, starts.theta, value)
     elif modes := find_modes(_call, log_density, rules(d), starts):
         integral = _BY_RULE[rule](log_density, rules(d), starts, modes, budget)
@@ -103,7 +104,7 @@ def _grid(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
     d = len(starts.widest_spacing)
-    spacing, depth = (0.6, 14.0) if d <= quadrature.MAX_LATTICE_DIMENSION else (1.25, 6.5 + d)
+    spacing, depth = (0.6, 12.0) if d < 3 else (0.8, 10.0) if d == 3 else (1.25, 5.0 + d)
     limit = 200_000
     integral = quadrature.lattice(
         _call, log_density, modes, starts.widest_spacing, spacing, depth, limit

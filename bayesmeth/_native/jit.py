@@ -19,6 +19,9 @@ _PACKAGE = Path(__file__).parents[1]
 _CORE_IMPORT = re.compile(r"^from bayesmeth\.(_native[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+# An index that cannot be negative spares the test for one that counts from the end.
+unsigned: Any = numba.uintp
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, cache on disk, and release the GIL."""

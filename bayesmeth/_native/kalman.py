@@ -12,41 +12,21 @@ import math
 from typing import Any
 
 from bayesmeth._native.basis import Basis
+from bayesmeth._native.columns import add_tile, clear
 from bayesmeth._native.elementary import exp, log
-from bayesmeth._native.jit import inline, kernel
-from bayesmeth._native.lanes import if_less, lanes, spread, sqrt, state_matrix, state_vector
-from bayesmeth._native.processes import COVARIATES, IID, Prior, Steps
-from bayesmeth._native.workspace import BLOCK, EXPONENT, TILE, VOLUME, Normal, Workspace
-
-
-@inline
-def iid_variance(prior: Prior) -> Any:
-    theta = lanes(prior.theta)[IID]
-    return if_less(theta, math.inf, exp(0.0 - theta), 0.0)
-
-
-@inline
-def advance(order: int, transition: Any, kind: int, state: Any) -> None:
-    """state <- A state"""
-    moved = state_vector()
-    for i in range(order):
-        moved[i] = transition[kind, i, 0] * state[0]
-        for j in range(1, order):
-            moved[i] += transition[kind, i, j] * state[j]
-    for i in range(order):
-        state[i] = moved[i]
-
-
-@inline
-def retreat(order: int, transition: Any, kind: int, adjoint: Any) -> None:
-    """adjoint <- A' adjoint"""
-    moved = state_vector()
-    for i in range(order):
-        moved[i] = transition[kind, 0, i] * adjoint[0]
-        for j in range(1, order):
-            moved[i] += transition[kind, j, i] * adjoint[j]
-    for i in range(order):
-        adjoint[i] = moved[i]
+from bayesmeth._native.jit import inline, kernel, unsigned
+from bayesmeth._native.lanes import (
+    exponent_field,
+    if_less,
+    lanes,
+    mantissa,
+    spread,
+    sqrt,
+    state_matrix,
+    state_vector,
+)
+from bayesmeth._native.processes import COVARIATES, Prior, Steps, advance, iid_variance
+from bayesmeth._native.workspace import EXPONENT, SCORE, TILE, VOLUME, Normal, Workspace
 
 
 @inline
@@ -69,122 +49,47 @@ def _predict_covariance(order: int, transition: Any, noise: Any, kind: int, stat
             state[i, j], state[j, i] = total, total
 
 
-@inline
-def filter_columns(
-    order: int, transition: Any, kind: int, gain: Any, x: Any, t: int, columns: Any, tile: Any
-) -> None:
-    """Take site t into every column's state, and leave the columns' innovations in the tile."""
-    state, own = state_vector(), state_matrix()
-    local = state_vector()
-    for i in range(order):
-        local[i] = gain[i]
-        for j in range(order):
-            own[i, j] = transition[kind, i, j]
-    for column in range(len(x)):
-        for i in range(order):
-            state[i] = own[i, 0] * columns[column, 0]
-            for j in range(1, order):
-                state[i] += own[i, j] * columns[column, j]
-        innovation = x[column, t] - state[0]
-        tile[t & (TILE - 1), column] = innovation
-        for i in range(order):
-            columns[column, i] = state[i] + local[i] * innovation
-
-
-@inline
-def _add_tile(count: int, p: int, tile: Any, weights: Any, gram: Any, gradient: Any) -> None:
-    """Add the tile's outer products to the lower triangle, one 4 x 4 block at a time."""
-    zero = spread(0.0)
-    for i in range(0, p, BLOCK):
-        for j in range(0, i, BLOCK):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = zero
-            for t in range(count):
-                w = weights[t, 0]
-                v0, v1, v2, v3 = tile[t, j], tile[t, j + 1], tile[t, j + 2], tile[t, j + 3]
-                a, b = w * tile[t, i], w * tile[t, i + 1]
-                c, d = w * tile[t, i + 2], w * tile[t, i + 3]
-                a0, a1, a2, a3 = a0 + a * v0, a1 + a * v1, a2 + a * v2, a3 + a * v3
-                b0, b1, b2, b3 = b0 + b * v0, b1 + b * v1, b2 + b * v2, b3 + b * v3
-                c0, c1, c2, c3 = c0 + c * v0, c1 + c * v1, c2 + c * v2, c3 + c * v3
-                d0, d1, d2, d3 = d0 + d * v0, d1 + d * v1, d2 + d * v2, d3 + d * v3
-            _add_row(gram, i, j, a0, a1, a2, a3)
-            _add_row(gram, i + 1, j, b0, b1, b2, b3)
-            _add_row(gram, i + 2, j, c0, c1, c2, c3)
-            _add_row(gram, i + 3, j, d0, d1, d2, d3)
-        a0 = b0 = b1 = c0 = c1 = c2 = d0 = d1 = d2 = d3 = g0 = g1 = g2 = g3 = zero
-        for t in range(count):
-            w, u = weights[t, 0], weights[t, 1]
-            v0, v1, v2, v3 = tile[t, i], tile[t, i + 1], tile[t, i + 2], tile[t, i + 3]
-            a, b, c, d = w * v0, w * v1, w * v2, w * v3
-            a0, b0, b1 = a0 + a * v0, b0 + b * v0, b1 + b * v1
-            c0, c1, c2 = c0 + c * v0, c1 + c * v1, c2 + c * v2
-            d0, d1, d2, d3 = d0 + d * v0, d1 + d * v1, d2 + d * v2, d3 + d * v3
-            g0, g1, g2, g3 = g0 + u * v0, g1 + u * v1, g2 + u * v2, g3 + u * v3
-        _add_row(gram, i, i, a0, zero, zero, zero)
-        _add_row(gram, i + 1, i, b0, b1, zero, zero)
-        _add_row(gram, i + 2, i, c0, c1, c2, zero)
-        _add_row(gram, i + 3, i, d0, d1, d2, d3)
-        gradient[i] += g0
-        gradient[i + 1] += g1
-        gradient[i + 2] += g2
-        gradient[i + 3] += g3
-
-
-@inline
-def _add_row(gram: Any, i: int, j: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    gram[i, j] += a
-    gram[i, j + 1] += b
-    gram[i, j + 2] += c
-    gram[i, j + 3] += d
-
-
 @kernel
 def assemble(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> None:
     """Filter, and form the normal equations. Those of independent chains add up."""
+    clear(work)
     factors, track, normal = work
-    order, x, n_sites = len(steps.order), basis.x, len(steps.kind)
+    order, n_sites = len(steps.order), len(steps.kind)
     transition, noise, iid = lanes(prior.transition), lanes(prior.noise), iid_variance(prior)
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
-    columns, tile, tile_weights = lanes(track.columns), lanes(track.tile), lanes(track.tile_weights)
-    gram, gradient = lanes(normal.gram), lanes(normal.gradient)
-    for i in range(len(x)):
-        gradient[i] = 0.0
-        for j in range(i + 1):
-            gram[i, j] = 0.0
-        for j in range(order):
-            columns[i, j] = 0.0
-
-    mean, gain, variance = state_vector(), state_vector(), state_matrix()
-    exponent, volume, product = spread(0.0), spread(0.0), spread(1.0)
+    tile, gains = lanes(track.tile), lanes(track.gains)
+    mean, variance = state_vector(), state_matrix()
+    exponent, doublings, product = spread(0.0), spread(0.0), spread(1.0)
     for first in range(0, n_sites, TILE):
         count = min(TILE, n_sites - first)
         for t in range(first, first + count):
-            kind, g, w = steps.kind[t], slope[t], weight[t]
+            kind, g, w, row = steps.kind[unsigned(t)], slope[t], weight[t], t - first
             advance(order, transition, kind, mean)
             _predict_covariance(order, transition, noise, kind, variance)
             base = 1.0 + w * iid
             f = 1.0 / (base + w * variance[0, 0])
             r = centre[t] - offset[t] - mean[0]
             score = f * (g + w * r)
-            exponent += 0.5 * (f * g * (g * (variance[0, 0] + iid) - r) - score * r)
-            shrink[t], tile_weights[t - first, 0], tile_weights[t - first, 1] = f, w * f, score
+            exponent += f * g * (g * (variance[0, 0] + iid) - r) - score * r
+            shrink[t], tile[row, SCORE], gains[row, 0] = f, score, w * f
             for i in range(order):
                 covariance[t, i] = variance[i, 0]
-                gain[i] = variance[i, 0] * w * f
+                gains[row, 1 + i] = variance[i, 0] * w * f
                 mean[i] += variance[i, 0] * score
             for i in range(1, order):
                 for j in range(1, order):
-                    variance[i, j] -= gain[i] * variance[0, j]
+                    variance[i, j] -= gains[row, 1 + i] * variance[0, j]
             for i in range(order):
                 variance[i, 0] = variance[0, i] = variance[i, 0] * base * f
-            filter_columns(order, transition, kind, gain, x, t, columns, tile)
             product *= f
-            if t & 7 == 7:
-                volume, product = volume + log(product), spread(1.0)
-        _add_tile(count, len(x), tile, tile_weights, gram, gradient)
+            if t & 7 == 7:  # before the product can underflow
+                doublings += exponent_field(product) - 1023.0
+                product = if_less(0.0, product, mantissa(product), math.nan)
+        add_tile(steps, prior, basis.x, work, first, count)
     totals = lanes(normal.totals)
-    totals[EXPONENT], totals[VOLUME] = exponent, 0.5 * (volume + log(product))
+    totals[EXPONENT] = 0.5 * exponent
+    totals[VOLUME] = 0.5 * (doublings * math.log(2) + log(product))
 
 
 @kernel

@@ -5,21 +5,39 @@ search, which lanes could not share, a site's point of expansion may move only s
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from bayesmeth._native.elementary import exp
-from bayesmeth._native.families import Observations, derivatives, log_likelihood
+from bayesmeth._native.families import (
+    BINOMIAL,
+    Observations,
+    derivatives_from,
+    exponential,
+    log_likelihood_from,
+)
 from bayesmeth._native.hyperparameters import log_prior
-from bayesmeth._native.jit import compiled, kernel
+from bayesmeth._native.jit import compiled, inline, kernel, unsigned
 from bayesmeth._native.kalman import assemble, solve
-from bayesmeth._native.lanes import WIDTH, absolute, any_less, at_most, if_less, lanes, spread
+from bayesmeth._native.lanes import (
+    WIDTH,
+    absolute,
+    any_less,
+    at_least,
+    at_most,
+    if_less,
+    lanes,
+    spread,
+)
 from bayesmeth._native.problem import Problem, move_to, predict, start_cold, within_reach
 from bayesmeth._native.processes import RESPONSE, Prior
 from bayesmeth._native.smoother import smooth_means, take_step
-from bayesmeth._native.workspace import EXPONENT, VOLUME, Workspace
+from bayesmeth._native.workspace import EXPONENT, TILE, VOLUME, Workspace
 
 MAX_STEPS = 300
+# A site's share of the error is u^2 times this, times its weight over _FULL_WEIGHT if that is less.
+_ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
 
 
 @kernel
@@ -28,20 +46,39 @@ def expand(
 ) -> None:
     """Expand each likelihood at `track.mean`, or as near as `radius` allows.
 
-    `error` gets a bound on what one more step would change in the log determinant: after a step of
-    u the next is below u^2 / 2, and counts by the site's leverage, for which 30 * weight stands in.
+    `error` estimates what one more step would change in the log determinant. After a step of u
+    the next is of order u^2, and counts by the site's leverage, which grows with its weight.
     """
-    centre, slope, weight = work.factors
+    if observed.family == BINOMIAL:  # a copy of the loops without the tests of the family
+        lanes(error)[0] = _expand(BINOMIAL, observed, prior, work, radius)
+    else:
+        lanes(error)[0] = _expand(observed.family, observed, prior, work, radius)
+
+
+@inline
+def _expand(
+    family: int, observed: Observations, prior: Prior, work: Workspace, radius: float
+) -> Any:
+    centre, slope, weight = lanes(work.factors[0]), lanes(work.factors[1]), lanes(work.factors[2])
     target, precision = lanes(work.track.mean), exp(lanes(prior.theta)[RESPONSE])
-    total = spread(0.0)
-    for t in range(len(observed.value)):
-        old = lanes(centre)[t]
-        new = within_reach(observed, t, old, target[t], radius)
-        g, w = derivatives(observed.family, observed.value[t], observed.size[t], precision, new)
-        step = target[t] - old
-        total += at_most(15.0 * (w + lanes(weight)[t]), 1.0) * step * step
-        lanes(centre)[t], lanes(slope)[t], lanes(weight)[t] = new, g, w
-    lanes(error)[0] = 0.25 * total
+    scratch, total, n_sites = lanes(work.track.pair), spread(0.0), len(observed.value)
+    # Short loops run faster than one long one, as more of their iterations overlap.
+    for first in range(0, n_sites, TILE):
+        count = min(TILE, n_sites - first)
+        for row in range(count):
+            t = unsigned(first + row)
+            step = target[t] - centre[t]
+            centre[t] = within_reach(observed, t, centre[t], target[t], radius)
+            scratch[row, 1] = step * step
+        for row in range(count):
+            scratch[row, 0] = exponential(family, centre[first + row])
+        for row in range(count):
+            t = unsigned(first + row)
+            y, n = observed.value[t], observed.size[t]
+            slope[t], w = derivatives_from(family, y, n, precision, centre[t], scratch[row, 0])
+            total += at_most(w + weight[t], 2 * _FULL_WEIGHT) * scratch[row, 1]
+            weight[t] = w
+    return total * (_ERROR_A_SITE / (2 * _FULL_WEIGHT))
 
 
 @kernel
@@ -50,10 +87,15 @@ def total_log_likelihood(
 ) -> None:
     """At the points of expansion."""
     centre, precision = lanes(work.factors.centre), exp(lanes(prior.theta)[RESPONSE])
-    total = spread(observed.constant)
-    for t in range(len(observed.value)):
-        y, n = observed.value[t], observed.size[t]
-        total += log_likelihood(observed.family, y, n, precision, centre[t])
+    scratch, total, family = lanes(work.track.pair), spread(observed.constant), observed.family
+    for first in range(0, len(observed.value), TILE):
+        count = min(TILE, len(observed.value) - first)
+        for row in range(count):
+            scratch[row, 0] = exponential(family, centre[first + row])
+        for row in range(count):
+            t = unsigned(first + row)
+            y, n = observed.value[t], observed.size[t]
+            total += log_likelihood_from(family, y, n, precision, centre[t], scratch[row, 0])
     lanes(out)[0] = total
 
 
@@ -71,13 +113,14 @@ def find_mode(problem: Problem, tolerance: float, out: np.ndarray) -> None:
     volume, error = spread(math.inf), spread(math.inf)
     for step in range(MAX_STEPS):
         # A step under log 2 at most doubles a weight, and then Newton's method cannot cycle.
-        expand(observed, prior, work, 2.0 if step < 20 else 0.7, out)
+        expand(observed, prior, work, 3.0 if step < 10 else 1.5 if step < 20 else 0.7, out)
         assemble(steps, prior, basis, work)
         solve(prior, basis, work.normal)
         if step > 0:
             # Under separation the weights are tiny, and only the determinant shows the drift.
-            drift = totals[VOLUME] - volume
-            error = result[0] + at_most(absolute(drift), 0.5) * absolute(drift) * 0.25
+            drift = absolute(totals[VOLUME] - volume)
+            slow = at_most(drift, 0.5)
+            error = at_least(at_least(0.04 * drift, result[0]), 0.2 * slow * slow)
             if not any_less(tolerance, error):
                 break
         volume = totals[VOLUME]
@@ -95,9 +138,10 @@ def log_densities(problem: Problem, theta: np.ndarray, tolerance: float) -> np.n
     for first in range(0, len(theta), WIDTH):
         batch = theta[first : first + WIDTH]
         weights, _ = move_to(problem.layout, problem.steps, problem.prior, batch)
-        if not problem.warm[0]:
+        if problem.warm[0]:
+            _extrapolate(weights, problem.work)
+        else:
             start_cold(problem.observed, problem.work)
-        _extrapolate(weights, problem.work)
         find_mode(problem, tolerance, out)
         problem.warm[0] = True
         for lane in range(len(batch)):

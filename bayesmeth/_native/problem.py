@@ -8,7 +8,7 @@ from bayesmeth._native.basis import Basis
 from bayesmeth._native.families import Observations
 from bayesmeth._native.hyperparameters import Layout, load
 from bayesmeth._native.jit import compiled, inline, kernel
-from bayesmeth._native.lanes import WIDTH, at_least, at_most, lanes
+from bayesmeth._native.lanes import WIDTH, at_least, at_most, lanes, spread
 from bayesmeth._native.processes import Prior, Steps, tabulate
 from bayesmeth._native.workspace import Workspace
 
@@ -51,7 +51,7 @@ def move_to(layout: Layout, steps: Steps, prior: Prior, theta: np.ndarray) -> tu
             distance += new[k, lane] ** 2
         farthest = max(farthest, np.sqrt(distance))
         for k in range(d):
-            new[k, lane] *= REACH / max(REACH, np.sqrt(distance))
+            new[k, lane] *= REACH / max(REACH, np.sqrt(distance)) * (distance < (3 * REACH) ** 2)
     weights = np.full((WIDTH, WIDTH), 1 / WIDTH)
     for k in range(d):  # Gram-Schmidt on the old points; the ridge tames a direction they lack
         norm = 1e-4 + 1e-3 * min(farthest, REACH) ** 2
@@ -88,8 +88,9 @@ def within_reach(observed: Observations, t: int, old: Any, new: Any, radius: flo
 
 @kernel
 def start_cold(observed: Observations, work: Workspace) -> None:
-    centre, offset = lanes(work.factors.centre), lanes(work.track.offset)
+    """Leave nothing of earlier work that could reach the result."""
     for t in range(len(observed.start)):
-        centre[t], offset[t] = observed.start[t], 0.0
+        lanes(work.factors.centre)[t] = lanes(work.track.mean)[t] = spread(observed.start[t])
+        lanes(work.factors.weight)[t] = lanes(work.track.offset)[t] = spread(0.0)
     for j in range(len(work.normal.coefficients)):
         lanes(work.normal.coefficients)[j] = 0.0

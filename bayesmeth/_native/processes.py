@@ -4,6 +4,7 @@ Sites that follow their neighbour by the same gap share A and Q, so both are tab
 A chain starts with A = 0, and a replicate has A = I and Q = 0. The filter knows only the tables.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from bayesmeth._design.design import Design
 from bayesmeth._native.elementary import exp, one_minus_exp
 from bayesmeth._native.jit import inline, kernel
-from bayesmeth._native.lanes import MAX_ORDER, allocate, lanes, state_matrix, state_vector
+from bayesmeth._native.lanes import MAX_ORDER, allocate, if_less, lanes, state_matrix, state_vector
 from bayesmeth._spec.priors import WALK_START_SD
 
 NONE, RW1, OU, AR = range(4)
@@ -63,6 +64,36 @@ def steps(design: Design, kept: np.ndarray) -> Steps:
 def empty_prior(steps: Steps) -> Prior:
     shape = len(steps.gap), len(steps.order), len(steps.order)
     return Prior(allocate(N_ROLES), allocate(*shape), allocate(*shape))
+
+
+@inline
+def iid_variance(prior: Prior) -> Any:
+    theta = lanes(prior.theta)[IID]
+    return if_less(theta, math.inf, exp(0.0 - theta), 0.0)
+
+
+@inline
+def advance(order: int, transition: Any, kind: int, state: Any) -> None:
+    """state <- A state"""
+    moved = state_vector()
+    for i in range(order):
+        moved[i] = transition[kind, i, 0] * state[0]
+        for j in range(1, order):
+            moved[i] += transition[kind, i, j] * state[j]
+    for i in range(order):
+        state[i] = moved[i]
+
+
+@inline
+def retreat(order: int, transition: Any, kind: int, adjoint: Any) -> None:
+    """adjoint <- A' adjoint"""
+    moved = state_vector()
+    for i in range(order):
+        moved[i] = transition[kind, 0, i] * adjoint[0]
+        for j in range(1, order):
+            moved[i] += transition[kind, j, i] * adjoint[j]
+    for i in range(order):
+        adjoint[i] = moved[i]
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._native.basis import orthogonalise
+from bayesmeth._native.climbing import with_outer_sphere
 from bayesmeth._native.hyperparameters import Starts
 from bayesmeth._native.jit import compiled, either
 from bayesmeth._native.lanes import WIDTH
@@ -42,23 +43,25 @@ def failure(d: int) -> Integral:
 
 
 @compiled
-def _two_spheres(rules: Rules, mode: Mode, outer_values: np.ndarray) -> Integral:
+def _two_spheres(rules: Rules, mode: Mode) -> Integral:
     """Gauss-Radau on the centre and both spheres, corrected to be exact for a Gaussian."""
     d, n_inner = len(mode.centre), len(rules.inner)
     quadratic = fit_quadratic(rules, mode.values, rules.radii[0])
     count = 1 + n_inner + len(rules.outer)
     z, log_weight, gaussian = np.zeros((count, d)), np.empty(count), np.empty(count)
-    exact, worst, mean_miss, volume = 0.0, 0.0, 0.0, log_volume(mode.scale)
+    top, width, volume = 0.0, 0.0, log_volume(mode.scale)
+    excess, deficit, heaviest = 0.0, 0.0, -math.inf
     for k in range(d):
         if not quadratic.curvature[k] > 0.3:
             return failure(d)
-        exact += quadratic.slope[k] ** 2 / quadratic.curvature[k] - math.log(quadratic.curvature[k])
+        top += 0.5 * quadratic.slope[k] ** 2 / quadratic.curvature[k]
+        width -= 0.5 * math.log(quadratic.curvature[k])
     for m in range(count):
         outer = m > n_inner
         unit = rules.outer if outer else rules.inner
         radius, index = (rules.radii[int(outer)], m - 1 - outer * n_inner) if m else (0.0, 0)
         share = rules.weights[1 + outer] / len(unit) if m else rules.weights[0]
-        rise = (outer_values[index] if outer else mode.values[m]) - mode.values[0]
+        rise = (mode.outer_values[index] if outer else mode.values[m]) - mode.values[0]
         if math.isnan(rise):
             return failure(d)
         expected = 0.0
@@ -70,13 +73,14 @@ def _two_spheres(rules: Rules, mode: Mode, outer_values: np.ndarray) -> Integral
         log_weight[m] = math.log(share) + 0.5 * radius**2 + rise
         gaussian[m] = math.log(share) + 0.5 * radius**2 + expected
         if outer:
-            worst = max(worst, rise + 0.5 * radius**2)
-            mean_miss += math.exp(log_weight[m]) - math.exp(gaussian[m])
-    shift = mode.values[0] + volume + 0.5 * exact - log_sum(gaussian)
+            excess, deficit = max(excess, rise - expected), max(deficit, expected - rise)
+            heaviest = max(heaviest, rise + 0.5 * radius**2)
+    shift = mode.values[0] + volume + top + width - log_sum(gaussian)
     for m in range(count):
         log_weight[m] += shift
-    # What lies beyond the outer sphere is judged by how much heavier than normal the tail is on it.
-    error = 0.3 * abs(mean_miss) + 1e-3 * rules.weights[2] / 0.045 * math.exp(1.3 * worst)
+    # The outer sphere shows how far the density is from its quadratic, and how heavy its tail is.
+    # The constants bound the error that a fine grid shows on simulated problems.
+    error = 0.01 * excess**4 + 0.0025 * deficit + 0.02 * math.exp(2 * (heaviest - top - 2.9))
     theta = sphere(mode.centre, mode.scale, z[1:].copy(), 1.0)
     return Integral(log_sum(log_weight), error, theta, log_weight)
 
@@ -84,8 +88,7 @@ def _two_spheres(rules: Rules, mode: Mode, outer_values: np.ndarray) -> Integral
 @either
 def spheres(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Integral:
     """The mass of one mode from a central composite design around its stencil."""
-    points = sphere(mode.centre, mode.scale, rules.outer, rules.radii[1])
-    return _two_spheres(rules, mode, evaluate(problem, points[1:], TOLERANCE))
+    return _two_spheres(rules, with_outer_sphere(evaluate, problem, rules, mode))
 
 
 @compiled
@@ -167,18 +170,20 @@ def lattice(
     depth: float,
     budget: int,
 ) -> Integral:
-    """Flood a lattice from every mode, until the density is `depth` below the sum so far.
+    """Flood a lattice from every mode, until the density is `depth` below the top.
 
     It follows plateaus and bent ridges. `spacing` is in standard deviations.
     """
     d, origin, cell = len(widest), modes[0].centre, _cell(modes, widest, spacing)
     keys, values = np.empty(budget + 2 * d * WIDTH + len(modes), np.int64), np.empty(budget + WIDTH)
-    count, done, total = 0, 0, -math.inf
+    count, done, shore = 0, 0, math.inf
     for mode in modes:
         key = _key_near(cell, origin, mode.centre)
         if key < 0:
             return failure(d)
-        count, total = _enqueue(keys, count, key), max(total, mode.values[0])
+        # A wide mode holds the best one's mass at a lower height, so it is followed further down.
+        shore = min(shore, mode.values[0] + modes[0].log_mass - mode.log_mass - depth)
+        count = _enqueue(keys, count, key)
     seeds = count
     while done < count:
         if count > budget:
@@ -189,8 +194,7 @@ def lattice(
             values[m] = batch[m - done]
             if math.isnan(values[m]):
                 return failure(d)
-            total = np.logaddexp(total, values[m])
-            if m < seeds or values[m] > total - depth:
+            if m < seeds or values[m] > shore:
                 for k in range(d):
                     if not 0 < (keys[m] >> (_BITS * k)) % 2**_BITS < 2**_BITS - 1:
                         return failure(d)
@@ -211,7 +215,7 @@ def adaptive(
         best = spheres(evaluate, problem, rules, modes[0])
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
-        finer = lattice(evaluate, problem, modes, starts.widest_spacing, spacing, 6.5 + d, budget)
+        finer = lattice(evaluate, problem, modes, starts.widest_spacing, spacing, 5.0 + d, budget)
         if finer.error == math.inf:
             break
         best, spacing = finer, 0.6 * spacing

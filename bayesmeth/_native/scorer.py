@@ -10,10 +10,11 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native import laplace
 from bayesmeth._native.basis import Candidates, rotate
+from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.hyperparameters import Starts
+from bayesmeth._native.indirect import address, call_at
 from bayesmeth._native.jit import compiled, either
-from bayesmeth._native.modes import find_modes
 from bayesmeth._native.problem import Problem
 from bayesmeth._native.quadrature import ACCEPTED_ERROR, MAX_LATTICE_DIMENSION, adaptive
 from bayesmeth._native.rules import Rules, rules
@@ -33,15 +34,16 @@ class Scorer:
     def score(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of bool[n, terms]: the log evidence (NaN if it failed), and whether not."""
         if not hasattr(self._local, "engine"):
-            self._local.engine = Engine(self.design, self.method)
-        engine: Engine = self._local.engine
+            self._local.engine = engine = Engine(self.design, self.method)
+            self._evaluator = address(laplace.log_densities, engine.problem, np.empty((0, 0)), 1.0)
+        engine = self._local.engine
         models = np.asarray(models, dtype=bool)
         log_evidence, d = np.full(len(models), np.nan), len(engine.free)
         usual = (self.method, self.integration, len(engine.steps.order)) == ("laplace", "auto", 1)
-        if usual and 0 < d <= MAX_LATTICE_DIMENSION:
+        if usual and 0 < d <= MAX_LATTICE_DIMENSION and not engine.large:
             columns = np.ascontiguousarray(models[:, self.design.term_of_column])
-            settings = rules(d), engine.starts, engine.budget
-            _score(engine.problem, engine.candidates, *settings, columns, log_evidence)
+            settings = engine.candidates, rules(d), engine.starts, engine.budget
+            _score(self._evaluator, engine.problem, *settings, columns, log_evidence)
         for index in np.flatnonzero(np.isnan(log_evidence)):
             engine.choose(models[index])
             try:
@@ -54,12 +56,13 @@ class Scorer:
 
 
 @either
-def _evaluate(problem: Problem, theta: np.ndarray, tolerance: float) -> Any:
-    return laplace.log_densities(problem, theta, tolerance)
+def _evaluate(target: tuple[int, Problem], theta: np.ndarray, tolerance: float) -> Any:
+    return call_at(target[0], (target[1], theta, tolerance))
 
 
 @compiled
 def _score(
+    evaluator: int,
     shared: Problem,
     candidates: Candidates,
     rules: Rules,
@@ -72,7 +75,8 @@ def _score(
     observed, steps, layout, _, prior, work, warm = shared
     for index in range(len(columns)):
         basis = rotate(candidates, np.flatnonzero(columns[index]))
-        problem, warm[0] = Problem(observed, steps, layout, basis, prior, work, warm), False
+        problem = evaluator, Problem(observed, steps, layout, basis, prior, work, warm)
+        warm[0] = False
         modes = find_modes(_evaluate, problem, rules, starts)
         log_evidence[index] = math.nan
         if len(modes) > 0:

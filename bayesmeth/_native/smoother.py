@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._native.basis import Basis
-from bayesmeth._native.jit import inline, kernel
-from bayesmeth._native.kalman import advance, filter_columns, iid_variance, retreat
+from bayesmeth._native.columns import filter_pair
+from bayesmeth._native.jit import inline, kernel, unsigned
 from bayesmeth._native.lanes import allocate, lanes, spread, state_matrix, state_vector
-from bayesmeth._native.processes import Prior, Steps
+from bayesmeth._native.processes import Prior, Steps, advance, iid_variance, retreat
 from bayesmeth._native.workspace import TILE, Workspace
 
 
@@ -39,14 +39,21 @@ def take_step(basis: Basis, work: Workspace) -> None:
 
 
 @inline
-def _linear_predictor(x: Any, t: int, point: Any) -> Any:
-    even, odd = point[0], spread(0.0)
-    for j in range(1, len(x) - 1, 2):
-        odd += x[j, t] * point[j]
-        even += x[j + 1, t] * point[j + 1]
-    if len(x) & 1 == 0:
-        odd += x[len(x) - 1, t] * point[len(x) - 1]
-    return even + odd
+def _linear_predictor(x: Any, point: Any, offset: Any, first: int, end: int) -> None:
+    """x'c for a few sites, four at a time to share the loads of c."""
+    for start in range(first, end, 4):
+        r, s, t = (
+            unsigned(start),
+            unsigned(min(start + 1, end - 1)),
+            unsigned(min(start + 2, end - 1)),
+        )
+        u = unsigned(min(start + 3, end - 1))
+        a = b = c = d = point[0]
+        for j in range(1, len(x)):
+            row, weight = unsigned(j), point[j]
+            a, b = a + x[row, r] * weight, b + x[row, s] * weight
+            c, d = c + x[row, t] * weight, d + x[row, u] * weight
+        offset[r], offset[s], offset[t], offset[u] = a, b, c, d
 
 
 @kernel
@@ -58,32 +65,41 @@ def smooth_means(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> N
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
     mean, state, adjoint = lanes(track.mean), state_vector(), state_vector()
-    for t in range(n_sites):
-        advance(order, transition, steps.kind[t], state)
-        offset[t] = fixed = _linear_predictor(basis.x, t, point)
-        mean[t] = fixed + state[0]
-        pull = slope[t] + weight[t] * (centre[t] - fixed) - weight[t] * state[0]
-        for i in range(order):
-            state[i] += covariance[t, i] * shrink[t] * pull
+    for first in range(0, n_sites, TILE):
+        end = min(first + TILE, n_sites)
+        _linear_predictor(basis.x, point, offset, first, end)
+        for t in range(first, end):
+            advance(order, transition, steps.kind[unsigned(t)], state)
+            f, w, predicted = shrink[t], weight[t], state[0]
+            pull = slope[t] + w * (centre[t] - offset[t])
+            mean[t] = offset[t] + predicted
+            for i in range(1, order):
+                state[i] += covariance[t, i] * f * (pull - w * predicted)
+            gain = covariance[t, 0] * f
+            state[0] = (1.0 - gain * w) * predicted + gain * pull
     for t in range(n_sites - 1, -1, -1):
-        score = shrink[t] * (slope[t] + weight[t] * (centre[t] - mean[t]))
-        later = covariance[t, 0] * shrink[t] * adjoint[0]
+        f, w, variance = shrink[t], weight[t], covariance[t, 0]
+        score = f * (slope[t] + w * (centre[t] - mean[t]))
+        smoothed = mean[t] + (variance + iid) * score
         for i in range(1, order):
-            later += covariance[t, i] * shrink[t] * adjoint[i]
-        mean[t] += (covariance[t, 0] + iid) * score + later
-        adjoint[0] = adjoint[0] + score - weight[t] * later
-        retreat(order, transition, steps.kind[t], adjoint)
+            later = covariance[t, i] * f * adjoint[i]
+            smoothed, score = smoothed + later, score - w * later
+        mean[t] = smoothed + variance * f * adjoint[0]
+        adjoint[0] = (1.0 - variance * f * w) * adjoint[0] + score
+        retreat(order, transition, steps.kind[unsigned(t)], adjoint)
 
 
 @inline
 def _filter_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int) -> None:
-    order, track, gain = len(steps.order), work.track, state_vector()
-    covariance, shrink = lanes(track.covariance), lanes(track.shrink)
-    transition, columns, tile = lanes(prior.transition), lanes(track.columns), lanes(track.tile)
-    for t in range(first, min(first + TILE, len(steps.kind))):
-        for i in range(order):
-            gain[i] = covariance[t, i] * lanes(work.factors.weight)[t] * shrink[t]
-        filter_columns(order, transition, steps.kind[t], gain, x, t, columns, tile)
+    """Each column's innovations, with weight 1."""
+    track, count = work.track, min(TILE, len(steps.kind) - first)
+    covariance, shrink, gains = lanes(track.covariance), lanes(track.shrink), lanes(track.gains)
+    for t in range(first, first + count):
+        gains[t - first, 0] = 1.0
+        for i in range(len(steps.order)):
+            gains[t - first, 1 + i] = covariance[t, i] * lanes(work.factors.weight)[t] * shrink[t]
+    for column in range(0, len(x), 2):
+        filter_pair(steps, prior, x, work, first, count, column)
 
 
 @inline
@@ -151,7 +167,7 @@ def smooth_variances(
                     pulled[i] += information[i, k] * covariance[t, k]
                 explained += covariance[t, i] * pulled[i]
             for j in range(p):
-                z = tile[row, j]
+                z = tile[row, 1 + j]
                 for i in range(order):
                     adjoint[i] = adjoints[j, i]
                     z -= covariance[t, i] * adjoint[i]
@@ -160,8 +176,8 @@ def smooth_variances(
                 for i in range(order):
                     adjoints[j, i] = adjoint[i]
                 for k in range(j):
-                    z -= factor[j, k] * tile[row, k]
-                tile[row, j] = z = z * inverse[j]
+                    z -= factor[j, k] * tile[row, 1 + k]
+                tile[row, 1 + j] = z = z * inverse[j]
                 uncertain += z * z
             lanes(variances.of_eta)[t] = f * (covariance[t, 0] + iid + f * (uncertain - explained))
             # N <- (I - k H)' N (I - k H) + H' wf H, with gain k = c wf and H = (1, 0, ...).

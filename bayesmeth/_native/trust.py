@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmeth._design.design import Design
+from bayesmeth._native import pilot
 from bayesmeth._native.engine import Engine
 
 # An error of one nat changes a Bayes factor by a factor of e.
@@ -14,6 +15,9 @@ def laplace_error(design: Design, theta: np.ndarray) -> float:
 
     EP's own error is a small fraction of Laplace's, so this is close to the true error.
     """
+    if design.fitted.sum() >= pilot.LARGE:  # the error adds up over sites
+        sample = pilot.thinned(design)
+        return laplace_error(sample, theta) * float(design.fitted.sum() / sample.fitted.sum())
     engine = Engine(design)
     laplace = engine.log_density(theta[None], 1e-3)[0]
     engine.method = "ep"

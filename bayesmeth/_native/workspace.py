@@ -7,7 +7,7 @@ import numpy as np
 from bayesmeth._native.lanes import allocate
 
 TILE = 32  # sites whose filtered columns are held at once, to stay in the first-level cache
-BLOCK = 4  # the side of the block of the Gram matrix that is summed in registers
+SCORE = 0
 
 
 class Factors(NamedTuple):
@@ -26,8 +26,10 @@ class Track(NamedTuple):
     shrink: np.ndarray  # [T]: f = 1 / (1 + weight * variance of eta_t)
     mean: np.ndarray  # [T]: of eta_t; the smoother replaces it with the mean given all sites
     columns: np.ndarray  # [p, order]: the state's mean, were each column of x the data
-    tile: np.ndarray  # [TILE, p]: each column less its prediction
-    tile_weights: np.ndarray  # [TILE, 2]: their weights in the Gram matrix and the gradient
+    # For the sites of one tile:
+    gains: np.ndarray  # [TILE, 1 + order]: the weight in the Gram matrix, then the Kalman gain
+    tile: np.ndarray  # [TILE, 1 + p]: the SCORE, then each column's innovation times that weight
+    pair: np.ndarray  # [TILE, 2]: two columns' innovations
 
 
 class Normal(NamedTuple):
@@ -50,7 +52,7 @@ class Workspace(NamedTuple):
 
 def workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
     """For a basis of up to `n_columns` columns, the intercept's included."""
-    p = -(-n_columns // BLOCK) * BLOCK
+    p = n_columns + n_columns % 2
     return Workspace(
         Factors(allocate(n_sites), allocate(n_sites), allocate(n_sites)),
         Track(
@@ -59,7 +61,8 @@ def workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
             allocate(n_sites),
             allocate(n_sites),
             allocate(p, order),
-            allocate(TILE, p),
+            allocate(TILE, 1 + order),
+            allocate(TILE, p + 3),
             allocate(TILE, 2),
         ),
         Normal(allocate(p), allocate(p, p), allocate(p), allocate(2)),

@@ -24,7 +24,7 @@ _FIRST_SCORES = np.linspace(-4.0, 4.0, WIDTH)
 # A spline follows the log density until it has fallen by _DEEP, and must see it fall by _ENOUGH.
 _ENOUGH, _DEEP = 4.5, 40.0
 _PIN = 1e6  # how much more precise than the marginal is the factor that holds a site
-_TOLERANCE = 3e-3
+_TOLERANCE = 6e-4
 _Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 

@@ -1,0 +1,92 @@
+"""The filter run on the columns of x, and the sums of their products: the O(T p^2) of the core.
+
+Work goes a tile of sites at a time, to stay in the first-level cache. Two columns are filtered
+together, and their products with three others are summed together, which fits the sixteen vector
+registers of AVX2.
+"""
+
+from typing import Any
+
+from bayesmeth._native.jit import inline, unsigned
+from bayesmeth._native.lanes import lanes, spread, state_vector
+from bayesmeth._native.processes import Prior, Steps, advance
+from bayesmeth._native.workspace import SCORE, TILE, Workspace
+
+
+@inline
+def clear(work: Workspace) -> None:
+    columns, gram = lanes(work.track.columns), lanes(work.normal.gram)
+    for i in range(len(work.normal.gradient)):
+        lanes(work.normal.gradient)[i] = 0.0
+        for j in range(i + 1):
+            gram[i, j] = 0.0
+        for j in range(work.track.columns.shape[1]):
+            columns[i, j] = 0.0
+
+
+@inline
+def _innovation(steps: Steps, prior: Prior, gains: Any, t: int, value: float, state: Any) -> Any:
+    """A column's value less its prediction. The column's state then takes the value in."""
+    order, transition, row = len(steps.order), lanes(prior.transition), t % unsigned(TILE)
+    if order == 1:  # the same, in fewer operations
+        a, gain = transition[steps.kind[t], 0, 0], gains[row, 1]
+        innovation = value - a * state[0]
+        state[0] = value - (1.0 - gain) * innovation
+        return innovation
+    advance(order, transition, steps.kind[t], state)
+    innovation = value - state[0]
+    for i in range(order):
+        state[i] += gains[row, 1 + i] * innovation
+    return innovation
+
+
+@inline
+def filter_pair(
+    steps: Steps, prior: Prior, x: Any, work: Workspace, first: int, count: int, i: int
+) -> None:
+    """Filter columns i and i + 1 over one tile. A last odd column stands for both."""
+    order, track, k = len(steps.order), work.track, min(i + 1, len(x) - 1)
+    columns, gains = lanes(track.columns), lanes(track.gains)
+    tile, pair = lanes(track.tile), lanes(track.pair)
+    one, other = state_vector(), state_vector()
+    for j in range(order):
+        one[j], other[j] = columns[i, j], columns[i + 1, j]
+    for row in range(count):
+        t, w = unsigned(first + row), gains[row, 0]
+        u = _innovation(steps, prior, gains, t, x[unsigned(i), t], one)
+        v = _innovation(steps, prior, gains, t, x[unsigned(k), t], other)
+        pair[row, 0], pair[row, 1] = u, v
+        tile[row, 1 + i], tile[row, 2 + i] = w * u, w * v
+    for j in range(order):
+        columns[i, j], columns[i + 1, j] = one[j], other[j]
+
+
+@inline
+def add_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int, count: int) -> None:
+    """Add one tile's sites to the gradient and the lower triangle of the Gram matrix."""
+    tile, pair = lanes(work.track.tile), lanes(work.track.pair)
+    for i in range(0, len(x), 2):
+        filter_pair(steps, prior, x, work, first, count, i)
+        for j in range(0, min(i + 2, len(x)) + 1, 3):
+            u0 = u1 = u2 = v0 = v1 = v2 = spread(0.0)
+            for row in range(count):
+                u, v = pair[row, 0], pair[row, 1]
+                a, b, c = tile[row, j], tile[row, j + 1], tile[row, j + 2]
+                u0, v0, u1, v1 = u0 + u * a, v0 + v * a, u1 + u * b, v1 + v * b
+                u2, v2 = u2 + u * c, v2 + v * c
+            _add_sums(work, i, j, u0, u1, u2)
+            _add_sums(work, i + 1, j, v0, v1, v2)
+
+
+@inline
+def _add_sums(work: Workspace, i: int, j: int, a: Any, b: Any, c: Any) -> None:
+    """The sums of column i with the tile's entries j, j + 1 and j + 2."""
+    gram = lanes(work.normal.gram)
+    if j == SCORE:
+        lanes(work.normal.gradient)[i] += a
+    elif j <= i + 1:
+        gram[i, j - 1] += a
+    if j <= i:
+        gram[i, j] += b
+    if j < i:
+        gram[i, j + 1] += c
