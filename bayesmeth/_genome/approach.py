@@ -16,8 +16,8 @@ from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
 from bayesmeth._genome.store import Arrays, Stretch
 from bayesmeth._native import hyperparameters
+from bayesmeth._native.climbing import NEGLIGIBLE, find_modes
 from bayesmeth._native.engine import Engine
-from bayesmeth._native.modes import NEGLIGIBLE, find_modes
 from bayesmeth._native.rules import rules
 
 _PILOT_SITES = 24_000
