@@ -45,22 +45,22 @@ def run_in_cells(plan: Plan, draws_a_chain: int) -> dict[Peak, Run]:
     }
 
 
-def bridge_over_cells(plan: Plan, runs: dict[Peak, Run]) -> Estimate:
-    """The sum over cells. The diagnostics are those of the heaviest one."""
+def bridge_over_cells(plan: Plan, runs: dict[Peak, Run]) -> tuple[Estimate, dict[Peak, float]]:
+    """The sum over cells, with the diagnostics of the heaviest one, and each cell's share of it."""
     cells, left_out = list(runs), 0.0
-    parts = []
+    parts = {}
     for peak in cells:
         try:
-            parts.append(_bridge_in_cell(plan, runs[peak], cells, peak))
+            parts[peak] = _bridge_in_cell(plan, runs[peak], cells, peak)
         except FitError:
             left_out += peak.share
             if left_out > MINOR_SHARE or len(cells) == 1:
                 raise
-    log_masses = np.array([part.log_evidence for part in parts])
-    total = float(logsumexp(log_masses))
-    errors = np.exp(log_masses - total) * [part.se for part in parts]
-    diagnostics = parts[log_masses.argmax()].diagnostics | {"modes": len(parts)}
-    return Estimate(total, float(np.linalg.norm([*errors, left_out])), diagnostics)
+    total = float(logsumexp([part.log_evidence for part in parts.values()]))
+    shares = {peak: float(np.exp(part.log_evidence - total)) for peak, part in parts.items()}
+    errors = [shares[peak] * part.se for peak, part in parts.items()]
+    diagnostics = parts[max(shares, key=shares.__getitem__)].diagnostics | {"modes": len(parts)}
+    return Estimate(total, float(np.linalg.norm([*errors, left_out])), diagnostics), shares
 
 
 def _bridge_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> Estimate:

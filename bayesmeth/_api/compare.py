@@ -57,6 +57,7 @@ def compare(
     -------
     A Dataset over `method`: `log_evidence`, `se`, `converged`, `seconds`, and the `distance` from
     the method named by `reference`. A method that fails has NaN, and the reason in `failure`.
+    Pick a row with ``.sel({"method": "ep"})``: xarray takes ``method=`` for an option of its own.
 
     A list of sets adds the dimension `terms`, the `log_bayes_factor` against the first set, and
     each set's `probability` under equal prior odds.

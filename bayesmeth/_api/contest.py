@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from bayesmeth._results.comparison import SAMPLERS, Marginal, Outcome, weighted_
 from bayesmeth._results.evidence import Evidence
 
 _APPROXIMATE_DRAWS = 4000
-# Up to this many sites, loading compiled code takes longer than the run that is to be timed.
-_WORTH_A_REHEARSAL = 20_000
+_SITES_TO_REHEARSE, _DRAWS_TO_REHEARSE = 50, 100
 
 
 @dataclass
@@ -35,12 +35,9 @@ class Contest:
         rule, approximate = rule or "auto", method in ("laplace", "ep")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayesmethWarning)  # an Evidence lists its own
+            self._rehearse(design, method)
             started = time.perf_counter()
             try:
-                small = len(design.row) <= _WORTH_A_REHEARSAL
-                if approximate and small and label not in self._rehearsed:
-                    self._rehearsed.add(label)
-                    self._evidence(design, method, rule)
                 evidence, marginals = self._evidence(design, method, rule)
             except Exception as error:  # the samplers' libraries raise their own kinds
                 reason = _reason(error)
@@ -52,6 +49,16 @@ class Contest:
                 except Exception as error:
                     notes.append(f"no marginals: {_reason(error)}")
         return Outcome(evidence, evidence.seconds, "", marginals), notes
+
+    def _rehearse(self, design: Design, method: str) -> None:
+        """Run a native method once on a few sites, so that its time leaves out compiling."""
+        if method in self._rehearsed or method not in ("laplace", "ep", "exact"):
+            return
+        self._rehearsed.add(method)
+        few = design.fitted & (np.cumsum(design.fitted) <= _SITES_TO_REHEARSE)
+        small = replace(design.keep(np.zeros(len(design.terms), dtype=bool)), fitted=few)
+        with suppress(Exception):  # the real run will report whatever matters
+            design_evidence(small, method, integration="eb", draws=_DRAWS_TO_REHEARSE, seed=0)
 
     def _evidence(
         self, design: Design, method: str, rule: str

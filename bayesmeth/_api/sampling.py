@@ -106,7 +106,7 @@ def sample_evidence_and_parameters(
     plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
     estimator = _by_harmonic_mean if method == "harmonic-mean" else _by_bridge
     estimate, checked, remarks, modes = estimator(plan, draws_a_chain)
-    notes += remarks + [note for health in checked for note in health.notes]
+    notes += remarks + list(dict.fromkeys(note for health in checked for note in health.notes))
     converged = all(health.converged for health in checked)
     diagnostics: dict[str, Any] = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
     return as_evidence(estimate, method, started, notes, converged=converged, **diagnostics), modes
@@ -139,13 +139,14 @@ class _Sample:
 
 def _by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
     runs = run_in_cells(plan, draws_a_chain)
-    estimate = bridge_over_cells(plan, runs)
-    major = [peak for peak in runs if peak.share > MINOR_SHARE] or runs
-    checked, modes = [], []
-    for peak, run in runs.items():
-        sample = _Sample(plan, [run])
-        checked += [sample.health()] if peak in major else []
-        modes.append((peak.share, sample.parameters))
+    estimate, shares = bridge_over_cells(plan, runs)
+    checked: list[Health] = []
+    modes = []
+    for peak, share in sorted(shares.items(), key=lambda item: -item[1]):
+        sample = _Sample(plan, [runs[peak]])
+        if share > MINOR_SHARE or not checked:
+            checked.append(sample.health())
+        modes.append((share, sample.parameters))
     return estimate, checked, [], modes
 
 

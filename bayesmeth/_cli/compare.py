@@ -88,7 +88,7 @@ def _estimates(one: Any) -> list[dict[str, Any]]:
     """One covariate set's methods, as --json prints them."""
     estimates = []
     for method in one["method"].values:
-        row = one.sel(method=method)
+        row = one.sel({"method": method})
         estimate = {key: row[key].item() for key in (*_OF_A_METHOD, *_OF_A_SET) if key in row}
         estimate |= {key: row[key].item() or None for key in ("reference", "failure")}
         if "mean" in row and row["mean"].notnull().any():

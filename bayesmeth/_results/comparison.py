@@ -80,7 +80,7 @@ def _one_model(outcomes: Mapping[str, Outcome], parameters: Sequence[str]) -> xr
     }
     table = xr.Dataset({k: ("method", v) for k, v in columns.items()}, {"method": list(outcomes)})
     reference = _best(outcomes)
-    level = table["log_evidence"].sel(method=reference).item() if reference else np.nan
+    level = table["log_evidence"].sel({"method": reference}).item() if reference else np.nan
     table = table.assign(distance=table["log_evidence"] - level, reference=reference)
     return table.merge(_marginals(outcomes, parameters)) if parameters else table
 

@@ -153,3 +153,18 @@ def gaussian_fit(design, theta=()):
         gain @ design.value[fitted],
         prior - gain @ prior[fitted],
     )
+
+
+def two_mode_design(spread):
+    """A few noisy values, under a prior that also likes to switch the noise off."""
+    y = stats.norm.ppf((np.arange(40) + 0.5) / 40) * spread
+    response = RESPONSES["gaussian"] | {"precision": 1.0}
+    vague, sites = {"gamma": [1, 5e-5]}, pd.DataFrame({"y": y})
+    return design_for(response, None, vague, sites, formula="1", intercept={"precision": 1})
+
+
+def on_a_grid(design):
+    """The log evidence, and the posterior of the one free hyperparameter with the fits along it."""
+    grid = np.arange(-6, 14, 0.1)
+    log_density, means, _ = zip(*(gaussian_fit(design, [t]) for t in grid), strict=True)
+    return special.logsumexp(log_density) + np.log(0.1), grid, special.softmax(log_density), means

@@ -12,7 +12,7 @@ from bayesmeth._api.inputs import prepare
 from bayesmeth._api.sampling import sample_evidence, sample_posterior
 from bayesmeth._results import storage
 from tests.mcmc import reference
-from tests.mcmc.reference import GAMMA, RESPONSES, design_for
+from tests.mcmc.reference import GAMMA, RESPONSES, design_for, on_a_grid, two_mode_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 TOY = pd.DataFrame({"y": [2.0]})
@@ -28,21 +28,6 @@ def walk_design():
     response = RESPONSES["gaussian"] | {"precision": 4.0}
     process = {"kind": "rw1", "precision": GAMMA}
     return design_for(response, process, 3.0, intercept={"precision": 0.5}, precision=0.5)
-
-
-def two_mode_design(spread):
-    """A few noisy values, under a prior that also likes to switch the noise off."""
-    y = stats.norm.ppf((np.arange(40) + 0.5) / 40) * spread
-    response = RESPONSES["gaussian"] | {"precision": 1.0}
-    vague, sites = {"gamma": [1, 5e-5]}, pd.DataFrame({"y": y})
-    return design_for(response, None, vague, sites, formula="1", intercept={"precision": 1})
-
-
-def on_a_grid(design):
-    """The log evidence, and the posterior of the one free hyperparameter with the fits along it."""
-    grid = np.arange(-6, 14, 0.1)
-    log_density, means, _ = zip(*(reference.gaussian_fit(design, [t]) for t in grid), strict=True)
-    return special.logsumexp(log_density) + np.log(0.1), grid, special.softmax(log_density), means
 
 
 def assert_within_monte_carlo_error(draws, expected):
