@@ -10,6 +10,8 @@ from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH
 
 _MISSED_SHARE = 0.03
+_APART = 0.8  # the most that two chains' shares of draws in one mode may differ
+_WAY_OUT = "the method 'ep' weighs all modes, and a penalised-complexity prior usually leaves one"
 
 
 @dataclass(frozen=True)
@@ -52,18 +54,33 @@ def check_chains(
 
 
 def check_peaks(layout: Layout, peaks: Sequence[Peak], theta: np.ndarray) -> list[str]:
-    """A note if the draws split between the modes otherwise than the mass does."""
-    visits = np.bincount(nearest_peak(peaks, theta).ravel(), minlength=len(peaks))
+    """A note if the draws split between the modes otherwise than the mass does, or only by design.
+
+    `theta` is by (chain, draw, hyperparameter).
+    """
+    nearest = nearest_peak(peaks, theta)
+    visits = np.bincount(nearest.ravel(), minlength=len(peaks))
     shares, seen = np.clip([peak.share for peak in peaks], 0, 1), visits / visits.sum()
     # A mode that chains do reach is allowed Monte Carlo error; one they never reach is not.
     allowed = np.where(seen > 0, _MISSED_SHARE + 0.2 * np.sqrt(shares * (1 - shares)), 0.01)
     worst = int(np.argmax(shares - seen - allowed))
     if shares[worst] - seen[worst] <= allowed[worst]:
-        return []
+        by_chain = (nearest == visits.argmax()).mean(axis=1)
+        if np.ptp(by_chain) < _APART:
+            return []
+        return [
+            "the chains keep to different modes of the hyperparameters, which raises R-hat; they "
+            f"were dealt out by the modes' masses under EP ({_percentages(shares)}), and the draws "
+            f"split {_percentages(seen)}; {_WAY_OUT}"
+        ]
     values = zip(layout.free, peaks[worst].centre, strict=True)
     where = ", ".join(f"{each.name} = {each.natural(value):.3g}" for each, value in values)
     return [
         f"the hyperparameters have a mode at {where} with about {shares[worst]:.0%} of the "
         f"posterior mass but {seen[worst]:.0%} of the draws, as chains seldom cross between modes; "
-        "the method 'ep' weighs all modes, and a penalised-complexity prior usually leaves one"
+        f"{_WAY_OUT}"
     ]
+
+
+def _percentages(shares: np.ndarray) -> str:
+    return ", ".join(f"{share:.0%}" for share in shares)

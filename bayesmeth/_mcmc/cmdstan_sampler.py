@@ -2,11 +2,15 @@
 
 import hashlib
 import logging
+import os
+import re
 import shutil
+import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 import cmdstanpy
 import numpy as np
@@ -19,6 +23,9 @@ from bayesmeth._mcmc.stan_data import program_path
 
 _DIGITS = 17  # CmdStan's default of 6 or 8 would round a log density to 1e-3.
 _NUMBERS_AT_ONCE = 2**20
+_MOST_REJECTED = 20
+_FIT_FOR_MAKE = re.compile(r"[\w./\\:-]+")  # Make takes no space, quote or bracket in a path.
+_LONGEST_REASON = 300
 
 
 def compiled_program() -> cmdstanpy.CmdStanModel:
@@ -27,14 +34,40 @@ def compiled_program() -> cmdstanpy.CmdStanModel:
     with _reporting("compile the program"):
         home = f"{cmdstanpy.cmdstan_path()} {cmdstanpy.cmdstan_version()}"
         key = hashlib.sha256(source.read_bytes() + home.encode()).hexdigest()[:16]
-        cached = platformdirs.user_cache_path("bayesmeth") / f"stan-{key}" / "bayesmeth.exe"
-        if not cached.exists():
-            # Built apart and then moved, so that two processes never share a half-made file.
-            with TemporaryDirectory() as folder:
-                built = cmdstanpy.CmdStanModel(stan_file=shutil.copy(source, folder))
-                with replacing(cached) as scratch:
-                    shutil.copy(str(built.exe_file), scratch)
+        cached = _cache_folder() / f"stan-{key}" / "bayesmeth.exe"
+        if not _starts(cached):
+            _compile(source, cached)
         return cmdstanpy.CmdStanModel(exe_file=str(cached))
+
+
+def _cache_folder() -> Path:
+    folder = platformdirs.user_cache_path("bayesmeth")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else Path(_folder_until_exit().name)
+
+
+@cache
+def _folder_until_exit() -> TemporaryDirectory:
+    return TemporaryDirectory(prefix="bayesmeth-")
+
+
+def _starts(executable: Path) -> bool:
+    """One that exists may not: it links to libraries of CmdStan's, which an update replaces."""
+    try:
+        return subprocess.run([executable, "info"], capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+def _compile(source: Path, executable: Path) -> None:
+    """Built apart and then moved, so that two processes never share a half-made file."""
+    executable.parent.mkdir(exist_ok=True)
+    places = (gettempdir(), str(executable.parent))
+    with TemporaryDirectory(dir=next(filter(_FIT_FOR_MAKE.fullmatch, places), None)) as folder:
+        built = cmdstanpy.CmdStanModel(stan_file=shutil.copy(source, folder))
+        with replacing(executable) as scratch:
+            shutil.copy(str(built.exe_file), scratch)
 
 
 class CmdStanSampler:
@@ -80,15 +113,24 @@ class CmdStanSampler:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """CmdStan takes many points in one call if they come as a CSV file of draws."""
         rows = max(1, _NUMBERS_AT_ONCE // points.shape[1])
-        values = []
+        waiting = [points[start : start + rows] for start in range(0, len(points), rows)]
+        values, rejected = [], 0
         with self._workspace("evaluate the density") as (folder, data):
             file, header = folder / "points.csv", ",".join(self._columns)
-            for start in range(0, len(points), rows):
-                np.savetxt(
-                    file, points[start : start + rows], "%.17g", ",", header=header, comments=""
-                )
-                table = self._program.log_prob(str(file), data, jacobian=True, sig_figs=_DIGITS)
-                values.extend(table["lp__"])
+            while waiting:
+                batch = waiting.pop(0)
+                np.savetxt(file, batch, "%.17g", ",", header=header, comments="")
+                try:
+                    table = self._program.log_prob(str(file), data, jacobian=True, sig_figs=_DIGITS)
+                    values.extend(table["lp__"])
+                except RuntimeError:
+                    # One point at which a value overflows fails its whole file, so halve that.
+                    if len(batch) > 1:
+                        waiting[:0] = np.array_split(batch, 2)
+                    elif (rejected := rejected + 1) <= _MOST_REJECTED:
+                        values.append(-np.inf)
+                    else:
+                        raise
         if len(values) != len(points):
             raise FitError(
                 f"CmdStan gave {len(values)} densities for {len(points)} points; "
@@ -117,7 +159,15 @@ def _reporting(action: str) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, ValueError) as error:
-        reason = " ".join(str(error).split())[:300]
-        raise FitError(f"CmdStan could not {action} ({reason}); use the engine 'stanli'") from error
+        raise FitError(
+            f"CmdStan could not {action} ({_reason(error)}); use the engine 'stanli'"
+        ) from error
     finally:
         logger.disabled = was_disabled
+
+
+def _reason(error: Exception) -> str:
+    """The cause is buried in a log of compiler commands, or of CmdStan's settings."""
+    lines = str(error).splitlines()
+    causes = [line for line in lines if re.search(r"error: |Exception: |\*\*\*|not found", line)]
+    return " ".join(" ".join(causes or lines).split())[:_LONGEST_REASON]

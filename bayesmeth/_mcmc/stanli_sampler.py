@@ -1,5 +1,7 @@
 """Stan through stanli, which interprets the program and needs no C++ toolchain."""
 
+from functools import cache
+
 import numpy as np
 import stanli
 
@@ -8,11 +10,16 @@ from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANC
 from bayesmeth._mcmc.stan_data import program_path
 
 
+@cache
+def _translated_program() -> str:
+    return stanli.stan_to_mir(program_path().read_text(encoding="utf-8"))
+
+
 class StanliSampler:
     engine = "stanli"
 
     def __init__(self, data: str) -> None:
-        self._model = stanli.Model(stan_file=str(program_path()), data=data)
+        self._model = stanli.Model(mir=_translated_program(), data=data)
 
     def sample(
         self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int

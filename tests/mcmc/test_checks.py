@@ -38,6 +38,15 @@ def test_a_mode_that_the_draws_miss_is_named():
     assert check_peaks(layout, [Peak(np.zeros(1), np.eye(1), 1 + 1e-14)], theta) == []
 
 
+def test_chains_that_split_rightly_only_because_they_were_dealt_out_are_noted():
+    layout = Layout(design_for("binomial", None, GAMMA))
+    peaks = [Peak(np.array([10.0]), np.eye(1), 0.7), Peak(np.array([0.0]), np.eye(1), 0.3)]
+    theta = np.full((4, 100, 1), 10.0)
+    theta[3] = 0
+    (note,) = check_peaks(layout, peaks, theta)
+    assert "under EP (70%, 30%), and the draws split 75%, 25%" in note
+
+
 @pytest.mark.parametrize(
     ("shares", "chains"), [([1], [4]), ([0.96, 0.04], [4, 0]), ([0.5, 0.3, 0.2], [2, 1, 1])]
 )

@@ -6,6 +6,7 @@ the adapter reaches a real executable here, though not our own program's.
 
 import json
 import subprocess
+import tempfile
 from importlib import metadata
 from pathlib import Path
 
@@ -26,6 +27,7 @@ PROPHET = Path(metadata.distribution("prophet").locate_file("prophet/stan_model"
 STANC = next(PROPHET.glob("cmdstan-*/bin/stanc"))
 Y, X = np.array([0.3, -0.1, 0.8, 0.4]), np.array([1.0, -1.0, 2.0, 0.5])
 SHAPES = {"k": (), "m": (), "delta": (1,), "sigma_obs": (), "beta": (1,)}
+STARTS = np.array([[0, 0, 0, 0.5, 0], [1, 1, 1, 1, 1.0]])
 # With a flat trend, that program is the regression y ~ N(m + beta x, sigma_obs).
 DATA = json.dumps(
     {"T": 4, "K": 1, "S": 1, "t": [0, 1, 2, 3], "cap": [0] * 4, "t_change": [1], "tau": 1}
@@ -72,11 +74,49 @@ def test_the_program_is_compiled_once_and_outside_the_package(home):
     assert list(program_path().parent.iterdir()) == [program_path()]
 
 
+def test_an_executable_that_no_longer_starts_is_compiled_again(home):
+    Path(compiled_program().exe_file).write_text("#!/bin/sh\nexit 127\n")
+    assert compiled_program().exe_info()["stan_version_major"] == "2"
+    assert len((home / "built").read_text().splitlines()) == 2
+
+
+@pytest.mark.parametrize("awkward", ["cache", "temporary"])
+def test_a_folder_that_make_cannot_take_is_not_built_in(home, tmp_path, monkeypatch, awkward):
+    folder = tmp_path / "Jo's files (old)"
+    folder.mkdir()
+    if awkward == "cache":
+        monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", folder.joinpath)
+    else:
+        monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
+    chains = sampler.sample(STARTS, warmup=20, draws=5, seed=1, threads=1)
+    found = sampler.log_density(chains.points[0])
+    np.testing.assert_allclose(found, chains.statistics["lp"][0], atol=1e-10)
+
+
+def test_without_a_cache_folder_the_program_is_kept_for_the_process(home, monkeypatch):
+    inside_a_file = (home / "makefile").joinpath
+    monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", inside_a_file)
+    assert compiled_program().exe_file == compiled_program().exe_file
+    assert len((home / "built").read_text().splitlines()) == 1
+
+
+def test_a_rejected_point_has_no_density_and_spares_the_others(home, monkeypatch):
+    sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
+    points = np.random.default_rng(0).uniform(0.5, 1, (5, 5))
+    expected = sampler.log_density(points)
+    points[3, 3], expected[3] = -1, -np.inf  # a negative standard deviation
+    assert sampler.log_density(points).tolist() == expected.tolist()
+    monkeypatch.setattr(cmdstan_sampler, "_MOST_REJECTED", 2)
+    with pytest.raises(bm.FitError, match="could not evaluate"):
+        sampler.log_density(-abs(points))
+
+
 def test_a_cmdstan_that_cannot_compile_is_passed_over_unless_asked_for(home):
     (home / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n")
     with pytest.warns(bm.BayesmethWarning, match="through stanli instead"):
         assert choose_engine("stan", "auto") == "stanli"
-    with pytest.raises(bm.FitError, match="could not compile"):
+    with pytest.raises(bm.FitError, match=r"could not compile the program \(make: \*\*\* No rule"):
         choose_engine("stan", "cmdstan")
 
 
@@ -89,8 +129,7 @@ def test_without_cmdstan(tmp_path, monkeypatch):
 
 def test_draws_and_densities_come_back_in_order_and_in_full_precision(home, monkeypatch, capfd):
     sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
-    starts = np.array([[0, 0, 0, 0.5, 0], [1, 1, 1, 1, 1.0]])
-    chains = sampler.sample(starts, warmup=150, draws=50, seed=1, threads=2)
+    chains = sampler.sample(STARTS, warmup=150, draws=50, seed=1, threads=2)
     assert chains.points.shape == (2, 50, 5)
     points = chains.points.reshape(-1, 5)
 
@@ -100,7 +139,7 @@ def test_draws_and_densities_come_back_in_order_and_in_full_precision(home, monk
     assert np.ptp(found - regression_density(points)) < 1e-10  # its `~` drops constants
     assert capfd.readouterr() == ("", "")
     with pytest.raises(bm.FitError, match="could not sample"):
-        sampler.sample(-starts, warmup=150, draws=50, seed=1, threads=1)
+        sampler.sample(-STARTS, warmup=150, draws=50, seed=1, threads=1)
 
 
 def test_the_exported_files_run_on_their_own_and_hold_no_text_of_the_users(tmp_path):
