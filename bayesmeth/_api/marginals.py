@@ -27,6 +27,8 @@ _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
 LIMIT_SCORES = ndtri([0.025, 0.975])
 # Site-level draws are kept up to this many (draw, site) cells, by default and when asked for.
 _CELLS, _CELLS_ON_REQUEST = 10_000_000, 50_000_000
+# If by default they do not all fit, `az.loo` is out of reach anyway, and a few serve for a look.
+_SHARE_FOR_A_LOOK = 0.2
 
 
 def approximate_posterior(
@@ -38,6 +40,7 @@ def approximate_posterior(
     threshold: float,
     draws: int | None,
     seed: int,
+    threads: int,
 ) -> Any:
     """The result of `fit`."""
     if strategy == "full" and len(design.row) > MOST_SITES:
@@ -54,7 +57,7 @@ def approximate_posterior(
         notes.append(trust.caution(error, "the posterior is off too, so use the method 'ep'"))
     mixture = Mixture(design, integrated, strategy or "tilted")
     notes.append(_separation(mixture, strategy))
-    summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES))
+    summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES, threads))
 
     a_chain = -(-(draws or _DEFAULT_DRAWS) // CHAINS)
     with_sites = _site_draws_a_chain(a_chain, len(design.row), asked=draws is not None)
@@ -106,6 +109,8 @@ def _separation(mixture: Mixture, strategy: str | None) -> str | None:
 
 def _site_draws_a_chain(a_chain: int, n_sites: int, *, asked: bool) -> int:
     room = (_CELLS_ON_REQUEST if asked else _CELLS) // n_sites
+    if not asked and room < CHAINS * a_chain:
+        room = int(_SHARE_FOR_A_LOOK * room)
     return min(a_chain, max(room // CHAINS, 1))
 
 

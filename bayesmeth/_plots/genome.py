@@ -6,6 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._data.read import natural_order
 from bayesmeth._data.selection import Selection
 from bayesmeth._errors import InputError
@@ -27,6 +28,7 @@ MOST_SINGLE_SITES = 3000
 _WINDOWS = 400
 _SITES_A_WINDOW = 25
 _MOST_PANELS = 4
+_STRAY_SHARE = 0.01  # So few sites of unknown context get no panel.
 _MOST_LINES = 60  # Beyond this many stretches, one line runs through them all.
 
 
@@ -36,6 +38,8 @@ def plot_sites(run: Run, region: str | None = None) -> Figure:
     stretch = axis.stretch if axis.stretch.max() < _MOST_LINES else 0
     sites = sites.assign(x=axis.x, stretch=stretch).sort_values("x", kind="stable")
     groups = list(sites.groupby("context", observed=True, dropna=False))
+    stray = _STRAY_SHARE * len(sites)
+    groups = [(name, group) for name, group in groups if name != UNKNOWN or len(group) > stray]
     if not 1 < len(groups) <= _MOST_PANELS:
         groups = [("", sites)]
     family = run.model.response.family

@@ -223,7 +223,7 @@ def test_arviz_and_storage(sites, result, tmp_path):
 
 
 def test_a_large_fit_keeps_fewer_draws_of_the_sites(sites, result, monkeypatch):
-    monkeypatch.setattr(marginals, "_CELLS", 40 * len(sites))
+    monkeypatch.setattr(marginals, "_CELLS", 200 * len(sites))
     found = bm.fit(PAPER, sites, seed=1)
     assert found["latent"]["delta"].shape == (4, 10, len(sites))
     assert json.loads(found.attrs["settings"])["site_draws"] == 40

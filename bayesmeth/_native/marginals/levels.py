@@ -1,6 +1,7 @@
 """Each site's level (probability, rate or mean) under a mixture of marginals of eta."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,12 @@ def mix_levels(
     shares: np.ndarray,
     threshold: float,
     scores: np.ndarray,
+    threads: int = 1,
 ) -> Levels:
     cut = float({BINOMIAL: logit, POISSON: np.log}.get(family, float)(threshold))
     found = Levels(np.zeros(n_sites), np.empty(n_sites), np.empty((n_sites, len(scores))))
-    for first in range(0, n_sites, SITES_AT_ONCE):
+
+    def mix(first: int) -> None:
         sites = slice(first, first + SITES_AT_ONCE)
         stack = np.array([part(sites) for part in parts])
         if not np.isfinite(stack).all():
@@ -43,6 +46,9 @@ def mix_levels(
             tables.add_mean_level(family, table, share, found.mean[sites])
         tables.mix_above(stack, tables.SCORES, shares, cut, found.above[sites])
         tables.mix_quantiles(stack, tables.SCORES, shares, scores, found.quantiles[sites])
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(mix, range(0, n_sites, SITES_AT_ONCE)))
     if family == BINOMIAL:
         found.mean.clip(max=1.0, out=found.mean)
     return found

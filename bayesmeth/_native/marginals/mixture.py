@@ -56,9 +56,10 @@ class Mixture:
         skewness = self.points.weight @ [part.marginals.skewness for part in self.parts]
         return np.abs(skewness) > LOPSIDED
 
-    def levels(self, threshold: float, scores: np.ndarray) -> Levels:
+    def levels(self, threshold: float, scores: np.ndarray, threads: int = 1) -> Levels:
         family, parts = self.engine.observed.family, [part.marginals.sites for part in self.parts]
-        return mix_levels(family, self.n_sites, parts, self.points.weight, threshold, scores)
+        shares = self.points.weight
+        return mix_levels(family, self.n_sites, parts, shares, threshold, scores, threads)
 
 
 def ep_levels(
