@@ -1,95 +1,142 @@
-"""Held-out log loss of the model `methylome`, beside a tuned window smoother.
+"""Imputation of real reads: the model `methylome`, the naive proportion and a window smoother.
 
-    python validation/imputation.py FILE [FILE ...] [--sites 100000] [--masks 0 1 2]
+    BAYESMETH_DATA=folder python validation/imputation.py [FILE ...] [--quick | --full]
 
-Each mask empties a random fifth of the covered sites among a file's first rows. The loss is the
-negative log probability of their reads under the predicted level, per read, with no binomial
-coefficient. The smoother has an advantage: it is tuned on the held-out sites themselves. The exit
-status is 1 unless the model wins every time.
+It holds whole sites out, and then thins the reads. The files need contexts and strands; by default
+they are the two in the folder's samples/regions. The exit status is 1 unless the model beats the
+smoother under every mask of sites.
 """
 
 import argparse
-import itertools
+import os
 import sys
-import time
+from functools import partial
 from pathlib import Path
 
+import held_out
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+import xarray as xr
+from matplotlib.figure import Figure
+from study import Study, print_table
 
 import bayesmeth as bm
+from bayesmeth._plots.canvas import BLUE, GREY, ORANGE, SKY, new_figure, open_frame
 
-WIDTHS = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 320)
-SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16)
-
-
-def hold_out(sites: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The sites with a fifth of the covered ones emptied, and which those are."""
-    covered, held = np.flatnonzero(sites.total > 0), np.zeros(len(sites), dtype=bool)
-    held[np.random.default_rng(seed).choice(covered, len(covered) // 5, replace=False)] = True
-    emptied = {name: sites[name].where(~held, 0) for name in ("methylated", "total")}
-    return sites.assign(**emptied), held
+REGIONS = ("dmrcaller_WT_Chr3.CX_report.txt.gz", "arabidopsis_chr1.CGmap.gz")
+TEST_SHARE = 0.25
+COLOURS = {"context mean": GREY, "naive": SKY, "smoother": ORANGE, "methylome": BLUE}
+SCORES = {"log_loss": held_out.log_loss, "squared_error": held_out.squared_error}
 
 
-def log_loss(sites: pd.DataFrame, held: np.ndarray, level: np.ndarray) -> float:
-    methylated, total = sites.methylated.to_numpy()[held], sites.total.to_numpy()[held]
-    level = level[held].clip(1e-9, 1 - 1e-9)
-    return -(methylated @ np.log(level) + (total - methylated) @ np.log1p(-level)) / total.sum()
+def model_levels(sites: pd.DataFrame) -> np.ndarray:
+    return bm.fit("methylome", bm.annotate(sites), draws=4, seed=0)["sites"]["mean"].to_numpy()
 
 
-def window_sums(sites: pd.DataFrame, width: float) -> np.ndarray:
-    """Methylated and total reads of each site's context, weighted by exp(-distance / width)."""
-    sums, counts = np.empty((2, len(sites))), sites[["methylated", "total"]].to_numpy().T
-    feedback = [1, -np.exp(-1 / width)]
-    for rows in sites.groupby(["chrom", "context"], observed=True).indices.values():
-        base = sites.pos.to_numpy()[rows] - sites.pos.to_numpy()[rows].min()
-        dense = np.array([np.bincount(base, each[rows]) for each in counts])
-        both = lfilter([1], feedback, dense) + lfilter([1], feedback, dense[:, ::-1])[:, ::-1]
-        sums[:, rows] = (both - dense)[:, base]
-    return sums
+def contest(training: pd.DataFrame, test: pd.DataFrame) -> xr.Dataset:
+    """Both scores of each predictor. The naive proportion has no finite log loss."""
+    levels = {
+        "context mean": held_out.context_means(training),
+        "naive": held_out.naive(training),
+        "methylome": model_levels(training),
+    }
+    table = pd.DataFrame(index=pd.Index(list(COLOURS), name="predictor", dtype=object))
+    for name, score in SCORES.items():
+        scores = {predictor: score(test, level) for predictor, level in levels.items()}
+        table[name] = pd.Series(
+            scores | {"smoother": held_out.best_smoother(training, test, score)}
+        )
+    table.loc["naive", "log_loss"] = np.inf
+    return table.to_xarray().assign(depth=training.total.mean(), empty=(training.total == 0).mean())
 
 
-def context_means(sites: pd.DataFrame) -> np.ndarray:
-    totals = sites.groupby("context", observed=True)[["methylated", "total"]].transform("sum")
-    return (totals.methylated / totals.total).to_numpy()
+def masked(sites: pd.DataFrame, seed: int) -> xr.Dataset:
+    return contest(*held_out.hold_out(sites, seed))
 
 
-def smoother_loss(sites: pd.DataFrame, training: pd.DataFrame, held: np.ndarray) -> float:
-    """The least loss of (sum w y + s m) / (sum w n + s), where m is the context's mean level."""
-    mean, sums = context_means(training), [window_sums(training, width) for width in WIDTHS]
-    return min(
-        log_loss(sites, held, (methylated + shrinkage * mean) / (total + shrinkage))
-        for (methylated, total), shrinkage in itertools.product(sums, SHRINKAGES)
-    )
+def counts_only(sites: pd.DataFrame) -> xr.Dataset:
+    """The first mask, with the model told neither context nor strand, as from a .cov file."""
+    training, test = held_out.hold_out(sites, 0)
+    level = model_levels(training[["chrom", "pos", *held_out.COUNTS]])
+    return xr.Dataset({"log_loss": held_out.log_loss(test, level)})
+
+
+def thinned(sites: pd.DataFrame, halvings: int) -> xr.Dataset:
+    """One seed gives every depth the same test reads, and a subset of the reads of the last."""
+    rng = np.random.default_rng(0)
+    training, test = held_out.thin(sites, 1 - TEST_SHARE, rng)
+    for _ in range(halvings):
+        training, _ = held_out.thin(training, 0.5, rng)
+    return contest(training, test)
+
+
+def stacked(parts: dict, dimension: str) -> xr.Dataset:
+    joined = xr.concat(list(parts.values()), dimension, combine_attrs="drop")
+    return joined.assign_coords({dimension: list(parts)})
+
+
+def draw(thinning: xr.Dataset) -> Figure:
+    figure = new_figure(4.6 * thinning.sizes["file"], 3.8)
+    panels = figure.subplots(1, thinning.sizes["file"], squeeze=False)[0]
+    for axes, name in zip(panels, thinning.file.values, strict=True):
+        own = thinning.sel(file=name)
+        for predictor, colour in COLOURS.items():
+            error = own.squared_error.sel(predictor=predictor)
+            axes.plot(own.depth, error, "o-", color=colour, markersize=4, label=predictor)
+        axes.set(xscale="log", xlabel="mean reads a site, after thinning")
+        axes.set_xticks(own.depth, [f"{depth:.2g}" for depth in own.depth.values])
+        axes.minorticks_off()
+        axes.set_title(name, size=10)
+        open_frame(axes)
+    panels[0].set_ylabel("squared error of a test read")
+    keys = panels[0].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside lower center", ncols=len(COLOURS), frameon=False)
+    return figure
+
+
+def report(result: xr.Dataset, dimension: str, score: str) -> None:
+    table = result[score].to_series().unstack("predictor")[list(COLOURS)].map("{:.4f}".format)
+    table = table.loc[:, (table != "inf").any()]
+    table.insert(0, "reads a site", result.depth.to_series().map("{:.2f}".format))
+    table.insert(1, "no reads", result["empty"].to_series().map("{:.0%}".format))
+    print_table(f"{score} by {dimension}", table.reset_index().to_dict("records"))
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("files", nargs="+", type=Path)
-    parser.add_argument("--sites", type=int, default=100_000)
-    parser.add_argument("--masks", type=int, nargs="+", default=[0, 1, 2], metavar="SEED")
-    arguments = parser.parse_args()
+    parser = argparse.ArgumentParser()
+    parser.add_argument("files", nargs="*", type=Path)
+    study = Study.from_command("imputation", __doc__, parser)
+    folder = Path(os.environ.get("BAYESMETH_DATA", ".")) / "samples" / "regions"
+    paths = study.arguments.files or [folder / name for name in REGIONS]
+    if missing := [path for path in paths if not path.is_file()]:
+        parser.error(f"{missing[0]} is missing; name a caller's file, or set BAYESMETH_DATA")
 
-    print(
-        "| File | Mask | Context mean | Smoother | methylome | CPU seconds |",
-        "|---" * 6 + "|",
-        sep="\n",
-    )
-    wins = True
-    for path in arguments.files:
-        sites = bm.annotate(bm.read_sites(path).iloc[: arguments.sites])
-        for seed in arguments.masks:
-            training, held = hold_out(sites, seed)
-            started = time.process_time()
-            level = bm.fit("methylome", training, seed=seed)["sites"]["mean"].to_numpy()
-            seconds = time.process_time() - started
-            ours, theirs = log_loss(sites, held, level), smoother_loss(sites, training, held)
-            flat = log_loss(sites, held, context_means(training))
-            cells = f"{flat:.4f} | {theirs:.4f} | {ours:.4f} | {seconds:.0f}"
-            print(f"| {path.name} | {seed} | {cells} |", flush=True)
-            wins &= ours < theirs
-    return int(not wins)
+    masks, thinning, bare = {}, {}, {}
+    for path in paths:
+        name, whole = path.name, bm.annotate(bm.read_sites(path))
+        sites = whole.iloc[: study.size(15_000, 100_000)]
+        seeds, halvings = range(study.size(1, 3)), study.size((0, 2, 4), range(6))
+        masks[name] = stacked(
+            {s: study.cell(f"{name}-mask-{s}", partial(masked, sites, s)) for s in seeds}, "mask"
+        )
+        thinning[name] = stacked(
+            {h: study.cell(f"{name}-halved-{h}", partial(thinned, sites, h)) for h in halvings},
+            "halvings",
+        )
+        bare[name] = study.cell(f"{name}-counts-only", partial(counts_only, sites))
+    results = {"masks": masks, "thinning": thinning, "counts_only": bare}
+    results = {key: stacked(parts, "file") for key, parts in results.items()}
+    for key, result in results.items():
+        study.save(result, key)
+    study.draw(draw(results["thinning"]), "thinning")
+
+    report(results["masks"], "mask", "log_loss")
+    for score in SCORES:
+        report(results["thinning"], "halvings", score)
+    losses = results["counts_only"].log_loss.to_series().map("{:.4f}".format)
+    print_table("mask 0, without context and strand", losses.reset_index().to_dict("records"))
+    loss = results["masks"].log_loss
+    return int(not (loss.sel(predictor="methylome") < loss.sel(predictor="smoother")).all())
 
 
 if __name__ == "__main__":

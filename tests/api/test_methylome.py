@@ -6,7 +6,7 @@ import pytest
 
 import bayesmeth as bm
 from bayesmeth._native.marginals import explore
-from validation import imputation
+from validation import held_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 COUNTS = ["chrom", "pos", "methylated", "total"]
@@ -56,7 +56,17 @@ def test_the_smoother_weighs_by_distance_within_a_context():
     )
     near = np.exp(-6 / 5)
     expected = [[1, 2, near], [4 + 4 * near, 4, 4 + 4 * near]]
-    np.testing.assert_allclose(imputation.window_sums(sites, 5), expected)
+    np.testing.assert_allclose(held_out.window_sums(sites, 5), expected)
+
+
+def test_thinning_splits_the_reads_and_the_scores_are_per_read():
+    sites = pd.DataFrame({"methylated": [3000, 0], "total": [4000, 6000]})
+    kept, dropped = held_out.thin(sites, 0.25, np.random.default_rng(0))
+    pd.testing.assert_frame_equal(kept + dropped, sites)
+    np.testing.assert_allclose(kept, sites / 4, atol=4 * np.sqrt(6000 * 0.25 * 0.75))
+    level = np.array([0.5, 0.1])
+    assert held_out.log_loss(sites, level) == pytest.approx(-0.4 * np.log(0.5) - 0.6 * np.log(0.9))
+    assert held_out.squared_error(sites, level) == pytest.approx(0.4 * 0.25 + 0.6 * 0.01)
 
 
 @pytest.mark.parametrize(
@@ -64,8 +74,8 @@ def test_the_smoother_weighs_by_distance_within_a_context():
 )
 def test_it_imputes_better_than_a_tuned_smoother(real_data, name):
     sites = bm.annotate(bm.read_sites(real_data / "samples" / "regions" / name).iloc[:15_000])
-    training, held = imputation.hold_out(sites, seed=0)
+    training, test = held_out.hold_out(sites, seed=0)
     found = bm.fit("methylome", training, draws=4, seed=0)["sites"]
-    assert found["imputed"][held].all()
-    loss = imputation.log_loss(sites, held, found["mean"].to_numpy())
-    assert loss < imputation.smoother_loss(sites, training, held)
+    assert found["imputed"].to_numpy()[test.total > 0].all()
+    loss = held_out.log_loss(test, found["mean"].to_numpy())
+    assert loss < held_out.best_smoother(training, test)
