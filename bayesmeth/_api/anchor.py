@@ -8,6 +8,7 @@ dozen of the anchor's points and interpolated at the rest.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Anchor:
     """`engine` holds the anchor's model, whose integral is `integrated`."""
 
     def __init__(self, engine: Engine, integrated: Integrated) -> None:
-        self.log_evidence = integrated.log_evidence
+        self._integrated, self.log_evidence = integrated, integrated.log_evidence
         kept = integrated.weight > _LEAST_WEIGHT
         self._theta, self._weight = integrated.theta[kept], integrated.weight[kept]
         centred = self._theta - self._weight @ self._theta
@@ -45,8 +46,8 @@ class Anchor:
         filled = self._interpolation @ differences
         return self.log_evidence + self._reweigh(np.minimum(filled, differences.max() + 1))[0]
 
-    def refine(self, own: LogDensity, other: LogDensity) -> float:
-        """The same from rounds of points until it settles. NaN if the anchor cannot carry it."""
+    def refine(self, own: LogDensity, other: LogDensity) -> Integrated | None:
+        """The integral of `other`, from rounds of points until it settles, if it is in reach."""
         chosen = self._first
         differences = other(self._theta[chosen]) - self._values
         before = np.inf
@@ -58,12 +59,14 @@ class Anchor:
                 # For two normals of one width, this is the distance of their means.
                 moved = np.sqrt(max(np.log((weight**2 / self._weight).sum()), 0))
                 reach = _REACH if len(weight) > _FEW else _REACH_OF_A_FEW
-                return self.log_evidence + shift if moved < reach else np.nan
+                carried = replace(self._integrated, theta=self._theta, weight=weight)
+                carried = replace(carried, log_evidence=self.log_evidence + shift)
+                return carried if moved < reach else None
             more = _spread(self._z, weight, chosen)
             theta = self._theta[more]
             chosen, before = np.append(chosen, more), shift
             differences = np.append(differences, other(theta) - own(theta))
-        return np.nan
+        return None
 
     def _interpolate(self, chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
         """By kriging, which unlike a spline needs no points in general position."""

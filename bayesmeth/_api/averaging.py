@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ import xarray as xr
 from bayesmeth._api.marginals import LIMIT_SCORES, summarise_levels
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
+from bayesmeth._native.integration import Integrated
 from bayesmeth._native.lanes import WIDTH
 from bayesmeth._native.marginals import tables
 from bayesmeth._native.marginals.explore import explore
@@ -17,7 +19,16 @@ from bayesmeth._native.marginals.levels import Levels
 from bayesmeth._native.marginals.mixture import ep_levels, point_count
 from bayesmeth._results import posterior
 
-Member = tuple[Design | np.ndarray, float]
+
+class Explored(NamedTuple):
+    """A design whose hyperparameters' posterior under EP is known already."""
+
+    design: Design
+    integrated: Integrated
+
+
+Candidate = Design | Explored | np.ndarray
+Member = tuple[Candidate, float]
 # Models are added, heaviest first, until they hold this mass or the work reaches this many sites.
 _WANTED_MASS, _MOST_WORK = 0.99, 100_000
 _FEWEST_MODELS, MOST_MODELS = 3, 64
@@ -71,14 +82,13 @@ def _heaviest(weights: np.ndarray, n_sites: int) -> np.ndarray:
     return order[: min(needed, np.clip(_MOST_WORK // n_sites, _FEWEST_MODELS, MOST_MODELS))]
 
 
-def _levels(
-    whole: Design, threshold: float, model: Design | np.ndarray, share: float
-) -> Levels | None:
+def _levels(whole: Design, threshold: float, model: Candidate, share: float) -> Levels | None:
     """In input order, since designs with other chains sort their sites otherwise."""
+    model, known = model if isinstance(model, Explored) else (model, None)
     design = model if isinstance(model, Design) else whole.keep(model)
     n_points = point_count(len(design.row)) if share > _MINOR_SHARE else WIDTH
     try:
-        levels = ep_levels(design, explore(design, "ep"), n_points, threshold, _SCORES)
+        levels = ep_levels(design, known or explore(design, "ep"), n_points, threshold, _SCORES)
     except FitError:
         return None
     order = np.argsort(design.row)

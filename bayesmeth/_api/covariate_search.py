@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import Settings, model_prior, prior_inclusion
+from bayesmeth._api.searching import Selection, Settings, model_prior, prior_inclusion
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass
@@ -23,7 +22,7 @@ def search_covariates(
     *,
     store: Store | None = None,
     starts: Sequence[int] = (),
-) -> xr.Dataset:
+) -> Selection:
     """The search sees only the terms that may be dropped. `store` replaces the checkpoint."""
     n_free = int((~design.always).sum())
     attrs = settings.attrs(design.model)
@@ -46,7 +45,7 @@ def search_covariates(
             raise FitError(
                 "expectation propagation failed for every model; select without rescoring"
             )
-    return build_selection(
+    result = build_selection(
         outcome,
         np.array(design.terms, dtype=str),
         attrs,
@@ -54,6 +53,7 @@ def search_covariates(
         inclusion_prior=prior_inclusion(design, log_prior),
         rescoring=rescoring,
     )
+    return Selection(result, design, list(result.models.values))
 
 
 def with_always(design: Design, rows: np.ndarray) -> np.ndarray:

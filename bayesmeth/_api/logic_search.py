@@ -10,12 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayesmeth._api.covariate_search import search_covariates
 from bayesmeth._api.evaluator import Evaluator
 from bayesmeth._api.logic_pool import LogicPool
-from bayesmeth._api.searching import Settings, model_prior
+from bayesmeth._api.searching import Selection, Settings, model_prior
 from bayesmeth._api.structure_scorer import StructureScorer
 from bayesmeth._api.structure_search import count_bits, pilot, search_structures
 from bayesmeth._design.build import build_designs
@@ -40,8 +39,7 @@ def search_logic(
     designs: Mapping[str, Design],
     evaluator: Evaluator,
     settings: Settings,
-) -> tuple[xr.Dataset, Mapping[str, Design]]:
-    """The result, and the designs of the formula that has its expressions."""
+) -> Selection:
     _check(model, settings)
     given, design = model.to_toml(), _host(designs, evaluator, settings)
     expressions = Expressions(design, sites)
@@ -85,14 +83,15 @@ def search_logic(
             digits = range(len(order), count_bits(model, design))
             keys = [*map(pool.key, order), *(key_of(f"digit {n}".encode()) for n in digits)]
             store = Renamed(scores, keys, checkpoint, key_of(f"{start} {keys}".encode()))
-            result = search_structures(model, designs, evaluator, rest, store, start)
+            found = search_structures(model, designs, evaluator, rest, store, start)
         else:
             store = Renamed(scores, list(map(pool.key, order)), checkpoint)
-            result = search_covariates(design, evaluator, rest, store=store, starts=[start])
+            found = search_covariates(design, evaluator, rest, store=store, starts=[start])
     finally:
         if checkpoint:
             checkpoint.save()
 
+    result = found.result
     n_models = spent + result.n_models.item()
     if len(designs) == 1:
         rows = np.vstack([result.models, result.failed_models])[:, ~design.always]
@@ -106,7 +105,7 @@ def search_logic(
     )
     seconds = result.attrs["search_seconds"] + evolution_seconds
     attrs = settings.attrs(model, logic=True) | {"search_seconds": seconds, "spec_given": given}
-    return result.assign_attrs(attrs), designs
+    return found._replace(result=result.assign_attrs(attrs))
 
 
 def _check(model: Model, settings: Settings) -> None:

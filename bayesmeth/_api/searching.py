@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from bayesmeth._api.averaging import Candidate
 from bayesmeth._api.mjmcmc import Budget, as_limits
 from bayesmeth._design.design import Design
 from bayesmeth._results.provenance import provenance
@@ -20,6 +22,14 @@ from bayesmeth._spec.priors import BetaPrior
 from bayesmeth._version import __version__
 
 _MOST_MODELS_LISTED = 2**20
+
+
+class Selection(NamedTuple):
+    """A search's result, and what its models are: marks on the terms of `design`, or designs."""
+
+    result: xr.Dataset
+    design: Design  # with the structure of the best model
+    models: list[Candidate]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,11 @@
 """`bayesmeth.select`: which terms of a model explain the data."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -22,15 +20,13 @@ from bayesmeth._api.mjmcmc import Budget, check_hooks, search_seed
 from bayesmeth._api.remote import open_evaluator, run_remotely
 from bayesmeth._api.scale import route
 from bayesmeth._api.screened_search import select_genome
-from bayesmeth._api.searching import Settings
+from bayesmeth._api.searching import Selection, Settings
 from bayesmeth._api.structure_search import count_bits, search_structures
 from bayesmeth._data.groups import Table
 from bayesmeth._design.build import build_designs
-from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth._native import trust
 from bayesmeth._results.selection import cautions
-from bayesmeth._results.structures import best_structure
 from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
 
@@ -116,45 +112,35 @@ def select(
 def _select_in_memory(
     model: Model, settings: Settings, logic: bool, scheduler: Any, threads: int, sites: pd.DataFrame
 ) -> xr.Dataset:
-    designs: Mapping[str, Design] = build_designs(model, sites)
+    designs = build_designs(model, sites)
     design, is_joint = next(iter(designs.values())), len(designs) > 1
     with open_evaluator(scheduler, threads) as evaluator:
         if logic:
-            result, designs = search_logic(model, sites, designs, evaluator, settings)
+            found = search_logic(model, sites, designs, evaluator, settings)
         elif is_joint:
             store = settings.store(model, design, count_bits(model, design))
-            result = search_structures(model, designs, evaluator, settings, store)
+            found = search_structures(model, designs, evaluator, settings, store)
         else:
-            result = search_covariates(design, evaluator, settings)
-        return _finish(result, designs, evaluator, settings)
+            found = search_covariates(design, evaluator, settings)
+        return _finish(found, evaluator, settings)
 
 
-def _finish(
-    result: xr.Dataset, designs: Mapping[str, Design], evaluator: Evaluator, settings: Settings
-) -> xr.Dataset:
+def _finish(found: Selection, evaluator: Evaluator, settings: Settings) -> xr.Dataset:
     """Check the approximation, average the site levels, and give the warnings."""
-    design = designs.get(best_structure(result) or "") or next(iter(designs.values()))
+    result, design, models = found
     notes = cautions(result)
     if not settings.rescore:
         error = evaluator.laplace_error(design.keep(result.best_model.values))
         result["laplace_error"] = error
         way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
-        if len(designs) > 1:
+        if "structure" in result.dims:
             way_out = "that does not cancel between latent structures, so rescore with 'ep'"
         notes += filter(None, [trust.caution(error, way_out)])
     if settings.threshold is not None:
-        levels = evaluator.average_sites(design, _members(result, designs), settings.threshold)
+        members = list(zip(models, result.probability.values, strict=True))
+        levels = evaluator.average_sites(design, members, settings.threshold)
         result = result.assign(levels.data_vars)
         notes += averaging.cautions(levels)
     for note in notes:
         warn(note)
     return result.assign_attrs(warnings=json.dumps(notes))
-
-
-def _members(result: xr.Dataset, designs: Mapping[str, Design]) -> list[averaging.Member]:
-    """Only the first few can be averaged, and the rest count for their weight alone."""
-    models: list[Design | np.ndarray] = list(result.models.values)
-    if len(designs) > 1:
-        for index, name in enumerate(result.model_structure.values[: averaging.MOST_MODELS]):
-            models[index] = designs[name].keep(result.models.values[index])
-    return list(zip(models, result.probability.values, strict=True))

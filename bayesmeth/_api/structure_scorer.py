@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayesmeth._api.anchor import TOLERANCE, Anchor
+from bayesmeth._api.averaging import Explored
 from bayesmeth._api.covariate_search import with_always
 from bayesmeth._api.evaluator import Evaluator
 from bayesmeth._design.design import Design
@@ -32,13 +33,14 @@ class StructureScorer:
         self._laplace = evaluator.scorer(design, "laplace")
         self._anchor: Anchor | None = None
         self._local = threading.local()
-        self._integrals: dict[tuple[bytes, str], Integrated] = {}
-        self._full: dict[tuple[bytes, str], tuple[float, bool]] = {}
+        self._integrals: dict[tuple[bytes, str], Integrated | None] = {}
+        self._modes_agree = False
 
     def anchor_at(self, row: np.ndarray) -> None:
         """Raises FitError if that model cannot be fitted."""
         if not self.is_cheap:
-            integrated = self._integral(row, "laplace")
+            if (integrated := self.full(row, "laplace")) is None:
+                raise FitError("the anchor could not be fitted")
             self._anchor = Anchor(self._engine(row, "laplace"), integrated)
 
     def quick(self, rows: np.ndarray) -> np.ndarray:
@@ -51,39 +53,50 @@ class StructureScorer:
             values[left] = self._laplace(with_always(self.design, rows[left]))
         return values
 
-    def full(self, row: np.ndarray, method: str) -> tuple[float, bool]:
-        """The log evidence, or NaN, and whether its integral converged."""
-        if (key := (row.tobytes(), method)) not in self._full:
-            try:
-                self._full[key] = self._evidence(row, method)
-            except FitError:
-                self._full[key] = math.nan, False
-        return self._full[key]
+    def gap(self, row: np.ndarray, method: str) -> float:
+        """The full score less the quick one at the anchor, or NaN. Call it before `full`."""
+        integrated = self.full(row, method)
+        if integrated is None:
+            return math.nan
+        # EP itself has now weighed every mode here. If it has none that Laplace lacks, the
+        # structure's other models need not look again.
+        if laplace := self.full(row, "laplace"):
+            self._modes_agree = self._switched_off(laplace) <= self._switched_off(integrated)
+        return integrated.log_evidence - self.quick(row[None])[0]
 
-    def _evidence(self, row: np.ndarray, method: str) -> tuple[float, bool]:
-        if method == "ep" and not self.is_cheap:
-            laplace = self._integral(row, "laplace")
-            if not self._hides_a_mode(laplace):
-                own, other = self._engine(row, "laplace"), self._engine(row, "ep")
-                value = Anchor(own, laplace).refine(_density(own), _density(other))
-                if not math.isnan(value):
-                    return value, laplace.converged
-        integrated = self._integral(row, method)
-        return integrated.log_evidence, integrated.converged
-
-    def _hides_a_mode(self, laplace: Integrated) -> bool:
-        """Laplace is too low where a latent term is on, and so may have dropped that mode."""
-        lowest = np.min([mode.centre for mode in laplace.modes], axis=0)
-        return any(
-            each.prior == "gamma"
-            and theta > max(math.log(each.parameters[0] / each.parameters[1]) - _OFF, _OFF)
-            for each, theta in zip(self.free, lowest, strict=True)
-        )
-
-    def _integral(self, row: np.ndarray, method: str) -> Integrated:
+    def full(self, row: np.ndarray, method: str) -> Integrated | None:
+        """None if the fit fails."""
         if (key := (row.tobytes(), method)) not in self._integrals:
-            self._integrals[key] = self._engine(row, method).integrate()
+            try:
+                carried = self._carried_to_ep(row) if method == "ep" else None
+                self._integrals[key] = carried or self._engine(row, method).integrate()
+            except FitError:
+                self._integrals[key] = None
         return self._integrals[key]
+
+    def candidate(self, row: np.ndarray) -> Design | Explored:
+        """The model, for averaging."""
+        design = self.design.keep(with_always(self.design, row[None])[0])
+        known = None if self.is_cheap else self._integrals.get((row.tobytes(), "ep"))
+        return Explored(design, known) if known else design
+
+    def _carried_to_ep(self, row: np.ndarray) -> Integrated | None:
+        """Laplace is too low where a latent term is on, and so may have dropped that mode."""
+        laplace = None if self.is_cheap else self.full(row, "laplace")
+        if laplace is None or (self._switched_off(laplace) and not self._modes_agree):
+            return None
+        own, other = self._engine(row, "laplace"), self._engine(row, "ep")
+        return Anchor(own, laplace).refine(_density(own), _density(other))
+
+    def _switched_off(self, integrated: Integrated) -> set[str]:
+        """The precisions that sit at the high mode of their Gamma prior, in every mode found."""
+        centres = np.array([mode.centre for mode in integrated.modes])
+        return {
+            each.name
+            for each, theta in zip(self.free, centres.min(axis=0), strict=True)
+            if each.prior == "gamma"
+            and theta > max(math.log(each.parameters[0] / each.parameters[1]) - _OFF, _OFF)
+        }
 
     def _engine(self, row: np.ndarray, method: str) -> Engine:
         """This thread's engine, turned to that model and cold."""

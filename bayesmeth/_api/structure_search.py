@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
+from bayesmeth._api import averaging
 from bayesmeth._api.covariate_search import with_always
 from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import Settings, model_prior, prior_inclusion
+from bayesmeth._api.searching import Selection, Settings, model_prior, prior_inclusion
 from bayesmeth._api.structure_scorer import StructureScorer
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
@@ -46,7 +46,7 @@ def search_structures(
     settings: Settings,
     store: Store | None,
     start: int = 0,
-) -> xr.Dataset:
+) -> Selection:
     """`designs` holds one for each of the model's structures. The pilot begins at `start`."""
     design, method = next(iter(designs.values())), settings.rescore or "laplace"
     prior = ChoicePrior(model_prior(design), [weight for _, weight in model.structures])
@@ -88,7 +88,14 @@ def search_structures(
     )
     if method != "ep":
         result = result.drop_vars(["log_evidence_laplace", "inclusion_laplace", "rescore_shift"])
-    return split_structures(result, len(design.terms), -gaps if method == "ep" else None)
+    result = split_structures(result, len(design.terms), -gaps if method == "ep" else None)
+
+    # Only the first few models can be averaged, and the rest count for their weight alone.
+    by_name, rows = dict(zip(designs, scorers, strict=True)), result.models.values
+    models: list[averaging.Candidate] = list(rows)
+    for index, name in enumerate(result.model_structure.values[: averaging.MOST_MODELS]):
+        models[index] = by_name[name].candidate(rows[index, ~design.always])
+    return Selection(result, designs[result.model_structure.values[0]], models)
 
 
 def pilot(
@@ -149,10 +156,7 @@ def _gaps(
     """The full score less the quick one at each anchor. NaN marks a structure that failed."""
 
     def gap(scorer: StructureScorer, anchor: int | None) -> float:
-        if anchor is None:
-            return np.nan
-        rows = to_rows([anchor], n_terms)
-        return scorer.full(rows[0], method)[0] - scorer.quick(rows)[0]
+        return np.nan if anchor is None else scorer.gap(to_rows([anchor], n_terms)[0], method)
 
     with ThreadPoolExecutor(threads, "bayesmeth-rescore") as pool:
         return np.array(list(pool.map(gap, scorers, anchors)))
@@ -170,7 +174,7 @@ def _rescore(
 
     def score(rows: np.ndarray) -> np.ndarray:
         found = [scorers[row[-len(scorers) :].argmax()].full(row[free], method) for row in rows]
-        return np.array([value if converged else np.nan for value, converged in found])
+        return np.array([one.log_evidence if one and one.converged else np.nan for one in found])
 
     most = rescore.MOST_MODELS if all(each.is_cheap for each in scorers) else _MOST_DEAR_MODELS
     rescoring = rescore.rescore_best(
