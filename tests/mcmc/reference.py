@@ -110,7 +110,7 @@ def node_sites(design):
 def log_likelihood(design, hyper, eta):
     value, size = design.value[design.fitted], design.size[design.fitted]
     if design.model.response.family == "binomial":
-        coefficient = np.log(special.comb(size, value))
+        coefficient = -np.log1p(size) - special.betaln(value + 1, size - value + 1)
         return (
             coefficient + value * special.log_expit(eta) + (size - value) * special.log_expit(-eta)
         )

@@ -1,0 +1,96 @@
+"""The integral over the hyperparameters, against sums over wide grids."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.special import logsumexp
+
+import bayesmeth as bm
+from bayesmeth._api.inputs import prepare
+from bayesmeth._native import pilot, trust
+from bayesmeth._native.climbing import find_modes
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.integration import integrate
+from bayesmeth._native.rules import rules
+from bayesmeth._native.scorer import Scorer
+from tests.native import dense
+
+
+def over_a_wide_grid(engine, step=0.2):
+    """It knows nothing of the modes."""
+    axis = np.arange(-4, 13, step)
+    theta = np.array([(a, b) for i, a in enumerate(axis) for b in axis[:: (-1) ** i]])
+    return logsumexp(engine.log_density(theta, 1e-3)) + 2 * np.log(step)
+
+
+@pytest.mark.parametrize("iid_sd", [0, 0.5, 1.5])
+@pytest.mark.parametrize("step_sd", [0, 0.1, 0.6])
+@pytest.mark.parametrize("n", [40, 150])
+def test_the_default_rule_finds_all_the_mass(n, step_sd, iid_sd):
+    design = dense.walk_problem(n, step_sd, iid_sd, depth=8, seed=n)
+    engine = Engine(design)
+    found = engine.integrate()
+    assert found.converged
+    assert found.log_evidence == pytest.approx(over_a_wide_grid(engine), abs=0.05)
+    compiled = Scorer(design).score(np.ones((1, 1), dtype=bool))[0][0]
+    assert compiled == pytest.approx(found.log_evidence, abs=1e-8)
+
+
+@pytest.mark.parametrize(("rule", "tolerance"), [("eb", 0.1), ("ccd", 0.05), ("grid", 0.005)])
+def test_each_rule_sums_two_separate_modes(rule, tolerance):
+    centres, sd, shares = np.array([[1.0, 0.5], [0.5, 9.9]]), 0.3, np.array([0.6, 0.4])
+
+    def log_density(theta, _):
+        squares = ((theta[:, None] - centres) ** 2).sum(axis=2) / sd**2
+        return logsumexp(-squares / 2, b=shares / (2 * np.pi * sd**2), axis=1)
+
+    starts = Engine(dense.walk_problem(40, 0.1, 1, 8, 1)).starts
+    found = integrate(log_density, starts, rule, 8192)
+    assert found.log_evidence == pytest.approx(0, abs=tolerance)
+    np.testing.assert_allclose(found.mode_shares(), shares, atol=0.02)
+
+
+def test_a_density_that_fails_is_an_error_and_no_number():
+    starts = Engine(dense.walk_problem(40, 0.1, 1, 8, 1)).starts
+    with pytest.raises(bm.FitError, match="no mode"):
+        integrate(lambda theta, _: np.full(len(theta), np.nan), starts, "auto", 8192)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_autoregressions_reach_their_best_mode_from_any_start(order):
+    rng = np.random.default_rng(order)
+    eta = signal.lfilter([0.6], [1, -1.2, 0.7], rng.normal(size=400)) + rng.normal(0, 0.5, 400)
+    model = dense.model(process={"kind": "ar", "order": order}, prior={"pc": [2, 0.05]})
+    engine = Engine(prepare(model, dense.counts(eta, 15, order)))
+    d, usual = len(engine.free), engine.starts
+
+    def top(theta):
+        engine.problem.warm[0] = False
+        starts = usual._replace(theta=theta)
+        return find_modes(Engine.log_density, engine, rules(d), starts)[0]
+
+    best = top(usual.theta)
+    assert engine.log_density(rng.uniform(-3, 3, (400, d)), 1.0).max() < best.values[0] + 0.5
+    for start in rng.uniform(-4, 5, (4, d)):
+        moved = top(np.vstack([start, usual.theta[1:]]))
+        assert moved.values[0] == pytest.approx(best.values[0], abs=1.0)
+
+
+def test_a_pilot_on_large_data_changes_no_answer(monkeypatch):
+    design = dense.walk_problem(26_000, 0.02, 0.7, depth=6, seed=1)
+    engine = Engine(design)
+    assert engine.large
+    piloted = engine.integrate()
+    estimated = trust.laplace_error(design, piloted.modes[0].centre)
+    monkeypatch.setattr(pilot, "LARGE", np.inf)
+    assert piloted.log_evidence == pytest.approx(Engine(design).integrate().log_evidence, abs=0.03)
+    assert estimated == pytest.approx(trust.laplace_error(design, piloted.modes[0].centre), rel=0.4)
+
+
+def test_a_score_does_not_depend_on_the_route():
+    design = prepare("paper", bm.simulate(300, seed=2))
+    models = np.random.default_rng(1).random((30, len(design.terms))) < 0.4
+    scorer = Scorer(design)
+    forwards = scorer.score(models)[0]
+    np.testing.assert_array_equal(forwards, scorer.score(models[::-1])[0][::-1])
+    np.testing.assert_array_equal(forwards[7:8], Scorer(design).score(models[7:8])[0])
