@@ -62,6 +62,8 @@ class Ranks:
     def measure(self, case: Case, options: dict[str, Any], seed: int, threads: int) -> np.ndarray:
         """Each true value's rank, spread evenly over its step and over any ties."""
         result = fit(self._model, case.table, draws=_DRAWS, seed=seed, threads=threads, **options)
+        if "latent" not in result:
+            raise InputError("so long a table is fitted without draws of its sites; take a region")
         eta, posterior = result["latent"]["linear_predictor"].values, result["posterior"]
         named = {
             name: posterior[shown].values[:, : eta.shape[1]]
