@@ -25,7 +25,8 @@ def plot_correlation(run: Run) -> Figure:
     names = [plain(design.columns[index], 24) for index in shown]
 
     side = min(0.36 * len(names), 8) + 1.5 + 0.07 * max(map(len, names))
-    figure = new_figure(side + 1.2, side)
+    figure = new_figure(side + 1.5, side)
+    figure.set_layout_engine("compressed")  # The default crops labels beside a square image.
     axes = figure.subplots()
     colours = colormaps["RdBu_r"].with_extremes(bad=PALE)
     image = axes.imshow(matrix, cmap=colours, vmin=-1, vmax=1)

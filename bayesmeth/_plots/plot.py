@@ -11,12 +11,13 @@ from bayesmeth._plots.comparison import plot_comparison
 from bayesmeth._plots.correlation import plot_correlation
 from bayesmeth._plots.genome import plot_sites
 from bayesmeth._plots.run import Run, kind_of
-from bayesmeth._plots.search import plot_inclusion, plot_models, plot_trace
+from bayesmeth._plots.search import plot_inclusion, plot_models, plot_structures, plot_trace
 
 # Plots of a result alone: the function, the kinds of result it takes, and what makes those.
 _OF_RESULT = {
     "inclusion": (plot_inclusion, ("selection", "search"), "select or mjmcmc"),
     "models": (plot_models, ("selection", "search"), "select or mjmcmc"),
+    "structures": (plot_structures, ("selection",), "select"),
     "trace": (plot_trace, ("selection", "search"), "select or mjmcmc"),
     "comparison": (plot_comparison, ("comparison",), "compare"),
 }
@@ -32,7 +33,8 @@ def plot(
     kind
         For `fit` and `select`: "sites" (reads, naive and posterior levels along the genome) or
         "correlation" (of the covariates). For `select` and `mjmcmc`: "inclusion", "models" (the
-        best ones) or "trace" (the mass found as the search went on). For `compare`: "comparison".
+        best ones) or "trace" (the mass found as the search went on). For a `select` among latent
+        structures: "structures". For `compare`: "comparison".
     sites
         The table that the result came from, for "sites" and "correlation".
     region

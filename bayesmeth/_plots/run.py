@@ -47,6 +47,11 @@ class Run:
                     "the result is from other sites; give the same rows, in the same order"
                 )
 
+    @property
+    def has_structures(self) -> bool:
+        """Whether latent structures were weighed. `model` then has the best model's."""
+        return not self.is_fit and "structure" in self.result.dims
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """What sites.tsv holds."""

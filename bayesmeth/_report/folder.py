@@ -15,8 +15,8 @@ PARQUET = "sites.parquet"
 LEVELS = "methylation.bedGraph"
 REGIONS = "methylated_regions.bed"
 REPORT = "report.html"
-PLOTS = ("sites", "close_up", "correlation", "inclusion", "models", "trace")
-TABLES = ("parameters", "inclusion", "models")
+PLOTS = ("sites", "close_up", "correlation", "inclusion", "structures", "models", "trace")
+TABLES = ("parameters", "inclusion", "structures", "models")
 # The report comes last, so a folder that has one is complete.
 NAMES = (
     *(RESULT, SITES, PARQUET, LEVELS, REGIONS),

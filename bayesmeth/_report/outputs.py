@@ -63,6 +63,8 @@ def write_run(run: Run, folder: Path, notes: Callable[[], Iterable[str]]) -> Pat
         if not run.is_fit:
             tables["inclusion"] = summaries.inclusion(run.result).reset_index()
             tables["models"] = summaries.models(run.result, _MOST_MODELS_IN_THE_TABLE)
+        if run.has_structures:
+            tables["structures"] = summaries.structures(run.result).reset_index()
         for name, table in tables.items():
             (scratch / f"{name}.tsv").write_bytes(b"".join(blocks(table, "\t", header=True)))
         close_up = genome.busiest_region(run)
@@ -108,6 +110,8 @@ def _pictures(run: Run, close_up: str | None) -> dict[str, bytes]:
         figures["inclusion"] = search.plot_inclusion(run.result)
         figures["models"] = search.plot_models(run.result)
         figures["trace"] = search.plot_trace(run.result)
+    if run.has_structures:
+        figures["structures"] = search.plot_structures(run.result)
     return {name: save_png(figure) for name, figure in figures.items()}
 
 

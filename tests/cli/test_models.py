@@ -165,6 +165,14 @@ def test_a_file_without_context_is_pointed_to_the_reference(command, data, tmp_p
     assert "--fasta" not in command("evidence", "methylome", data).err
 
 
+def test_a_file_of_one_context_does_not_search_over_it(command, data, tmp_path):
+    pd.read_csv(data).query("context == 'CG'").to_csv(tmp_path / "cg.csv", index=False)
+    found = command("select", "methylome", "cg.csv", "--json").json
+    assert found["inclusion"] == {} and not any("constant" in w for w in found["warnings"])
+    kept = command("evidence", "methylome", "cg.csv", "--terms", "context", "--json").json
+    assert found["models"][0]["log_evidence"] == pytest.approx(kept["log_evidence"], abs=1e-6)
+
+
 def test_to_stan_writes_the_program_and_data(command, data, tmp_path):
     done = command("to-stan", "paper", data, "--terms", "CG", "--out", "stan")
     program, written = (tmp_path / line.split(": ")[1] for line in done.out.splitlines())

@@ -94,6 +94,24 @@ def test_a_failed_fit_of_the_best_model_costs_only_the_effects(hostile, tmp_path
     assert "could not be fitted by ep: no mode" in text and "Effects on" not in text
 
 
+def test_the_report_weighs_latent_structures(tmp_path):
+    sites = bm.simulate(300, latent="iid", iid_precision=0.5, seed=1)
+    model = bm.Model(
+        response={"family": "binomial"},
+        covariates={"formula": "CG + STRD"},
+        latent=[{"kind": "iid"}],
+        structures={"none": 1, "iid": 1},
+    )
+    result = bm.select(model, sites, seed=1)
+    page = Page(bm.write_outputs(result, sites, tmp_path))
+    assert "CG under iid" in page.text and "latent structure is iid (1.00)" in page.text
+    table = pd.read_csv(tmp_path / "structures.tsv", sep="\t", index_col="structure")
+    assert table["probability"].to_dict() == pytest.approx({"none": 0, "iid": 1}, abs=1e-3)
+    bars = bm.plot(result, "structures").axes[0]
+    assert bars.get_yticklabels()[0].get_text() == "iid"
+    assert bars.patches[0].get_width() == pytest.approx(1, abs=1e-3)
+
+
 def test_effects_of_a_factor_name_its_baseline(tmp_path):
     sites = pd.DataFrame({"context": ["CG", "CHH"], "methylated": [8e5, 1e5], "total": 1e6})
     model = bm.Model(response={"family": "binomial"}, covariates={"formula": "context"})
