@@ -37,6 +37,7 @@ class Frontier:
     def __init__(self, ledger: Ledger, leaps: Sequence[int]) -> None:
         self._known = ledger.known
         self._claimed = ledger.claimed
+        self._ruled_out = ledger.ruled_out  # They say nothing of what a flip does elsewhere.
         self._bits = [1 << term for term in range(ledger.n_terms)] + list(leaps)
         self._index = {bit: index for index, bit in enumerate(self._bits)}
         self._heap: list[tuple[float, int, int]] = []
@@ -86,6 +87,8 @@ class Frontier:
         known, nodes, bits = self._known, self._nodes, self._bits
         height = known[model]
         scored = [(known[model ^ bit], bit) for bit in bits if model ^ bit in known]
+        if self._ruled_out:
+            scored = [each for each in scored if model ^ each[1] not in self._ruled_out]
         scored.sort(reverse=True)
         for _, bit in scored:
             if parent := nodes.get(model ^ bit):
@@ -115,7 +118,8 @@ class Frontier:
         known, bit = self._known, self._bits[term]
         total, count = 0.0, 0
         for witness in node.witnesses:
-            if (value := known.get(witness ^ bit)) is not None:
+            value = known.get(witness ^ bit)
+            if value is not None and witness ^ bit not in self._ruled_out:
                 total += value - known[witness]
                 count += 1
         if not count:

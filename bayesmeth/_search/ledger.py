@@ -46,6 +46,7 @@ class Ledger:
         self.n_terms = n_terms
         self.known: dict[int, float] = {}
         self.claimed: set[int] = set()
+        self.ruled_out: set[int] = set()
         self.n_submitted = 0
         self.models: list[int] = []
         self.scores: list[float] = []
@@ -67,7 +68,9 @@ class Ledger:
         if self._log_prior is not None:
             log_priors = self._log_prior(to_rows(models, self.n_terms)).tolist()
         if -math.inf in log_priors:
-            self.known |= {m: p for m, p in zip(models, log_priors, strict=True) if p == -math.inf}
+            barred = {m: p for m, p in zip(models, log_priors, strict=True) if p == -math.inf}
+            self.known |= barred
+            self.ruled_out.update(barred)
             models = [model for model in models if model not in self.known]
             log_priors = [value for value in log_priors if value > -math.inf]
         self.n_submitted += len(models)

@@ -20,18 +20,18 @@ _WEIGHT_POWER = 0.2  # A pair is weighted by this power of its better model's po
 _LARGEST_ODDS = 14.0  # Beyond this a term is simply in or out, and its size would bend the fit.
 _PARTICLES = 500
 _SWEEPS, _WARM_UP = 7, 3
+_SWAPS = 20
 
 
 class _Table:
     """Log posteriors by hash. A model's hash is the XOR of its terms' random keys."""
 
     def __init__(self, outcome: Outcome, rng: np.random.Generator) -> None:
-        rows = np.concatenate([outcome.included, outcome.ruled_out])
+        rows, heights = outcome.included, outcome.log_posterior
         self.keys = rng.integers(2**63, size=rows.shape[1])
         self.hashes = np.zeros(len(rows), np.int64)
         for key, column in zip(self.keys, rows.T, strict=True):
             self.hashes ^= key * column
-        heights = np.append(outcome.log_posterior, np.full(len(outcome.ruled_out), -np.inf))
         order = self.hashes.argsort()
         self._sorted, self._heights = self.hashes[order], heights[order]
 
@@ -53,20 +53,36 @@ def missing_mass(outcome: Outcome) -> float:
     drawn = rng.choice(len(probability), _PARTICLES, p=probability)
     particles = outcome.included[drawn].astype(float)
     hashes, heights = table.hashes[drawn], log_posterior[drawn]
+    each = np.arange(_PARTICLES)
+
+    def move(*flips: int | np.ndarray) -> None:
+        """A Barker step that flips, in each particle, one term from each of `flips`."""
+        guess, moved = np.zeros(_PARTICLES), hashes.copy()
+        for terms in flips:
+            direction = 1 - 2 * particles[each, terms]
+            context = np.einsum("...j,...j", particles, slopes[terms])
+            guess += direction * (intercepts[terms] + context)
+            particles[each, terms] += direction
+            moved ^= table.keys[terms]
+        reached = table.look_up(moved)
+        gain = np.where(np.isnan(reached - heights), guess, reached - heights)
+        accepted = (rng.logistic(size=_PARTICLES) < gain) & (reached != -np.inf)
+        if outcome.constraint:
+            accepted[accepted] = outcome.constraint(particles[accepted] > 0) > -np.inf
+        for terms in flips:
+            particles[each, terms] = abs(particles[each, terms] - ~accepted)
+        hashes[accepted], heights[accepted] = moved[accepted], reached[accepted]
+
     outside = []
     for _ in range(_SWEEPS):
-        for term, key in enumerate(table.keys):
-            flipped = table.look_up(hashes ^ key)
-            direction = 1 - 2 * particles[:, term]
-            guess = direction * (intercepts[term] + particles @ slopes[term])
-            gain = np.where(np.isnan(flipped - heights), guess, flipped - heights)
-            moves = (rng.logistic(size=_PARTICLES) < gain) & (flipped != -np.inf)
-            if outcome.log_prior and len(outcome.ruled_out):
-                proposed = particles[moves] > 0
-                proposed[:, term] ^= True
-                moves[moves] = outcome.log_prior(proposed) > -np.inf
-            particles[:, term] += direction * moves
-            hashes, heights = hashes ^ (key * moves), np.where(moves, flipped, heights)
+        for term in range(len(table.keys)):
+            move(term)
+        # At a cap on size, a term gets in only by a swap.
+        for _ in range(_SWAPS if outcome.constraint else 0):
+            ranks = particles + rng.random(particles.shape)
+            sizes = particles.sum(axis=1)
+            leaving, entering = ranks.argmax(axis=1), ranks.argmin(axis=1)
+            move(leaving, np.where((sizes > 0) & (sizes < len(table.keys)), entering, leaving))
         outside.append(np.isnan(heights).mean())
     return float(np.mean(outside[_WARM_UP:]))
 

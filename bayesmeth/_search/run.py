@@ -48,13 +48,12 @@ class Outcome:
     included: np.ndarray
     scores: np.ndarray  # NaN for a failure
     log_priors: np.ndarray
-    ruled_out: np.ndarray  # models met but not scored, because their prior is zero
     paths: list[np.ndarray]
     jumps: int
     jumps_accepted: int
     stopped: str  # "enumerated", "models", "steps", "seconds" or "stalled"
     seconds: float
-    log_prior: BatchFunction | None = None
+    constraint: BatchFunction | None = None  # the log prior, if it has ruled a model out
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -121,13 +120,12 @@ def search(
         included=to_rows(ledger.models, n_terms),
         scores=np.array(ledger.scores),
         log_priors=np.array(ledger.log_priors),
-        ruled_out=to_rows([model for model in ledger.known if model not in position], n_terms),
         paths=[np.fromiter(map(position.__getitem__, path), np.intp) for path in paths],
         jumps=sum(chain.jumps for chain in plan.chains),
         jumps_accepted=sum(chain.jumps_accepted for chain in plan.chains),
         stopped="enumerated" if complete else stopped,
         seconds=time.perf_counter() - began,
-        log_prior=log_prior,
+        constraint=log_prior if ledger.ruled_out else None,
     )
 
 
