@@ -121,8 +121,9 @@ def _approximate(design: Design, method: str, integration: str) -> Evidence:
         }
         for mode, share in zip(integrated.modes, integrated.mode_shares(), strict=True)
     ]
+    cautions = integrated.caution(), trust.separation(engine, integrated.modes[0].centre)
+    notes = [note for note in cautions if note]
     del engine
-    notes = [note] if (note := integrated.caution()) else []
     diagnostics: dict[str, Any] = {
         "modes": modes,
         "points": len(integrated.weight),

@@ -3,11 +3,13 @@
 import numpy as np
 
 from bayesmeth._design.design import Design
-from bayesmeth._native import pilot
+from bayesmeth._native import ep, pilot
 from bayesmeth._native.engine import Engine
 
 # An error of one nat changes a Bayes factor by a factor of e.
 FAR_OFF = 1.0
+# A site with reads whose linear predictor is still this uncertain is bounded on one side only.
+_UNBOUNDED_SD, _FEW_SITES = 6.0, 3
 
 
 def laplace_error(design: Design, theta: np.ndarray) -> float:
@@ -33,4 +35,19 @@ def caution(error: float, way_out: str) -> str | None:
     return (
         f"on these data the Laplace evidence is about {abs(error):.1f} nats too "
         f"{'low' if error < 0 else 'high'}; {way_out}"
+    )
+
+
+def separation(engine: Engine, theta: np.ndarray) -> str | None:
+    """Where the posterior is half a normal, EP errs with Laplace, and their difference hides it."""
+    if engine.design.model.response.family == "gaussian":
+        return None
+    engine.log_density(theta[None], 0.5)
+    ep.smooth(engine.problem, engine.variances)
+    count = int((engine.variances.of_eta[:, 0] > _UNBOUNDED_SD**2).sum())
+    if count < _FEW_SITES:
+        return None
+    return (
+        f"the data bound the level of {count:,} sites on one side only, as when a group has no "
+        "methylated read; 'laplace' and 'ep' can then both be off by a nat or so, so use 'exact'"
     )

@@ -79,6 +79,15 @@ def test_awkward_data_get_the_right_answer(case):
     assert bm.evidence(model, sites).log_evidence == pytest.approx(by_grid, abs=0.05)
 
 
+@pytest.mark.parametrize("method", ["laplace", "ep"])
+def test_separation_is_warned_of(method):
+    def said(case):
+        found = bm.evidence(dense.model("u"), awkward(case), method=method)
+        return any("one side" in note for note in found.diagnostics["warnings"])
+
+    assert said("separated") and not said("plain")
+
+
 def test_counts_that_are_all_zero_need_a_proper_intercept():
     sites = awkward("plain").assign(methylated=0)
     with pytest.raises((bm.InputError, bm.FitError), match="intercept"):

@@ -1,0 +1,196 @@
+"""The native evaluator beside TMB, and how it scales with threads and sites.
+
+    BAYESMETH_DATA=FOLDER python validation/speed.py [tmb threads scaling start all-models search]
+
+Needs R with TMB (Debian: r-cran-tmb, r-base-dev, r-cran-rcppeigen) and an idle machine with two
+cores. Exits with status 1 if a target is missed.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+import bayesmeth as bm
+from bayesmeth._api.inputs import as_model, prepare
+from bayesmeth._native.engine import Engine
+from bayesmeth._native.scorer import Scorer
+
+HERE = Path(__file__).parent
+BEST = ("CHG", "CG", "CODE")
+
+
+def least(work: Callable[[], object], runs: int = 3, clock: Callable = time.process_time) -> float:
+    times = []
+    for _ in range(runs):
+        began = clock()
+        work()
+        times.append(clock() - began)
+    return min(times)
+
+
+def verdict(label: str, figure: str, target: str, met: bool) -> bool:
+    print(f"{label:44}{figure:>26}   {target}{'' if met else '   MISSED'}", flush=True)
+    return met
+
+
+def run_tmb(sites: pd.DataFrame, models: list[list[str]]) -> pd.DataFrame:
+    if not shutil.which("Rscript"):
+        sys.exit("the peer needs R with TMB; on Debian, install r-cran-tmb and r-cran-rcppeigen")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        shutil.copy(HERE / "tmb" / "paper.cpp", folder)
+        sites[sites["total"] >= 3].to_csv(folder / "sites.csv", index=False)
+        (folder / "models.txt").write_text("".join(" ".join(each) + "\n" for each in models))
+        command = ["Rscript", HERE / "tmb" / "evidence.R", folder]
+        subprocess.run(command, check=True, capture_output=True)
+        return pd.read_csv(folder / "tmb.csv")
+
+
+def tmb() -> Iterator[bool]:
+    """CPU seconds on one core. Models on which TMB fails are left out of both sides."""
+    sites, rng = bm.load_paper_data(), np.random.default_rng(1)
+    design = prepare("paper", sites)
+    terms, scorer = np.array(design.terms), Scorer(design)
+    sizes = np.tile(np.arange(4, 11), 4)
+    best = np.isin(terms, BEST)
+    groups = {
+        "drawn at random": [rng.permutation(len(terms)) < size for size in sizes],
+        "near the best": [(rng.random(len(terms)) - best).argsort().argsort() < k for k in sizes],
+        "best": [best] * 5,
+    }
+    rows = np.concatenate(list(groups.values()))
+    group = np.repeat(list(groups), [len(each) for each in groups.values()])
+    peer = run_tmb(sites, [terms[row].tolist() for row in rows])
+    ours, fitted = scorer.score(rows)[0], peer["log_evidence"].notna().to_numpy()
+    for name in ("drawn at random", "near the best"):
+        chosen = (group == name) & fitted
+        theirs = peer["seconds"][chosen].mean()
+        cost = least(lambda chosen=chosen: scorer.score(np.tile(rows[chosen], (10, 1))), 5)
+        cost /= 10 * chosen.sum()
+        figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
+        yield verdict(
+            f"Laplace, {chosen.sum()} models {name}", figure, "1/400", theirs > 400 * cost
+        )
+    apart = np.abs(ours - peer["log_evidence"])[fitted]
+    print(f"TMB failed on {(~fitted).sum()}; the others differ by at most {apart.max():.3f} nats")
+
+    theirs, model = peer["seconds"][group == "best"].mean(), as_model("paper").with_terms(BEST)
+    for label, work, target in (
+        ("fit with every site's marginal", lambda: bm.fit(model, sites, seed=1, threads=1), 1),
+        ("EP evidence", lambda: bm.evidence(model, sites, method="ep"), 0.25),
+        ("exact", lambda: bm.evidence(model, sites, method="exact", seed=1, threads=1), 30),
+    ):
+        error, cost = getattr(work(), "se", None), least(work)
+        label += f", standard error {error:.3f}" if error else ""
+        figure = f"{cost:.3f} s, {cost / theirs:.2f} of {theirs:.2f} s"
+        yield verdict(label, figure, f"{target}", cost < target * theirs and (error or 0) <= 0.05)
+
+
+def threads() -> Iterator[bool]:
+    sites, model = bm.load_paper_data(), as_model("paper")
+    fewer = model.with_terms(prepare(model, sites).terms[:12])
+    for label, chosen, budget in (("MJMCMC", model, 4096), ("enumeration", fewer, "all")):
+        runs = [
+            bm.select(chosen, sites, models=budget, seed=1, threads=count, threshold=None)
+            for count in (1, 2) * 3
+        ]
+        one, two = np.reshape([run.search_seconds for run in runs], (3, 2)).min(axis=0)
+        figure = f"{one:.2f} s / {two:.2f} s = {one / two:.2f}"
+        yield verdict(f"Two threads against one, {label}", figure, "1.8", one / two >= 1.8)
+
+
+def scaling() -> Iterator[bool]:
+    """`evidence` with its checks, on simulated sites."""
+    model, before = as_model("paper").with_terms(BEST), None
+    for n_sites in (1_000, 10_000, 100_000, 1_000_000):
+        sites = bm.simulate(n_sites, seed=1)
+        seconds = least(lambda sites=sites: bm.evidence(model, sites))
+        tracemalloc.start()
+        bm.evidence(model, sites)
+        now = np.array([seconds, tracemalloc.get_traced_memory()[1] / 1e6])
+        tracemalloc.stop()
+        growth = np.ones(2) if before is None else now / before
+        figure = f"{now[0]:.3f} s, {now[1]:.1f} MB"
+        label = f"{n_sites:,} sites" + ("" if before is None else f", times {growth.round(1)}")
+        before = now
+        yield verdict(label, figure, "12 times", growth.max() <= 12)
+
+
+def start() -> Iterator[bool]:
+    """Wall seconds of whole processes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        bm.load_paper_data().to_csv(data := Path(scratch, "paper.csv"), index=False)
+        environment = os.environ | {"NUMBA_CACHE_DIR": scratch, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def command(*arguments: object) -> Callable[[], object]:
+            line = [sys.executable, "-m", "bayesmeth", *map(str, arguments)]
+            return lambda: subprocess.run(line, check=True, capture_output=True, env=environment)
+
+        for label, work, runs, target in (
+            ("evidence, compiling", command("evidence", "paper", data), 1, 60),
+            ("evidence, from the cache", command("evidence", "paper", data), 5, 3),
+            ("--help", command("--help"), 5, 0.5),
+        ):
+            seconds = least(work, runs, time.perf_counter)
+            yield verdict(f"bayesmeth {label}", f"{seconds:.2f} s", f"{target} s", seconds < target)
+
+
+def wide_grid(engine: Engine) -> float:
+    """Both log precisions from -5 to 13, told nothing of the modes: every 0.5, and every 0.1
+    wherever that comes within 20 nats of the top."""
+    axis, offsets = np.arange(-5, 13.1, 0.5), 0.1 * np.arange(-2, 3)
+    coarse = np.array([(a, b) for i, a in enumerate(axis) for b in axis[:: (-1) ** i]])
+    values = engine.log_density(coarse, 1.0)
+    cell = np.array([(a, b) for a in offsets for b in offsets])
+    fine = (coarse[~(values < np.nanmax(values) - 20), None] + cell).reshape(-1, 2)
+    return float(logsumexp(engine.log_density(fine, 1e-3)) + 2 * np.log(0.1))
+
+
+def all_models() -> Iterator[bool]:
+    sites = bm.load_paper_data()
+    result = bm.select("paper", sites, models="all", threshold=None)
+    scored, log_evidence = int(result["n_models"]), result["log_evidence"].values
+    failed = 2**17 - int(np.isfinite(log_evidence).sum())
+    figure = f"{failed} failed, {result.search_seconds:.0f} s"
+    yield verdict(f"All {scored:,} models", figure, "none failed", failed == 0)
+
+    engine, errors = Engine(prepare("paper", sites)), []
+    for index in np.random.default_rng(1).choice(len(log_evidence), 200, replace=False):
+        engine.choose(result["models"].values[index])
+        errors.append(abs(log_evidence[index] - wide_grid(engine)))
+    figure = f"mean {np.mean(errors):.3f}, most {np.max(errors):.3f}"
+    yield verdict("200 of them against a fine, wide grid", figure, "0.05", np.max(errors) < 0.05)
+
+
+def search() -> Iterator[bool]:
+    yield subprocess.run([sys.executable, HERE / "search_efficiency.py"]).returncode == 0
+
+
+def main() -> int:
+    every = tmb, threads, scaling, start, all_models, search
+    parts = {part.__name__.replace("_", "-"): part for part in every}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    names = parser.parse_args().parts or list(parts)
+    if not set(names) <= set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    warnings.simplefilter("ignore", bm.BayesmethWarning)
+    missed = [name for name in names if not all(list(parts[name]()))]
+    print(f"Missed: {', '.join(missed)}" if missed else "Every target is met.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
