@@ -150,7 +150,7 @@ def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> lis
         if outcome == FAILED:
             unresolved = max(unresolved, mode.log_mass)
         elif outcome == SETTLED:
-            if mode.log_mass > found_on and all_on(starts, mode.centre):
+            if mode.log_mass > found_on and all_on(starts, mode):
                 inherited, found_on = mode.centre, mode.log_mass
                 if index + 1 == starts.n_on < count:  # now, while the lanes are warm
                     mode = with_outer_sphere(evaluate, problem, rules, mode)

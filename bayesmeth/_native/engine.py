@@ -9,6 +9,7 @@ from bayesmeth._native import basis, ep, families, hyperparameters, laplace, pil
 from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.hyperparameters import Starts
 from bayesmeth._native.integration import Integrated, integrate, point_budget
+from bayesmeth._native.modes import Mode
 from bayesmeth._native.problem import Problem
 from bayesmeth._native.rules import rules
 from bayesmeth._native.smoother import Variances, empty_variances
@@ -81,7 +82,9 @@ class Engine:
             thinned = Engine(pilot.thinned(self.design), self.method) if self.large else None
             self._pilot = thinned or Engine(self.design)
         self._pilot.choose(self._terms)
-        starts = pilot.only_on(self._pilot.best_starts())
-        modes = find_modes(Engine.log_density, self._pilot, rules(len(self.free)), starts)
-        more_sites = self.design.fitted.sum() / self._pilot.design.fitted.sum()
-        return pilot.from_modes(self.starts, modes, more_sites)
+        if self.large:
+            return pilot.from_fewer_sites(self.starts, self._pilot.modes(self._pilot.best_starts()))
+        return pilot.from_other_method(self.starts, self._pilot.modes(pilot.only_on(self.starts)))
+
+    def modes(self, starts: Starts) -> list[Mode]:
+        return find_modes(Engine.log_density, self, rules(len(self.free)), starts)

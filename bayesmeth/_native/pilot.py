@@ -1,6 +1,5 @@
 """Better starts for the search for modes, from a cheaper evaluator or a share of the sites."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -29,18 +28,31 @@ def only_on(starts: Starts) -> Starts:
     )
 
 
-def from_modes(starts: Starts, modes: list[Mode], more_sites: float) -> Starts:
-    """The pilot's modes in place of the first starts.
+def from_other_method(starts: Starts, modes: list[Mode]) -> Starts:
+    """Another evaluator's modes in place of the first starts.
 
-    Whether a process is better off depends on the evaluator and on the number of sites, so the
-    starts that switch one off all stay.
+    Laplace and EP differ on whether a process is better off, so the starts that try it all stay.
     """
-    if not (modes := [mode for mode in modes if all_on(starts, mode.centre)]):
+    if not (modes := [mode for mode in modes if all_on(starts, mode)]):
         return starts
-    n, shrink = starts.n_on, 1 / math.sqrt(more_sites)
+    n = starts.n_on
     return starts._replace(
         theta=np.vstack([*(mode.centre for mode in modes), starts.theta[n:]]),
-        scale=np.concatenate([[shrink * mode.scale for mode in modes], starts.scale[n:]]),
+        scale=np.concatenate([[mode.scale for mode in modes], starts.scale[n:]]),
         n_on=len(modes),
         parents=np.pad(starts.parents[n:, n:], (len(modes), 0)),
+    )
+
+
+def from_fewer_sites(starts: Starts, modes: list[Mode]) -> Starts:
+    """What a share of the sites keeps on, all of them do. What it switches off, they may not."""
+    if not modes:
+        return starts
+    again = 0 if all(all_on(starts, mode) for mode in modes) else starts.n_on
+    count = len(modes) + again
+    return starts._replace(
+        theta=np.vstack([*(mode.centre for mode in modes), starts.theta[:again]]),
+        scale=np.concatenate([[mode.scale / _SHARE**0.5 for mode in modes], starts.scale[:again]]),
+        n_on=count,
+        parents=np.zeros((count, count), dtype=bool),
     )

@@ -16,12 +16,17 @@ from bayesmeth._native.modes import Mode
 _ON_LINE = WIDTH // 2
 # Across its line a mode has the prior's width, whose log is 1 under Gamma(1, b). The rest is slack.
 _ACROSS = 1.5
+_OFF_VARIANCE = 0.15
 
 
 @compiled
-def all_on(starts: Starts, theta: np.ndarray) -> bool:
-    for k in range(len(theta)):  # noqa: SIM110
-        if theta[k] > starts.off[k] - 2:
+def all_on(starts: Starts, mode: Mode) -> bool:
+    """A process is off if its precision is as high, and about as uncertain, as the prior has it."""
+    for k in range(len(mode.centre)):
+        variance = 0.0
+        for j in range(len(mode.centre)):
+            variance += mode.scale[k, j] ** 2
+        if mode.centre[k] > starts.off[k] - 2 and variance > _OFF_VARIANCE:
             return False
     return True
 

@@ -39,9 +39,14 @@ def caution(error: float, way_out: str) -> str | None:
 
 
 def separation(engine: Engine, theta: np.ndarray) -> str | None:
-    """Where the posterior is half a normal, EP errs with Laplace, and their difference hides it."""
+    """Where the posterior is half a normal, EP errs with Laplace, and their difference hides it.
+
+    This is the engine's last use.
+    """
     if engine.design.model.response.family == "gaussian":
         return None
+    if engine.method == "ep":  # its variances fall short here, and Laplace's show it better
+        engine.method, engine.problem.warm[0] = "laplace", False
     engine.log_density(theta[None], 0.5)
     ep.smooth(engine.problem, engine.variances)
     count = int((engine.variances.of_eta[:, 0] > _UNBOUNDED_SD**2).sum())

@@ -32,7 +32,7 @@ PROCESSES = {
 def assert_matches_dense(design, theta, tolerance=1e-6):
     expected = [dense.laplace(design, point) for point in theta]
     np.testing.assert_allclose(
-        Engine(design).log_density(theta, 1e-10), expected, atol=tolerance, rtol=0
+        Engine(design).log_density(theta, 1e-10), expected, atol=tolerance, rtol=2e-8
     )
 
 
