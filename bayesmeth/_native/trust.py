@@ -47,7 +47,7 @@ def separation(engine: Engine, theta: np.ndarray) -> str | None:
         return None
     if engine.method == "ep":  # its variances fall short here, and Laplace's show it better
         engine.method, engine.problem.warm[0] = "laplace", False
-    engine.log_density(theta[None], 0.5)
+    engine.log_density(theta[None], 0.02)
     ep.smooth(engine.problem, engine.variances)
     count = int((engine.variances.of_eta[:, 0] > _UNBOUNDED_SD**2).sum())
     if count < _FEW_SITES:
