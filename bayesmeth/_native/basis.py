@@ -32,7 +32,7 @@ class Basis(NamedTuple):
 def candidates(x: np.ndarray, fitted: np.ndarray, intercept_precision: float) -> Candidates:
     mean = x[fitted].mean(axis=0)
     centred = np.ascontiguousarray((x - mean).T)
-    triangle = np.linalg.qr(centred[:, fitted].T, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred[:, fitted].T, mode="r"))
     return Candidates(centred, mean, np.ascontiguousarray(triangle.T), float(intercept_precision))
 
 

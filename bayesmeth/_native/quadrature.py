@@ -91,7 +91,7 @@ def spheres(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Integral:
     return _two_spheres(rules, with_outer_sphere(evaluate, problem, rules, mode))
 
 
-@compiled
+@either
 def _cell(modes: list[Mode], widest: np.ndarray, spacing: float) -> np.ndarray:
     """Rows that span the lattice: the best mode's axes, shortened to suit every mode and prior."""
     d = len(widest)
