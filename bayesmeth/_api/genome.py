@@ -1,7 +1,7 @@
 """`select` and `fit` on many sites: a block at a time, on threads or on a cluster."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,8 +15,8 @@ from bayesmeth._api.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth._data.groups import Table, spilling
 from bayesmeth._errors import InputError, warn
 from bayesmeth._genome import approach, marginals
-from bayesmeth._genome.blocks import Block
-from bayesmeth._genome.climb import Peak
+from bayesmeth._genome.blocks import Block, Tiling
+from bayesmeth._genome.climb import Guess, Peak
 from bayesmeth._genome.cluster import open_crew
 from bayesmeth._genome.coding import code
 from bayesmeth._genome.journal import Journal, stored_identity
@@ -32,7 +32,7 @@ from bayesmeth._version import __version__
 
 _LARGEST_CUT_ERROR = 0.1  # nats
 _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
-_FIT_STAGES = {"coding": 1.0, "approach": 0.5, "ep": 11.0, "levels": 4.0}
+_FIT_STAGES = {"coding": 1.0, "approach": 1.5, "ep": 14.0, "levels": 4.0}
 
 
 @dataclass(frozen=True)
@@ -55,34 +55,27 @@ class Genome:
     table: Table
     together: bool
     passes: Passes
-    halved: list[Block]
-    halo: int
+    tiling: Tiling
     samples: list[list[Block]]
-    guesses: list[Peak]
+    guesses: list[Guess]
 
-    def ep_modes(self, axes: Axes, starts: list[Peak]) -> list[Peak]:
+    def ep_modes(self, axes: Axes, starts: Sequence[Guess | Peak]) -> list[Peak]:
         passes = self.passes.by("ep")
         passes.pace.begin("ep")
         starts = approach.approach(passes, self.samples, axes, starts)
         return approach.require(approach.modes_of(passes, axes, starts, probing=True))
 
     def cut_error(self, axes: Axes, peak: Peak) -> float:
-        """How far the evidence moves when every halo is halved: more than the error of the cuts."""
-        if all(len(block.pieces) == 1 for block in self.halved):
-            return 0.0
-        point, values = axes.embed.T @ peak.coefficients, []
-        for passes in (self.passes, self.passes.over(self.halved)):
-            profile = passes.survey(axes, point, peak.theta).profile(axes)
-            values.append(profile.value if profile else np.nan)
-        return float(abs(values[0] - values[1]))
+        """What all the cuts would cost with half the halo, which is more than they do."""
+        return float(approach.cut_errors(self.passes, self.tiling.trials, axes, peak).sum())
 
     def cautions(self, axes: Axes, cut_error: float) -> list[str]:
         notes, coded = [], self.passes.coded
         if not cut_error < _LARGEST_CUT_ERROR:
             notes.append(
-                f"cutting the chains into blocks that overlap by {2 * self.halo:,} sites may move "
-                f"the log evidence by {cut_error:.2g} nats, as the process is correlated over "
-                "longer stretches; its precision is the less certain for it"
+                f"cutting the chains into blocks that overlap by {2 * self.tiling.halo:,} sites "
+                f"may move the log evidence by up to {cut_error:.2g} nats, as the process is "
+                "correlated over longer stretches; its hyperparameters are the less certain for it"
             )
         if names := [coded.shell.columns[j] for j in axes.columns if coded.one_sided[j]]:
             notes.append(
@@ -179,8 +172,8 @@ def open_genome(
         pace.begin("approach")
         samples = approach.subsamples(passes)
         guesses = approach.approach(passes, samples, passes.axes(), approach.first_guesses(passes))
-        blocks, halved, halo = approach.lay_out(passes, guesses[0])
-        yield Genome(table, together, passes.over(blocks), halved, halo, samples, guesses)
+        tiling = approach.lay_out(passes, guesses[0])
+        yield Genome(table, together, passes.over(tiling.blocks), tiling, samples, guesses)
     pace.finish()
 
 

@@ -23,7 +23,7 @@ from bayesmeth._search.rescore import Rescoring
 from bayesmeth._search.run import Outcome
 from bayesmeth._spec.model import Model
 
-_STAGES = {"coding": 1.0, "approach": 1.0, "search": 11.0, "ep": 13.0, "levels": 4.0}
+_STAGES = {"coding": 1.0, "approach": 1.5, "search": 8.0, "ep": 16.0, "levels": 4.0}
 _SCREENED_MODELS = 10_000
 # Models are scored in full until that has taken this many sites, within these limits.
 _MOST_WORK, _FEWEST_IN_FULL, _MOST_IN_FULL = 4e7, 24, 200

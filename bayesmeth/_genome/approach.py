@@ -1,6 +1,6 @@
 """Getting near the modes on ever larger subsamples, and choosing the blocks from what they show."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._genome import blocks
-from bayesmeth._genome.blocks import Block, Ruler
-from bayesmeth._genome.climb import Peak, climb, settle
+from bayesmeth._genome.blocks import Block, Ruler, Tiling
+from bayesmeth._genome.climb import Bend, Guess, Peak, climb, settle
 from bayesmeth._genome.crew import Job
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
@@ -22,10 +22,13 @@ from bayesmeth._native.rules import rules
 
 _PILOT_SITES = 24_000
 _GROWTH = 8
+_AMPLE_SITES, _AMPLE_CURVATURE = 1_000_000, 100.0
 _WIDE = 0.5  # a standard deviation of theta
+# How near its mode the curvature is measured. It changes by about that share.
+_SAME, _SIMILAR = {"laplace": 0.03, "ep": 0.06}, 0.15
 _PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
 _HOPELESS = 30.0  # nats
-_HALOS = tuple(2**power for power in range(5, 16))
+_HALOS = tuple(2**power for power in range(5, 15))
 _TRIAL_CUTS = 12
 _WANTED_CUT_ERROR = 0.01  # nats, of all cuts together
 
@@ -41,7 +44,7 @@ class _Bundle(NamedTuple):
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Peak]:
+def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
     """The modes of a sample in memory, by the search that small data get."""
     numbers = {name: arrays[name].astype(float) for name in ("value", "size", "position")}
     x = np.array([arrays[column] for column in range(len(mean))], dtype=float)
@@ -58,11 +61,11 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Peak]:
         if np.isfinite(engine.log_density(theta[None])[0]):
             coefficients = back @ engine.problem.work.normal.coefficients[: len(back), 0]
             coefficients[0] += mean @ coefficients[1:]
-        peaks.append(Peak(theta, coefficients, None))
+        peaks.append(Guess(theta, coefficients))
     return peaks
 
 
-def first_guesses(passes: Passes) -> list[Peak]:
+def first_guesses(passes: Passes) -> list[Guess]:
     """For the model of all terms."""
     coded = passes.coded
     bundle = _Bundle(tuple(block.stretch for block in blocks.sample(coded.store, _PILOT_SITES)))
@@ -82,24 +85,35 @@ def subsamples(passes: Passes) -> list[list[Block]]:
 
 
 def approach(
-    passes: Passes, samples: Iterable[list[Block]], axes: Axes, peaks: list[Peak]
-) -> list[Peak]:
+    passes: Passes, samples: Iterable[list[Block]], axes: Axes, starts: Sequence[Guess | Peak]
+) -> list[Guess]:
     """Guesses at the modes of all the data. A sample that has none is passed over."""
-    peaks = [Peak(peak.theta, peak.coefficients, None) for peak in peaks]
-    for sample in samples:
-        peaks = [
-            Peak(peak.theta, peak.coefficients, _GROWTH * np.asarray(peak.curvature))
-            for peak in modes_of(passes.over(sample), axes, peaks, probing=True)
-        ] or peaks
-    return peaks
+    guesses = [Guess(each.theta, each.coefficients) for each in starts]
+    for sample in map(passes.over, samples):
+        peaks = modes_of(sample, axes, guesses, probing=True)
+        guesses = [_grown(peak, sample.n_sites) for peak in peaks] or guesses
+    return guesses
 
 
-def modes_of(passes: Passes, axes: Axes, starts: list[Peak], *, probing: bool) -> list[Peak]:
+def _grown(peak: Peak, n_sites: int) -> Guess:
+    """Information grows with the sites. If they are many and it is ample, it is not measured
+    again unless theta moves."""
+    curvature, lag, measured_at = peak.bend
+    ample = n_sites >= _AMPLE_SITES and (np.linalg.eigvalsh(curvature) > _AMPLE_CURVATURE).all()
+    bend = Bend(_GROWTH * curvature, lag, measured_at if ample else None)
+    return Guess(peak.theta, peak.coefficients, bend)
+
+
+def modes_of(
+    passes: Passes, axes: Axes, starts: Sequence[Guess | Peak], *, probing: bool
+) -> list[Peak]:
     """Those that matter, the heaviest first."""
     found: list[Peak] = []
+    final = passes.n_sites >= min(passes.coded.store.n_sites, _AMPLE_SITES)
+    same = _SAME[passes.method] if final else _SIMILAR
 
-    def visit(start: Peak) -> None:
-        peak = climb(passes.survey, axes, start)
+    def visit(start: Guess | Peak) -> None:
+        peak = climb(passes.survey, axes, start, same)
         if peak is not None and all(known.distance(peak.theta) > 1.5 for known in found):
             found.append(peak)
             found.sort(key=lambda each: -each.log_mass)
@@ -111,11 +125,10 @@ def modes_of(passes: Passes, axes: Axes, starts: list[Peak], *, probing: bool) -
     return [peak for peak in found if peak.log_mass > found[0].log_mass - NEGLIGIBLE]
 
 
-def _probe(passes: Passes, axes: Axes, peak: Peak) -> Peak | None:
+def _probe(passes: Passes, axes: Axes, peak: Peak) -> Guess | None:
     """A process that less data left switched off may have a mode of its own now: a start for it."""
-    assert peak.curvature is not None
-    sd = np.sqrt(np.diag(np.linalg.inv(peak.curvature)))
-    top = peak.log_mass + np.linalg.slogdet(peak.curvature / (2 * np.pi))[1] / 2
+    sd = np.sqrt(np.diag(np.linalg.inv(peak.bend.curvature)))
+    top = peak.log_mass - peak.bend.log_volume
     for index, each in enumerate(hyperparameters.free(passes.coded.shell)):
         if each.prior != "gamma" or sd[index] < _WIDE or each.name.startswith("covariates"):
             continue
@@ -126,7 +139,7 @@ def _probe(passes: Passes, axes: Axes, peak: Peak) -> Peak | None:
                 break
             profile = found[0]
             if profile.gradient[index] < 0 or profile.value > top:
-                return Peak(theta, axes.embed @ (profile.start + profile.step), None)
+                return Guess(theta, axes.embed @ (profile.start + profile.step))
             if profile.value < top - _HOPELESS:
                 break
     return None
@@ -141,8 +154,19 @@ def require(peaks: list[Peak]) -> list[Peak]:
     return peaks
 
 
-def lay_out(passes: Passes, peak: Peak) -> tuple[list[Block], list[Block], int]:
-    """The blocks, the same with half the halo, and the halo: twice one that trial cuts pass."""
+def cut_errors(passes: Passes, trials: list[Block], axes: Axes, at: Guess | Peak) -> np.ndarray:
+    """Of the Laplace evidence, in nats."""
+    if not trials:
+        return np.zeros(0)
+    passes = passes.by("laplace").over(trials)
+    request = passes.request(axes, axes.embed.T @ at.coefficients, at.theta[None])
+    errors = [each.height[0] + each.volume[0] for each in passes.summaries(request)]
+    passes.crew.release(block.stretch for block in trials)
+    return np.abs(errors)
+
+
+def lay_out(passes: Passes, guess: Guess) -> Tiling:
+    """The halo is twice the least with which a few trial cuts pass."""
     coded = passes.coded
     linked = coded.shell.model.process is not None
 
@@ -150,23 +174,14 @@ def lay_out(passes: Passes, peak: Peak) -> tuple[list[Block], list[Block], int]:
         return (Ruler(coded.store, *bounds, linked=linked) for bounds in coded.groups)
 
     trials: dict[int, list[Block]] = {halo: [] for halo in _HALOS}
-    n_cuts = max(coded.store.n_sites // blocks.BLOCK_SITES, 1)
-    seen, every = 0, -(-n_cuts // _TRIAL_CUTS)
+    n_cuts, every = 0, 1 + coded.store.n_sites // blocks.BLOCK_SITES // _TRIAL_CUTS
     for ruler in rulers():
-        for cut in ruler.cuts(blocks.BLOCK_SITES):
-            if (overlap := ruler.around(cut, 1)).stop > overlap.start:
-                for halo in _HALOS if seen % every == 0 else ():
-                    trials[halo].append(ruler.trial(cut, halo))
-                seen += 1
-    axes = passes.axes()
-    for halo in _HALOS[:-1]:
-        if not seen:
+        for cut in ruler.within_chains(ruler.cuts(blocks.BLOCK_SITES)):
+            for halo in _HALOS if n_cuts % every == 0 else ():
+                trials[halo].append(ruler.trial(cut, halo))
+            n_cuts += 1
+    for halo in _HALOS:
+        errors = cut_errors(passes, trials[halo], passes.axes(), guess)
+        if not errors.sum() * n_cuts > _WANTED_CUT_ERROR * len(errors):
             break
-        trial = passes.over(trials[halo])
-        request = trial.request(axes, axes.embed.T @ peak.coefficients, peak.theta[None])
-        errors = [each.height[0] + each.volume[0] for each in trial.summaries(request)]
-        passes.crew.release(block.stretch for block in trial.blocks)
-        if not np.abs(errors).mean() * seen > _WANTED_CUT_ERROR:
-            break
-    pairs = [pair for ruler in rulers() for pair in blocks.tile(ruler, 2 * halo)]
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs], 2 * halo
+    return blocks.tile(rulers(), 2 * halo)

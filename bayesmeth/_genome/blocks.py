@@ -8,7 +8,8 @@ lies to its left from what lies to its right, then
 with an error that falls exponentially in its length. The same sum gives every derivative.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -79,15 +80,17 @@ class Ruler:
             found.append(int(near[-1]) if len(near) else cut)
         return [*found, self.n_sites]
 
-    def block(self, first: int, end: int, halo: int, used: int) -> Block:
-        """It holds `halo` sites beyond each cut, and its pieces reach `used` sites beyond."""
-        origin, stop = self.around(first, halo).start, self.around(end, halo).stop
-        overlap, reach = self.around(first, used), self.around(end, used).stop
-        pieces = [Piece(1, slice(overlap.start - origin, reach - origin))]
-        if overlap.stop > overlap.start:
-            pieces.append(Piece(-1, slice(overlap.start - origin, overlap.stop - origin)))
+    def block(self, first: int, end: int, halo: int) -> Block:
+        overlap, stop = self.around(first, halo), self.around(end, halo).stop
+        origin = overlap.start
+        pieces = [Piece(1, slice(0, stop - origin))]
+        if overlap.stop > origin:
+            pieces.append(Piece(-1, slice(0, overlap.stop - origin)))
         stretch = Stretch(self.store, self.start + origin, self.start + stop)
         return Block(stretch, tuple(pieces), slice(first - origin, end - origin))
+
+    def within_chains(self, cuts: list[int]) -> list[int]:
+        return [cut for cut in cuts if self.around(cut, 1) != slice(cut, cut)]
 
     def trial(self, cut: int, halo: int) -> Block:
         """Pieces that add up to the error of this cut, as far as three halos each way show it."""
@@ -102,15 +105,19 @@ class Ruler:
         )
 
 
-def block_size(halo: int) -> int:
-    return min(max(BLOCK_SITES, _HALOS_A_BLOCK * halo), _LARGEST_BLOCK)
+class Tiling(NamedTuple):
+    blocks: list[Block]
+    trials: list[Block]  # of every cut within a chain, with half the halo
+    halo: int
 
 
-def tile(ruler: Ruler, halo: int) -> Iterator[tuple[Block, Block]]:
-    """Each block, and the same with half the halo."""
-    cuts = ruler.cuts(block_size(halo))
-    for first, end in zip(cuts, cuts[1:], strict=False):
-        yield ruler.block(first, end, halo, halo), ruler.block(first, end, halo, halo // 2)
+def tile(rulers: Iterable[Ruler], halo: int) -> Tiling:
+    tiling = Tiling([], [], halo)
+    for ruler in rulers:
+        cuts = ruler.cuts(min(max(BLOCK_SITES, _HALOS_A_BLOCK * halo), _LARGEST_BLOCK))
+        tiling.blocks.extend(ruler.block(first, end, halo) for first, end in pairwise(cuts))
+        tiling.trials.extend(ruler.trial(cut, halo // 2) for cut in ruler.within_chains(cuts))
+    return tiling
 
 
 def sample(store: Store, n_sites: int) -> list[Block]:
@@ -118,7 +125,7 @@ def sample(store: Store, n_sites: int) -> list[Block]:
     count = max(_STRETCHES_A_SAMPLE, n_sites // BLOCK_SITES)
     length, blocks = max(n_sites // count, 1), []
     bounds = np.unique(np.linspace(0, store.n_sites, count + 1).astype(int)).tolist()
-    for start, stop in zip(bounds, bounds[1:], strict=False):
+    for start, stop in pairwise(bounds):
         for first in range(start, stop, BLOCK_SITES):
             size = store.read(first, min(first + BLOCK_SITES, stop), ("size",))["size"]
             if size.any():

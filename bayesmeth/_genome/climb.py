@@ -18,43 +18,72 @@ Survey = Callable[[Axes, np.ndarray, np.ndarray], Quadratic]
 _MAX_STEPS = 60
 _SETTLED = 0.04  # the squared length of the last step, in standard deviations
 _NUDGE = 0.01  # of theta, to measure the curvature
-_SAME, _SIMILAR = 0.02, 0.3  # how far a curvature holds: for the evidence, and for a step
+_SIMILAR = 0.5  # how far a curvature serves for steps
 _FLATTEST = 0.02
 # Changes in any site's linear predictor, over which a quadratic holds well and roughly.
 _SHORT, _MODERATE = 0.05, 0.3
 
 
-class Peak(NamedTuple):
-    """A mode, or a guess at one. Coefficients travel as in `Axes`."""
+class Bend(NamedTuple):
+    """What only passes at several points of theta show."""
+
+    curvature: np.ndarray  # [d, d]: the precision of theta
+    # [1 + candidates, d]: what a pass misses of the coefficients' trend, as it holds EP's factors
+    lag: np.ndarray
+    measured_at: np.ndarray | None  # where on these data, if it was
+
+    def holds(self, theta: np.ndarray, distance: float) -> bool:
+        return self.measured_at is not None and _length(theta - self.measured_at) < distance
+
+    def newton(self, profile: Profile, axes: Axes) -> tuple[np.ndarray, np.ndarray, float]:
+        """The step in theta, the coefficients' trend, and the step's squared length in sds."""
+        lag = axes.embed.T @ self.lag
+        gradient = profile.gradient + profile.step @ profile.precision @ lag
+        step = np.linalg.solve(self.curvature, gradient)
+        return step, profile.trend + lag, float(gradient @ step)
+
+    @property
+    def log_volume(self) -> float:
+        return float(-np.linalg.slogdet(self.curvature / (2 * np.pi))[1] / 2)
+
+
+class Guess(NamedTuple):
+    """Where to look for a mode. Coefficients travel as in `Axes`."""
 
     theta: np.ndarray
     coefficients: np.ndarray
-    curvature: np.ndarray | None  # [d, d]: the precision of theta
-    measured_at: np.ndarray | None = None  # where on these data, if it was
-    log_mass: float = -np.inf
-    covariance: np.ndarray = np.empty(0)  # of the coefficients, given theta
-    trend: np.ndarray = np.empty(0)  # how they follow theta
+    bend: Bend | None = None
+
+
+class Peak(NamedTuple):
+    theta: np.ndarray
+    coefficients: np.ndarray
+    bend: Bend
+    log_mass: float
+    covariance: np.ndarray  # of the coefficients, given theta
+    trend: np.ndarray  # how they follow theta
 
     def distance(self, theta: np.ndarray) -> float:
-        return float(np.sqrt((theta - self.theta) @ self.curvature @ (theta - self.theta)))
+        return float(np.sqrt((theta - self.theta) @ self.bend.curvature @ (theta - self.theta)))
 
 
-def peak_of(
-    profile: Profile, axes: Axes, curvature: np.ndarray, measured_at: np.ndarray | None
-) -> Peak:
-    """The top of the quadratic, and the mass under it."""
-    step, scale = np.linalg.solve(curvature, profile.gradient), np.diag(profile.precision) ** -0.5
+def peak_of(profile: Profile, axes: Axes, bend: Bend) -> Peak:
+    """The top of the quadratic, or as near as theta may step, and the mass under it."""
+    step, trend, squared = bend.newton(profile, axes)
+    share, scale = 1 / max(_length(step), 1.0), np.diag(profile.precision) ** -0.5
     scales = np.outer(scale, scale)
-    volume = -np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
     return Peak(
-        profile.theta + step,
-        axes.embed @ (profile.start + profile.step + profile.trend @ step),
-        curvature,
-        measured_at,
-        profile.value + profile.gradient @ step / 2 + volume,
+        profile.theta + share * step,
+        axes.embed @ (profile.start + profile.step + share * trend @ step),
+        bend,
+        profile.value + share * (1 - share / 2) * squared + bend.log_volume,
         axes.embed @ (np.linalg.inv(profile.precision * scales) * scales) @ axes.embed.T,
-        axes.embed @ profile.trend,
+        axes.embed @ trend,
     )
+
+
+def _length(step: np.ndarray) -> float:
+    return float(np.abs(step).max(initial=0.0))
 
 
 def settle(
@@ -79,65 +108,51 @@ def settle(
     return None
 
 
-def climb(survey: Survey, axes: Axes, start: Peak) -> Peak | None:
-    """The mode uphill of `start`, or None."""
-    theta, point = start.theta, axes.embed.T @ start.coefficients
-    curvature, measured_at = start.curvature, start.measured_at
-    trusted_at = theta if measured_at is None else measured_at
+def climb(survey: Survey, axes: Axes, start: Guess | Peak, same: float) -> Peak | None:
+    """The mode uphill of `start`, or None. Its curvature is measured within `same` of it."""
+    theta, point, bend = start.theta, axes.embed.T @ start.coefficients, start.bend
+    trusted_at = theta if bend is None or bend.measured_at is None else bend.measured_at
     best, radius, left = None, 1.0, np.inf
     for _ in range(_MAX_STEPS):
         found = settle(survey, axes, point, theta)
-        fell = found is None or (
-            best is not None
-            and found[0].value < best.value - 0.1 - 0.3 * (best.decrement + found[0].decrement)
-        )
-        if found is None or fell:
-            if best is None or radius < 1e-4:
-                return None
-            radius = min(radius, np.abs(theta - best.theta).max(initial=0.0)) / 3
+        if found and (best is None or not _is_lower(found[0], best)):
+            (best, reach), radius, fell = found, min(2 * radius, 1.0), False
+        elif best is None or radius < 1e-4:
+            return None
         else:
-            (best, reach), radius = found, min(2 * radius, 1.0)
-        assert best is not None
-        before, left = left, _left(best, curvature)
-        if not _near(best.theta, measured_at, _SAME) and (
-            fell
-            or not _near(best.theta, trusted_at, _SIMILAR)
-            or left > before / 4
-            or left < _SETTLED
-        ):
-            if (curvature := _curvature(survey, axes, best)) is None:
+            radius, fell = min(radius, _length(theta - best.theta)) / 3, True
+        before, left = left, best.decrement + (bend.newton(best, axes)[2] if bend else 0.0)
+        strayed = fell or left > before / 4 or _length(best.theta - trusted_at) > _SIMILAR
+        if not bend or (strayed or left < _SETTLED) and not bend.holds(best.theta, same):
+            bend, trusted_at = _measure(survey, axes, best), best.theta
+            if bend is None:
                 return None
-            measured_at = trusted_at = best.theta
-            left = _left(best, curvature)
-        assert curvature is not None
+            left = best.decrement + bend.newton(best, axes)[2]
         if left < _SETTLED and reach < _SHORT:
-            return peak_of(best, axes, curvature, measured_at)
-        step = np.linalg.solve(curvature, best.gradient)
-        step *= radius / max(radius, np.abs(step).max(initial=0.0))
-        theta, point = best.theta + step, best.start + best.step + best.trend @ step
+            return peak_of(best, axes, bend)
+        step, trend, _ = bend.newton(best, axes)
+        step *= radius / max(radius, _length(step))
+        theta, point = best.theta + step, best.start + best.step + trend @ step
     return None
 
 
-def _near(theta: np.ndarray, other: np.ndarray | None, distance: float) -> bool:
-    return other is not None and bool(np.abs(theta - other).max(initial=0.0) < distance)
+def _is_lower(new: Profile, old: Profile) -> bool:
+    """Beyond the error of either value."""
+    return new.value < old.value - 0.1 - 0.3 * (old.decrement + new.decrement)
 
 
-def _left(profile: Profile, curvature: np.ndarray | None) -> float:
-    if curvature is None:
-        return 0.0  # which has it measured
-    return profile.decrement + profile.gradient @ np.linalg.solve(curvature, profile.gradient)
-
-
-def _curvature(survey: Survey, axes: Axes, at: Profile) -> np.ndarray | None:
-    """By differences of the gradient along the ridge, and made positive for steps off a saddle."""
-    rows = np.zeros((len(at.theta), len(at.theta)))
+def _measure(survey: Survey, axes: Axes, at: Profile) -> Bend | None:
+    """By differences along the ridge. The curvature is made positive, for steps off a saddle."""
+    rows, lag = np.zeros((len(at.theta), len(at.theta))), np.zeros_like(at.trend)
     for index, nudge in enumerate(_NUDGE * np.eye(len(rows))):
         beside = survey(axes, at.start + at.trend @ nudge, at.theta + nudge).profile(axes)
         if beside is None:
             return None
         rows[index] = (at.gradient - beside.gradient) / _NUDGE
+        lag[:, index] = (beside.step - at.step) / _NUDGE
     # Of two estimates of a cross term, that from the gentler gradient has the smaller error.
-    gentle = np.abs(np.diag(rows))
-    rows = np.where(gentle[:, None] > gentle, rows, rows.T)
-    values, vectors = np.linalg.eigh(rows)
-    return vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
+    steepness = np.abs(np.diag(rows))
+    rows = np.where(steepness[:, None] > steepness, rows, rows.T)
+    values, vectors = np.linalg.eigh(rows - lag.T @ at.precision @ lag)
+    curvature = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
+    return Bend(curvature, axes.embed @ lag, at.theta)

@@ -30,11 +30,10 @@ def root_of(covariance: np.ndarray) -> np.ndarray:
 
 def parameters(passes: Passes, axes: Axes, peak: Peak) -> Normal:
     """Under rw1 the intercept includes the walk's mean over the fitted sites."""
-    assert peak.curvature is not None
     point, process = axes.embed.T @ peak.coefficients, passes.coded.shell.model.process
     p, d = len(point), len(peak.theta)
     # c and theta, in terms of standard normals for c given theta, for theta, and for the walk.
-    of_theta = root_of(np.linalg.inv(peak.curvature))
+    of_theta = root_of(np.linalg.inv(peak.bend.curvature))
     root = block_diag(root_of(axes.embed.T @ peak.covariance @ axes.embed), of_theta, [[0.0]])[:-1]
     root[:p, p : p + d] = axes.embed.T @ peak.trend @ of_theta
     read = block_diag(np.vstack([axes.intercept, axes.embed[1 + axes.columns]]), np.eye(d))
@@ -65,7 +64,8 @@ def blend(peaks: Sequence[Peak], shares: np.ndarray) -> Peak:
         peak.covariance + np.outer(peak.coefficients - mean, peak.coefficients - mean)
         for peak in peaks
     ]
-    return Peak(theta, mean, None, covariance=np.average(covariances, axis=0, weights=shares))
+    covariance = np.average(covariances, axis=0, weights=shares)
+    return peaks[0]._replace(theta=theta, coefficients=mean, covariance=covariance)
 
 
 def site_levels(

@@ -6,7 +6,7 @@ from bayesmeth._genome.blocks import BLOCK_SITES
 from bayesmeth._search.run import Progress
 
 # Against one pass by Laplace's method.
-COSTS = {"coding": 1.0, "laplace": 1.0, "ep": 1.5, "levels": 4.0}
+COSTS = {"coding": 1.0, "laplace": 1.0, "ep": 2.5, "levels": 4.0}
 
 
 class Pace:

@@ -17,7 +17,7 @@ from bayesmeth._genome.quadratic import Axes, Quadratic, axes_of, stencil
 from bayesmeth._genome.tasks import Summary
 
 # Of all sites together: Newton's error in the evidence, and EP's mismatch before its last sweep.
-_TOLERANCE = {"laplace": 1e-3, "ep": 0.1}
+_TOLERANCE = {"laplace": 3e-4, "ep": 0.1}
 _LOOSEST_A_SITE = 2e-8
 
 

@@ -6,7 +6,7 @@ scored in full, and the errors found there correct the rest.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesmeth._genome.approach import modes_of, require
-from bayesmeth._genome.climb import Peak, peak_of
+from bayesmeth._genome.climb import Guess, Peak, peak_of
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Quadratic
 from bayesmeth._search.ledger import BatchFunction
@@ -32,8 +32,9 @@ _MOST_CENTRES = 6
 class Screen:
     """Every model's mode and evidence, as one pass at `peak` predicts them."""
 
-    def __init__(self, passes: Passes, peak: Peak) -> None:
-        self.passes, self.peak = passes, peak
+    def __init__(self, passes: Passes, peak: Guess | Peak) -> None:
+        assert peak.bend is not None
+        self.passes, self._bend = passes, peak.bend
         axes = passes.axes()
         self._quadratic: Quadratic = passes.survey(
             axes, axes.embed.T @ peak.coefficients, peak.theta
@@ -41,15 +42,9 @@ class Screen:
         self._known: dict[bytes, tuple[float, float]] = {}
 
     def predict(self, terms: np.ndarray) -> Peak | None:
-        axes, curvature = self.passes.axes(terms), self.peak.curvature
-        if (profile := self._quadratic.profile(axes)) is None:
-            return None
-        assert curvature is not None
-        peak = peak_of(profile, axes, curvature, self.peak.measured_at)
-        # Far from the centre, theta's quadratic promises gains that are not there.
-        if (far := np.abs(peak.theta - profile.theta).max(initial=0.0)) > 1:
-            peak = peak_of(profile, axes, far * curvature, None)._replace(curvature=curvature)
-        return peak
+        axes = self.passes.axes(terms)
+        profile = self._quadratic.profile(axes)
+        return profile and peak_of(profile, axes, self._bend)
 
     def look_up(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log evidence of each row of terms, and its squared distance from the centre."""
@@ -88,7 +83,7 @@ class Screening:
         self._rows: dict[bytes, np.ndarray] = {}
         self._scores: dict[bytes, float] = {}
 
-    def run(self, centre: np.ndarray, starts: list[Peak]) -> Screened:
+    def run(self, centre: np.ndarray, starts: Sequence[Guess | Peak]) -> Screened:
         """`starts` are guesses at the modes of the model `centre`."""
         modes = require(self._score(centre, starts, probing=True))
         self._best = centre, modes
@@ -126,7 +121,9 @@ class Screening:
     def _centre_is_beaten(self) -> bool:
         return self._height(self._best[0]) > self._height(self._centre) + _BETTER
 
-    def _score(self, row: np.ndarray, starts: list[Peak], *, probing: bool) -> list[Peak]:
+    def _score(
+        self, row: np.ndarray, starts: Sequence[Guess | Peak], *, probing: bool
+    ) -> list[Peak]:
         axes = self.passes.axes(self.expand(row[None])[0])
         modes = modes_of(self.passes, axes, starts, probing=probing)
         self._rows[row.tobytes()] = row
@@ -197,11 +194,13 @@ class Screening:
         return rows[np.argmax(np.where(waiting, hoped, -np.inf))]
 
 
-def first_centre(screening: Screening, guesses: list[Peak]) -> tuple[np.ndarray, list[Peak]]:
+def first_centre(
+    screening: Screening, guesses: list[Guess]
+) -> tuple[np.ndarray, list[Guess | Peak]]:
     """The best model by a screen at a guess for all terms, and guesses at its own modes."""
-    passes, guess = screening.passes, guesses[0]
-    axes = passes.axes()
-    if guess.curvature is None:
+    passes, axes = screening.passes, screening.passes.axes()
+    guess: Guess | Peak = guesses[0]
+    if guess.bend is None:
         guess = require(modes_of(passes, axes, [guess], probing=False))[0]
     screen = Screen(passes, guess)
     outcome = screening.search(lambda rows: screen.look_up(screening.expand(rows))[0])

@@ -67,12 +67,12 @@ def _by_laplace(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
         if observed.family != families.GAUSSIAN:
             # The volume moves with each site's eta by half its variance times its third derivative.
             _, slope, weight = map(field.own, field.work.factors)
-            pull = field.variances() * weight
-            if observed.family == families.BINOMIAL:
-                share = (observed.value[:, None] - slope) / np.maximum(observed.size, 1)[:, None]
-                pull *= share - 0.5
-            else:
-                pull *= -0.5
+            pull = field.variances()
+            pull *= weight
+            if observed.family == families.BINOMIAL:  # p - 1/2, in place of the slope y - n p
+                slope -= (observed.value - observed.size / 2)[:, None]
+                slope /= -np.maximum(observed.size, 1)[:, None]
+            pull *= slope if observed.family == families.BINOMIAL else -0.5
             drift = field.respond(pull)
         found.append((likelihood + totals[EXPONENT], gradient, gram, totals[VOLUME], drift))
     return found
