@@ -2,14 +2,16 @@
 
     BAYESMETH_DATA=folder python validation/imputation.py [FILE ...] [--quick | --full]
 
-It holds whole sites out, and then thins the reads. The files need contexts and strands; by default
-they are the two in the folder's samples/regions. The exit status is 1 unless the model beats the
-smoother under every mask of sites.
+It holds whole sites out, thins the reads, and checks the intervals on levels simulated at the
+files' positions and depths. The files need contexts and strands; by default they are the two in the
+folder's samples/regions. The exit status is 1 unless the model beats the smoother under every mask
+of sites.
 """
 
 import argparse
 import os
 import sys
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +20,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.special import expit
 from study import Study, print_table
 
 import bayesmeth as bm
@@ -26,6 +29,9 @@ from bayesmeth._plots.canvas import BLUE, GREY, ORANGE, SKY, new_figure, open_fr
 REGIONS = ("dmrcaller_WT_Chr3.CX_report.txt.gz", "arabidopsis_chr1.CGmap.gz")
 TEST_SHARE = 0.25
 COLOURS = {"context mean": GREY, "naive": SKY, "smoother": ORANGE, "methylome": BLUE}
+# Near what the default model finds in both regions.
+TRUE_LOGITS = {"CG": -5.0, "CHG": -7.0, "CHH": -7.2}
+TRUE_SD, TRUE_DECAY, TRUE_IID_SD = 3.3, 0.007, 0.4
 SCORES = {"log_loss": held_out.log_loss, "squared_error": held_out.squared_error}
 
 
@@ -54,9 +60,9 @@ def masked(sites: pd.DataFrame, seed: int) -> xr.Dataset:
     return contest(*held_out.hold_out(sites, seed))
 
 
-def counts_only(sites: pd.DataFrame) -> xr.Dataset:
-    """The first mask, with the model told neither context nor strand, as from a .cov file."""
-    training, test = held_out.hold_out(sites, 0)
+def counts_only(sites: pd.DataFrame, seed: int) -> xr.Dataset:
+    """As `masked`, with the model told neither context nor strand, as from a .cov file."""
+    training, test = held_out.hold_out(sites, seed)
     level = model_levels(training[["chrom", "pos", *held_out.COUNTS]])
     return xr.Dataset({"log_loss": held_out.log_loss(test, level)})
 
@@ -68,6 +74,25 @@ def thinned(sites: pd.DataFrame, halvings: int) -> xr.Dataset:
     for _ in range(halvings):
         training, _ = held_out.thin(training, 0.5, rng)
     return contest(training, test)
+
+
+def coverage(sites: pd.DataFrame, seed: int) -> xr.Dataset:
+    """The share of true levels within their 95% interval, with a fifth of the sites emptied."""
+    rng, process = np.random.default_rng(seed), np.empty(len(sites))
+    for rows in sites.groupby(["chrom", "strand_group"], observed=True).indices.values():
+        rows = rows[np.argsort(sites.pos.to_numpy()[rows], kind="stable")]
+        memory = np.exp(-TRUE_DECAY * np.diff(sites.pos.to_numpy()[rows], prepend=-np.inf))
+        shocks, value = rng.normal(0, TRUE_SD * np.sqrt(1 - memory**2)), 0.0
+        for row, kept, shock in zip(rows, memory, shocks, strict=True):
+            process[row] = value = kept * value + shock
+    fixed = sites.context.astype(str).map(TRUE_LOGITS).fillna(TRUE_LOGITS["CHH"]).to_numpy()
+    truth = expit(fixed + process + rng.normal(0, TRUE_IID_SD, len(sites)))
+    training, _ = held_out.hold_out(sites.assign(methylated=rng.binomial(sites.total, truth)), seed)
+    found = bm.fit("methylome", training, draws=4, seed=seed)["sites"]
+    covered = (found["lower"] < truth) & (truth < found["upper"])
+    return xr.Dataset(
+        {"observed": covered[~found["imputed"]].mean(), "imputed": covered[found["imputed"]].mean()}
+    )
 
 
 def stacked(parts: dict, dimension: str) -> xr.Dataset:
@@ -111,21 +136,27 @@ def main() -> int:
     if missing := [path for path in paths if not path.is_file()]:
         parser.error(f"{missing[0]} is missing; name a caller's file, or set BAYESMETH_DATA")
 
-    masks, thinning, bare = {}, {}, {}
-    for path in paths:
-        name, whole = path.name, bm.annotate(bm.read_sites(path))
-        sites = whole.iloc[: study.size(15_000, 100_000)]
-        seeds, halvings = range(study.size(1, 3)), study.size((0, 2, 4), range(6))
-        masks[name] = stacked(
-            {s: study.cell(f"{name}-mask-{s}", partial(masked, sites, s)) for s in seeds}, "mask"
-        )
-        thinning[name] = stacked(
-            {h: study.cell(f"{name}-halved-{h}", partial(thinned, sites, h)) for h in halvings},
-            "halvings",
-        )
-        bare[name] = study.cell(f"{name}-counts-only", partial(counts_only, sites))
-    results = {"masks": masks, "thinning": thinning, "counts_only": bare}
-    results = {key: stacked(parts, "file") for key, parts in results.items()}
+    files = {path.name: bm.annotate(bm.read_sites(path)) for path in paths}
+
+    def run(
+        part: Callable[..., xr.Dataset], n_sites: int, dimension: str, settings: Iterable[int]
+    ) -> xr.Dataset:
+        """`part` on the first rows of each file, under each setting."""
+
+        def cell(name: str, setting: int) -> xr.Dataset:
+            compute = partial(part, files[name].iloc[:n_sites], setting)
+            return study.cell(f"{name}-{part.__name__}-{setting}", compute)
+
+        by_file = {name: stacked({s: cell(name, s) for s in settings}, dimension) for name in files}
+        return stacked(by_file, "file")
+
+    size = study.size
+    results = {
+        "masks": run(masked, size(10_000, 100_000), "mask", range(size(1, 3))),
+        "thinning": run(thinned, size(10_000, 50_000), "halvings", size((0, 2), range(5))),
+        "coverage": run(coverage, size(10_000, 30_000), "seed", range(size(2, 4))),
+        "counts_only": run(counts_only, size(10_000, 100_000), "mask", [0]),
+    }
     for key, result in results.items():
         study.save(result, key)
     study.draw(draw(results["thinning"]), "thinning")
@@ -134,7 +165,10 @@ def main() -> int:
     for score in SCORES:
         report(results["thinning"], "halvings", score)
     losses = results["counts_only"].log_loss.to_series().map("{:.4f}".format)
-    print_table("mask 0, without context and strand", losses.reset_index().to_dict("records"))
+    print_table("log_loss without context and strand", losses.reset_index().to_dict("records"))
+    shares = results["coverage"].to_dataframe().groupby("file").agg(["mean", "sem"])
+    shares = shares.set_axis(shares.columns.map(" ".join), axis=1).map("{:.1%}".format)
+    print_table("coverage of 95% intervals", shares.reset_index().to_dict("records"))
     loss = results["masks"].log_loss
     return int(not (loss.sel(predictor="methylome") < loss.sel(predictor="smoother")).all())
 
