@@ -1,6 +1,8 @@
 """What the model search finds for its budget, what it costs, and how well it judges itself.
 
-    BAYESMETH_DATA=FOLDER python validation/search_efficiency.py [mass protein missing cost threads]
+    BAYESMETH_DATA=FOLDER python validation/search_efficiency.py [STUDY ...]
+
+The studies are mass, protein, missing, cost, share and threads; by default all run.
 
 FOLDER/data holds uscrime.csv, example1.csv and protein.csv, from the supplement to Hubin and
 Storvik's MJMCMC paper (github.com/aliaksah/EMJMCMC2016): the response, then the covariates. The
@@ -24,6 +26,9 @@ from scipy.linalg.lapack import dpotrf
 from scipy.special import logsumexp
 
 import bayesmeth as bm
+from bayesmeth._api.inputs import prepare
+from bayesmeth._api.searching import model_prior
+from bayesmeth._native.scorer import Scorer
 from bayesmeth._search.run import Limits, search
 
 Score = Callable[[np.ndarray], float]
@@ -142,6 +147,28 @@ def cost() -> Iterator[bool]:
             yield a_step <= 30
 
 
+def share() -> Iterator[bool]:
+    print("Planning beside scoring, 10,000 models of the paper's data (target: 5% at 0.7 ms)")
+    design = prepare("paper", bm.load_paper_data())
+    scorer, powers = Scorer(design), 1 << np.arange(len(design.terms))
+    table = np.full(2 ** len(powers), np.nan)
+
+    def score(rows: np.ndarray) -> np.ndarray:
+        table[rows @ powers] = values = scorer.score(rows)[0]
+        return values
+
+    def microseconds(score: Callable[[np.ndarray], np.ndarray]) -> float:
+        began = time.process_time()
+        search(score, len(powers), Limits(10_000), seed=1, log_prior=model_prior(design))
+        return 100 * (time.process_time() - began)
+
+    scorer.warm_up()
+    whole = microseconds(score)
+    own = min(microseconds(lambda rows: table[rows @ powers]) for _ in range(3))
+    print(f"{own:.0f} of {whole:.0f} CPU microseconds a model; {own / (own + 700):.1%} at 0.7 ms")
+    yield own / (own + 700) < 0.05
+
+
 @numba.njit(nogil=True)
 def spin(turns: int) -> float:
     value = 0.5
@@ -175,7 +202,7 @@ def threads() -> Iterator[bool]:
         return bm.mjmcmc(score, n_terms, models=5000, seed=1, threads=count).search_seconds
 
     def paper(count: int) -> float:
-        return bm.select("paper", sites, models=3000, seed=1, threads=count).search_seconds
+        return bm.select("paper", sites, seed=1, threads=count, threshold=None).search_seconds
 
     for label, run in (
         ("the machine, with no search", no_search),
@@ -188,7 +215,7 @@ def threads() -> Iterator[bool]:
 
 
 def main() -> int:
-    studies = {study.__name__: study for study in (mass, protein, missing, cost, threads)}
+    studies = {study.__name__: study for study in (mass, protein, missing, cost, share, threads)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
     names = parser.parse_args().studies or list(studies)

@@ -115,7 +115,7 @@ def _prune(tree: Tree, walker: Walker) -> Tree:
 
 def _mutate(tree: Tree, leaf: Tree, walker: Walker) -> Tree:
     """Negate a part, change its operator, or put `leaf` in place of a leaf."""
-    is_new = leaf not in map(abs, trees.leaves(tree))
+    is_new = not set(trees.leaves(leaf)) & set(map(abs, trees.leaves(tree)))
 
     def edit(part: Tree) -> Tree:
         if walker.uniform() < 0.5:

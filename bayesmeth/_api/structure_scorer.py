@@ -14,9 +14,10 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.integration import Integrated
+from bayesmeth._spec.priors import Hyperparameter
 
 _MOST_HYPERPARAMETERS_IN_FULL = 2
-_OFF = 3.0  # A log precision this near to its Gamma prior's mode has switched its term off.
+_SURELY_OFF = 0.95
 
 
 class StructureScorer:
@@ -34,7 +35,8 @@ class StructureScorer:
         self._anchor: Anchor | None = None
         self._local = threading.local()
         self._integrals: dict[tuple[bytes, str], Integrated | None] = {}
-        self._modes_agree = False
+        self._off = np.array([_off_above(each) for each in self.free])
+        self._idle = np.zeros(len(self.free), dtype=bool)  # off at the anchor, even under EP
 
     def anchor_at(self, row: np.ndarray) -> None:
         """Raises FitError if that model cannot be fitted."""
@@ -58,10 +60,7 @@ class StructureScorer:
         integrated = self.full(row, method)
         if integrated is None:
             return math.nan
-        # EP itself has now weighed every mode here. If it has none that Laplace lacks, the
-        # structure's other models need not look again.
-        if laplace := self.full(row, "laplace"):
-            self._modes_agree = self._switched_off(laplace) <= self._switched_off(integrated)
+        self._idle = integrated.weight @ (integrated.theta > self._off) > _SURELY_OFF
         return integrated.log_evidence - self.quick(row[None])[0]
 
     def full(self, row: np.ndarray, method: str) -> Integrated | None:
@@ -81,22 +80,19 @@ class StructureScorer:
         return Explored(design, known) if known else design
 
     def _carried_to_ep(self, row: np.ndarray) -> Integrated | None:
-        """Laplace is too low where a latent term is on, and so may have dropped that mode."""
+        """Laplace is too low where a latent term is on, and so may have dropped that mode.
+
+        So if it has a term switched off in every mode, EP searches for itself, unless it has done
+        that at the anchor and agreed.
+        """
         laplace = None if self.is_cheap else self.full(row, "laplace")
-        if laplace is None or (self._switched_off(laplace) and not self._modes_agree):
+        if laplace is None:
+            return None
+        lowest = np.min([mode.centre for mode in laplace.modes], axis=0)
+        if ((lowest > self._off) & ~self._idle).any():
             return None
         own, other = self._engine(row, "laplace"), self._engine(row, "ep")
         return Anchor(own, laplace).refine(_density(own), _density(other))
-
-    def _switched_off(self, integrated: Integrated) -> set[str]:
-        """The precisions that sit at the high mode of their Gamma prior, in every mode found."""
-        centres = np.array([mode.centre for mode in integrated.modes])
-        return {
-            each.name
-            for each, theta in zip(self.free, centres.min(axis=0), strict=True)
-            if each.prior == "gamma"
-            and theta > max(math.log(each.parameters[0] / each.parameters[1]) - _OFF, _OFF)
-        }
 
     def _engine(self, row: np.ndarray, method: str) -> Engine:
         """This thread's engine, turned to that model and cold."""
@@ -105,6 +101,14 @@ class StructureScorer:
             engines[method] = Engine(self.design, method)
         engines[method].choose(with_always(self.design, row[None])[0])
         return engines[method]
+
+
+def _off_above(hyperparameter: Hyperparameter) -> float:
+    """Near the high mode of its Gamma prior, a log precision has switched its term off."""
+    if hyperparameter.prior != "gamma":
+        return math.inf
+    shape, rate = hyperparameter.parameters
+    return max(math.log(shape / rate) - 5, 3)
 
 
 def _density(engine: Engine) -> partial[np.ndarray]:

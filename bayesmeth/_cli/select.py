@@ -73,7 +73,8 @@ def select(
     as_json: options.Json = False,
 ) -> None:
     """Which covariates explain methylation."""
-    keywords = search.keywords() | vars(compute) | {"threshold": threshold if out else None}
+    keywords = search.keywords() | vars(compute)
+    keywords["threshold"] = threshold if out else None
     true = true_terms(truth) if truth else None
     destinations.check_outputs(out, problem, truth, checkpoint)
     store = checkpoint or (out and out / destinations.CHECKPOINT)

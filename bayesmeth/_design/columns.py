@@ -28,7 +28,8 @@ def column(sites: pd.DataFrame, name: str, role: str) -> pd.Series:
     found = find_column(sites, name)
     if found is None:
         hint = suggest(name, map(str, sites.columns))
-        raise InputError(f"{describe(sites)} has no column {name!r} (the model's {role}); {hint}")
+        missing = f"has no column {name!r:.60} (the model's {role})"
+        raise InputError(f"{describe(sites)} {missing}; {hint}")
     return found
 
 

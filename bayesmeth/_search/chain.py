@@ -1,5 +1,7 @@
 """A Markov chain of ordinary moves and mode jumps, whose stationary law is the posterior."""
 
+from math import log
+
 from bayesmeth._search.jump import mode_jump
 from bayesmeth._search.moves import MOVES
 from bayesmeth._search.walker import Walk, Walker
@@ -18,23 +20,23 @@ class Chain:
 
     def walk(self, model: int) -> Walk[None]:
         """Go on for ever from `model`, whose log posterior must be known and finite."""
-        walker, path = self.walker, self.path
-        known, uniform = walker.known, walker.uniform
+        walker, record, jump_rate = self.walker, self.path.append, self.jump_rate
+        known, uniform, moves, n_moves = walker.known, walker.uniform, MOVES, len(MOVES)
         while True:
-            if len(path) >= self.allowance:
+            if len(self.path) >= self.allowance:
                 yield ()
-                continue
-            path.append(model)
-            if not walker.n_terms:
-                continue
-            if uniform() < self.jump_rate:
-                landed = yield from mode_jump(walker, model)
-                self.jumps += 1
-                self.jumps_accepted += landed != model
-                model = landed
-            else:
-                proposal, log_ratio = walker.pick(MOVES)(walker, model)
+            for _ in range(self.allowance - len(self.path)):
+                record(model)
+                if not walker.n_terms:
+                    continue
+                if uniform() < jump_rate:
+                    landed = yield from mode_jump(walker, model)
+                    self.jumps += 1
+                    self.jumps_accepted += landed != model
+                    model = landed
+                    continue
+                proposal, log_ratio = moves[int(uniform() * n_moves)](walker, model)
                 if proposal not in known:
                     yield (proposal,)
-                if known[proposal] - known[model] + log_ratio >= walker.log_uniform():
+                if known[proposal] - known[model] + log_ratio >= log(1.0 - uniform()):
                     model = proposal

@@ -21,6 +21,7 @@ _FADE = 0.9
 _LARGEST_GAIN = 8.0
 _WITNESSES = 3
 _MOST_LOOKS = 8
+_HASTE = 2.0
 
 # What a heap entry stands for, if not the flip of that rank.
 _UNOPENED, _CANDIDATE = -1, -2
@@ -53,11 +54,31 @@ class Frontier:
             if (height := self._known[model]) > -math.inf:
                 heappush(self._heap, (-height, model, _UNOPENED))
 
-    def fill(self, batch: dict[int, None], size: int) -> None:
-        """Add the most promising models to `batch` until it has `size`."""
+    def fill(self, batch: dict[int, None], size: int, *, hastily: bool = False) -> None:
+        """Add the most promising models to `batch` until it has `size`.
+
+        `hastily` takes all the promising flips of one model at a time, at a third of the cost.
+        """
+        while hastily and self._heap and len(batch) < size:
+            self._take_many(batch, size)
         while self._heap and len(batch) < size:
             if (model := self._take()) is not None:
                 batch[model] = None
+
+    def _take_many(self, batch: dict[int, None], size: int) -> None:
+        _, model, rank = heappop(self._heap)
+        if rank == _CANDIDATE:
+            if model not in self._claimed:
+                batch[model] = None
+            return
+        node = self._open(model) if rank == _UNOPENED else self._nodes[model]
+        rank, order = max(rank, 0), node.order
+        lowest = min(node.gains[order[rank]], 0.0) - _HASTE
+        while rank < len(order) and len(batch) < size and node.gains[order[rank]] >= lowest:
+            if (candidate := model ^ self._bits[order[rank]]) not in self._claimed:
+                batch[candidate] = None
+            rank += 1
+        self._offer(model, node, rank)
 
     def _take(self) -> int | None:
         """The first candidate still on top after a second look, or the best of a few that fell."""

@@ -28,7 +28,7 @@ class _Table:
 
     def __init__(self, outcome: Outcome, rng: np.random.Generator) -> None:
         rows, heights = outcome.included, outcome.log_posterior
-        self.keys = rng.integers(2**63, size=rows.shape[1])
+        self.keys: np.ndarray = rng.integers(2**63, size=(rows.shape[1],))
         self.hashes = np.zeros(len(rows), np.int64)
         for key, column in zip(self.keys, rows.T, strict=True):
             self.hashes ^= key * column

@@ -30,6 +30,8 @@ class Plain:
 
     # A sweep is one step a term. A jump scores about as many models as a few sweeps.
     sweeps_a_jump = 3
+    # Whether nearly all the mass in reach is found, so that planning may be coarser and cheaper.
+    gathered = False
 
     def __init__(self, ledger: Ledger, seed: np.random.SeedSequence, leaps: Sequence[int]) -> None:
         self.ledger, self._leaps = ledger, leaps
@@ -79,8 +81,8 @@ class Guided(Plain):
             # Only the walks can still reach anything new.
             chain_credit = scout_credit = math.inf
         else:
-            gathered = frontier.promise + math.log(total / _NEGLIGIBLE) < self._log_mass
-            chain_credit = total * (_LATE_CHAIN_SHARE if gathered else _CHAIN_SHARE)
+            self.gathered = frontier.promise + math.log(total / _NEGLIGIBLE) < self._log_mass
+            chain_credit = total * (_LATE_CHAIN_SHARE if self.gathered else _CHAIN_SHARE)
             # Scouts that keep coming back with the same modes get less.
             novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
             share = min(_SCOUT_SHARE_A_TERM * ledger.n_terms, _MOST_SCOUT_SHARE)
@@ -90,7 +92,7 @@ class Guided(Plain):
             self._chain_crew.fill(batch, size, chain_credit)
         if size and len(ledger.claimed) < 2**ledger.n_terms:
             self._scout_crew.fill(batch, size, scout_credit)
-            frontier.fill(batch, size)
+            frontier.fill(batch, size, hastily=self.gathered)
         return list(batch)
 
     def learn(self, models: list[int]) -> None:

@@ -91,7 +91,7 @@ class ModelPrior:
 
     def _has_parents(self, rows: np.ndarray, parents: Sequence[int]) -> np.ndarray:
         chosen = rows[:, list(parents)]
-        return chosen.any(axis=1) if self.weak and parents else chosen.all(axis=1)
+        return chosen.sum(axis=1) >= (min(len(parents), 1) if self.weak else len(parents))
 
     def _eligible(self, rows: np.ndarray) -> np.ndarray:
         eligible = np.ones(rows.shape, dtype=bool)

@@ -160,7 +160,7 @@ class _Loop:
     def _batch_size(self) -> int:
         """Small at first, when each score teaches most. The walks take one stride a batch."""
         done, budget = self._ledger.n_submitted, self._limits.models
-        size = min(max(done // 32, 4), max(done // 2048, 16))
+        size = min(max(done // 32, 4), max(done // 2048, 32 if self._plan.gathered else 16))
         return min(size, budget - done) if budget else size
 
     def _plan_round(self, size: int) -> list[int]:

@@ -1,5 +1,6 @@
 """The model spec, and its form as TOML."""
 
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +20,8 @@ from bayesmeth._spec.tables import Covariates, Latent, Response, Table
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 256 * 1024
+# A no-break space, as text copied from a page has it; within quotes it may be part of a name.
+_HARD_SPACES = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0""")
 
 
 class _InvalidModel(InputError):
@@ -82,15 +85,16 @@ class Model(Table):
         else:
             name, text = str(source), _read_text(Path(source))
         text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = _HARD_SPACES.sub(lambda match: match[0] if match[1] else " ", text)
         try:
             return cls(**tomllib.loads(text))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            curly = any(quote in text for quote in "“”‘’")
-            hint = 'use straight quotes (")' if curly else 'a model file has lines of key = "value"'
-            raise InputError(f"{name} is not valid TOML: {error}; {hint}") from None
         except _InvalidModel as error:
             line = line_of(error.key_path, text)
             raise InputError(f"{name}{f', line {line}' if line else ''}: {error}") from None
+        except (ValueError, RecursionError) as error:
+            curly = any(quote in text for quote in "“”‘’")
+            hint = 'use straight quotes (")' if curly else 'a model file has lines of key = "value"'
+            raise InputError(f"{name} is not valid TOML: {error}; {hint}") from None
 
     def to_toml(self, path: str | Path | None = None) -> str:
         """The model as TOML, with its defaults spelled out. Also written to `path`, if given."""

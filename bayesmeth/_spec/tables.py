@@ -242,7 +242,7 @@ def _term_name(name: Any, info: ValidationInfo) -> str:
     if term := find_term(_text(name), terms):
         return term.name
     hint = suggest(name, [term.name for term in terms])
-    raise ValueError(f"{name!r} is not a term of the formula; {hint}")
+    raise ValueError(f"{name!r:.60} is not a term of the formula; {hint}")
 
 
 class Latent(Table):

@@ -74,9 +74,11 @@ def test_with_nothing_to_choose_there_is_one_model(model, n_terms, table, tmp_pa
 
 
 def test_threads_and_route_change_nothing(sites):
-    one, two = (bm.select(binomial(), sites, models=60, seed=3, threads=n) for n in (1, 2))
+    one, two = (
+        bm.select(binomial(), sites, models=60, seed=3, threads=n, threshold=None) for n in (1, 2)
+    )
     xr.testing.assert_equal(one, two)
-    every = bm.select(binomial(), sites, models="all", seed=4)
+    every = bm.select(binomial(), sites, models="all", seed=4, threshold=None)
     by_model = dict(zip(map(tuple, every.models.values), every.log_evidence.values, strict=True))
     assert [by_model[tuple(row)] for row in one.models.values] == list(one.log_evidence.values)
 
@@ -117,8 +119,8 @@ def test_a_checkpoint_resumes_and_refuses_other_data_or_another_model(table, tmp
 
 def test_rescoring_gives_the_posterior_under_ep(sites):
     formula = "CHG + CG + CODE"
-    result = bm.select(binomial(formula), sites, seed=1, rescore="ep")
-    laplace = bm.select(binomial(formula), sites, seed=1)
+    result = bm.select(binomial(formula), sites, seed=1, rescore="ep", threshold=None)
+    laplace = bm.select(binomial(formula), sites, seed=1, threshold=None)
     subsets = [" + ".join(result.term.values[row]) or "1" for row in result.models.values]
     ep = softmax([bm.evidence(binomial(each), sites, method="ep").log_evidence for each in subsets])
     np.testing.assert_allclose(result.probability, ep, atol=1e-3)
@@ -132,7 +134,7 @@ def test_rescoring_gives_the_posterior_under_ep(sites):
 def test_the_papers_selection(real_data):
     sites = pd.read_csv(real_data / "data" / "arabidopsis.csv")
     with pytest.warns(bm.BayesmethWarning, match="nats too low"):
-        result = bm.select("paper", sites, models=600, seed=1)
+        result = bm.select("paper", sites, models=600, seed=1, threshold=None)
     assert list(result.term[result.best_model]) == ["CHG", "CG", "CODE"]
     np.testing.assert_allclose(result.probability[:4], [0.344, 0.242, 0.182, 0.129], atol=0.005)
     found = result.inclusion.sel(term=["CHG", "CG", "CODE", "Ma", "Mg", "STRD", "EXPR"])
