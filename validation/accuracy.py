@@ -92,8 +92,8 @@ def main() -> int:
     study = Study.from_command("accuracy", __doc__)
     factors = {name: study.size(values[:2], values) for name, values in FACTORS.items()}
     lengths = study.size(LENGTHS[:2], LENGTHS)
-    approximate = partial(measure, study, APPROXIMATE, study.size(1, 4), [])
-    sampled = partial(measure, study, SAMPLED, study.size(1, 3), TERMS)
+    approximate = partial(measure, study, APPROXIMATE, study.size(1, 3), [])
+    sampled = partial(measure, study, SAMPLED, study.size(1, 2), TERMS)
 
     cube = stack(approximate, **factors)
     lines, runs = {}, {}
@@ -104,7 +104,7 @@ def main() -> int:
         fast = stack(approximate, **{axis: values}).drop_dims("term")
         lines[axis] = xr.concat([fast, slow], "method", join="outer").drop_vars("failure")
         lines[axis]["converged"] = lines[axis]["converged"].astype(float)
-    factor_by_draws = measure(study, SAMPLED, study.size(1, 4), ["CG"])
+    factor_by_draws = measure(study, SAMPLED, study.size(1, 3), ["CG"])
     for name, result in ({"cube": cube, "sampled": factor_by_draws} | lines).items():
         study.save(result, name)
 

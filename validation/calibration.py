@@ -53,21 +53,21 @@ _FOUR = partial(model, formula="CG + STRD + CODE + Ma")
 _PC = {"precision": {"pc": [1, 0.1]}}
 _APPROXIMATE = ("laplace:gaussian", "laplace", "ep")
 SETTINGS = {
-    "small": Setting(_TWO, 30, 8, dict.fromkeys(_APPROXIMATE, 500) | {"stan": 200, "pymc": 40}),
+    "small": Setting(_TWO, 30, 8, dict.fromkeys(_APPROXIMATE, 500) | {"stan": 100, "pymc": 20}),
     "sparse": Setting(
         model(FIELD, {"kind": "iid", "precision": {"gamma": [4, 8]}}, intercept_sd=3),
         300,
         2,
-        dict.fromkeys(_APPROXIMATE, 500),
+        dict.fromkeys(_APPROXIMATE, 300),
     ),
     "rw1": Setting(
-        model({"kind": "rw1", "precision": {"gamma": [4, 0.1]}}, NOISE), 100, 8, {"ep": 200}
+        model({"kind": "rw1", "precision": {"gamma": [4, 0.1]}}, NOISE), 100, 8, {"ep": 100}
     ),
     "ar2": Setting(
         model({"kind": "ar", "order": 2, "pacf": [0.8, 0.3], **_PC}, precision={"gamma": [4, 4]}),
         100,
         8,
-        {"ep": 200},
+        {"ep": 100},
     ),
     "poisson": Setting(
         model(
@@ -76,21 +76,21 @@ SETTINGS = {
         ),
         100,
         8,
-        {"ep": 200},
+        {"ep": 100},
     ),
     "gaussian": Setting(
-        model(FIELD, response={"family": "gaussian", "value": "y", **_PC}), 100, 8, {"ep": 200}
+        model(FIELD, response={"family": "gaussian", "value": "y", **_PC}), 100, 8, {"ep": 100}
     ),
-    "field and noise": Setting(_TWO, 200, 8, {"ep": 300}),
-    "noise only": Setting(model(NOISE), 200, 8, {"ep": 300}, _TWO),
-    "neither": Setting(model(), 200, 8, {"ep": 300}, _TWO),
+    "field and noise": Setting(_TWO, 200, 8, {"ep": 200}),
+    "noise only": Setting(model(NOISE), 200, 8, {"ep": 200}, _TWO),
+    "neither": Setting(model(), 200, 8, {"ep": 200}, _TWO),
 }
 SETTINGS |= {
     f"inclusion, {name}": Setting(_FOUR(*latent), 200, 8, methods, _FOUR(FIELD, NOISE), "inclusion")
     for name, latent, methods in [
-        ("field and noise", (FIELD, NOISE), {"laplace": 500, "ep": 500}),
-        ("noise only", (NOISE,), {"laplace": 500}),
-        ("neither", (), {"laplace": 500}),
+        ("field and noise", (FIELD, NOISE), {"laplace": 400, "ep": 200}),
+        ("noise only", (NOISE,), {"laplace": 400}),
+        ("neither", (), {"laplace": 400}),
     ]
 }
 Results = dict[tuple[str, str], xr.Dataset]

@@ -86,7 +86,7 @@ class Reproduction:
         return table.assign(published=(("model", "process"), published))
 
     def selection(self, prior: str) -> xr.Dataset:
-        models = self.study.size(300, 10_000 if prior == "fixed" else 4000)
+        models = self.study.size(100, 10_000 if prior == "fixed" else 1000)
         return self.study.cell(f"search-{prior}", partial(cells.search, prior, self.sites, models))
 
     def model_posterior(self, prior: str) -> xr.Dataset:
@@ -95,8 +95,7 @@ class Reproduction:
         The slow ways score the leading models, and shift the others by the mean change.
         """
         found = self.selection(prior)
-        laplace, ep = found["log_evidence_laplace"].values, found["log_evidence"].values
-        models = found["models"].values
+        laplace, models = found["log_evidence"].values, found["models"].values
         best = (models == np.isin(found["term"], BEST)).all(axis=1)
 
         def corrected(base: np.ndarray, leading: np.ndarray) -> np.ndarray:
@@ -110,12 +109,13 @@ class Reproduction:
                 {"best": probability @ best, "inclusion": inclusion}, found["term"].coords
             )
 
+        def rescored(base: np.ndarray, method: str, count: int) -> np.ndarray:
+            leading = [self.evidence(prior, terms, "rw1", method) for terms in sets[:count]]
+            return corrected(base, np.array([each["log_evidence"] for each in leading]))
+
         sets = [cells.terms_of(found, rank) for rank in range(self.study.size(4, 24))]
-        exact = [
-            self.evidence(prior, terms, "rw1", "exact") for terms in sets[: self.study.size(1, 4)]
-        ]
-        scores = {"laplace": laplace, "ep": ep}
-        scores["exact"] = corrected(ep, np.array([each["log_evidence"] for each in exact]))
+        scores = {"laplace": laplace, "ep": rescored(laplace, "ep", len(sets))}
+        scores["exact"] = rescored(scores["ep"], "exact", self.study.size(1, 4))
         if prior == "fixed":
             ridged = self.study.cell("ridge", partial(cells.as_in_r_inla, self.sites, sets))
             for ridge in RIDGES:
