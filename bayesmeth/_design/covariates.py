@@ -36,6 +36,9 @@ def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> list[dict[str, n
             )
     if len(n_levels) > len(single):
         coded = _with_contrasts(terms, values)
+        for term, columns in zip(terms, coded, strict=True):
+            if len(columns) == 1 and not term.key & n_levels.keys():
+                columns[term.name] = columns.popitem()[1]  # in our spelling
     else:
         coded = [
             {term.name: reduce(np.multiply, [values[factor.text] for factor in term.factors])}
