@@ -35,6 +35,7 @@ class Starts(NamedTuple):
     n_on: int  # how many starts, the first ones, have every process on
     off: np.ndarray  # [d]: where a process is switched off; infinite if the prior has no such mode
     exchange: float  # 1 / the usual gap if theta is a walk's and an iid term's switches; else 0
+    rivals: np.ndarray  # bool[d]: log precisions of terms that can all act as noise at a site
     parents: np.ndarray  # bool[s, s]: the earlier starts that have one process fewer switched off
     switch_gain: float  # the most that switching a process off can add to the log density
     widest_spacing: np.ndarray  # [d]
@@ -141,12 +142,15 @@ def starts(design: Design, observed: Observations, steps: Steps) -> Starts:
     spacing = np.array([_WIDEST_SPACING[each.prior] for each in varying])
     off_at = np.array([switches.get(k, np.inf) for k in range(len(on))])
     trades = len(switches) == 2 and roles == [processes.PRECISION, processes.IID]
+    stationary = [processes.PRECISION] * (steps.process != processes.RW1)
+    rivals = [processes.RESPONSE, processes.IID, *stationary]
     return Starts(
         np.array(rows),
         np.tile(0.3 * np.eye(len(on)), (len(rows), 1, 1)),
         len(rows) - len(index),
         off_at,
         1 / _usual_gap(steps) if trades and steps.process == processes.RW1 else 0.0,
+        np.isin(roles, rivals),
         parents,
         float(gain),
         spacing,

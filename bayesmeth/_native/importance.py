@@ -14,24 +14,30 @@ from scipy.special import logsumexp, softmax
 from bayesmeth._native.modes import TOLERANCE, Mode
 from bayesmeth._native.quadrature import ACCEPTED_ERROR, Integral, failure
 
-_FREEDOM = 6
+_FREEDOM = 4
 _ROUND = 256
+_CONFOUNDED = 0.5  # a standard deviation of a log precision
 
 
 def importance(
-    log_density: Callable[[np.ndarray, float], np.ndarray], modes: list[Mode], budget: int
+    log_density: Callable[[np.ndarray, float], np.ndarray],
+    modes: list[Mode],
+    rivals: np.ndarray,
+    budget: int,
 ) -> Integral:
     d = len(modes[0].centre)
     sequence = stats.qmc.Sobol(d + 1, seed=0)
     shapes = [(mode.centre, 1.3 * mode.scale @ mode.scale.T) for mode in modes]
-    shares = softmax([mode.log_mass for mode in modes])
+    arms = _arms(modes[0], rivals)
+    shares = softmax([mode.log_mass for mode in modes] + [modes[0].log_mass - 1.5] * len(arms))
+    shapes, size = shapes + arms, _ROUND * (2 if arms else 1)
     theta, values, proposals, counts = np.empty((0, d)), np.empty(0), [], []
     while True:
-        uniform = sequence.random(_ROUND).clip(1e-9, 1 - 1e-9)
+        uniform = sequence.random(size).clip(1e-9, 1 - 1e-9)
         z = stats.norm.ppf(uniform[:, :d])
         z /= np.sqrt(stats.chi2.ppf(uniform[:, d:], _FREEDOM) / _FREEDOM)
         shares = 0.8 * shares + 0.2 / len(shares)
-        ends = np.round(np.cumsum(shares[:-1]) * _ROUND).astype(int)
+        ends = np.round(np.cumsum(shares[:-1]) * size).astype(int)
         for (centre, shape), part in zip(shapes, np.split(z, ends), strict=True):
             # Neighbours in turn make good warm starts.
             points = centre + part[np.lexsort(np.sign(part).T)] @ np.linalg.cholesky(shape).T
@@ -49,10 +55,30 @@ def importance(
         weight = softmax(log_weight)
         error = float(np.sqrt(max(weight @ weight - 1 / len(weight), 0)))
         if error < ACCEPTED_ERROR or len(theta) >= budget:
-            return Integral(float(logsumexp(log_weight)), error, theta, log_weight)
+            # Proposals fitted to their own points bias the sum by about its standard error.
+            return Integral(float(logsumexp(log_weight)), 1.5 * error, theta, log_weight)
         owned = weight * softmax(densities[-len(shapes) :] + np.log(shares)[:, None], axis=0)
         shapes = [_refit(theta, part, *old) for part, old in zip(owned, shapes, strict=True)]
         shares = owned.sum(axis=1)
+
+
+def _arms(mode: Mode, rivals: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Where the data fix only a sum of variances, a thin ridge runs out to each place where one
+    term has it all. Those are no modes, and points around the mode would never find them."""
+    if rivals.sum() < 2:
+        return []
+    variance = np.exp(-mode.centre) * rivals
+    spread = np.linalg.norm(mode.scale, axis=1)
+    if not (spread[rivals] > _CONFOUNDED).any():
+        return []
+    of_sum = np.linalg.norm(variance / variance.sum() @ mode.scale)
+    arms = []
+    for k in np.flatnonzero(rivals):
+        centre = np.where(rivals, 2.5 - np.log(variance.sum()), mode.centre)
+        widths = np.where(rivals, 1.8, 1.3 * spread)
+        centre[k], widths[k] = 0.15 - np.log(variance.sum()), 1.3 * np.hypot(of_sum, 0.1)
+        arms.append((centre, np.diag(widths**2)))
+    return arms
 
 
 def _refit(

@@ -96,7 +96,7 @@ def _auto(
         return integral
     from bayesmeth._native.importance import importance  # SciPy's statistics are slow to load
 
-    sampled = importance(log_density, modes, budget // 2)
+    sampled = importance(log_density, modes, starts.rivals, budget // 2)
     return sampled if sampled.error < integral.error else integral
 
 

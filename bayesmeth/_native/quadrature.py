@@ -147,11 +147,30 @@ def _enqueue(keys: np.ndarray, count: int, key: int) -> int:
 
 
 @compiled
+def _on_thin_ridges(keys: np.ndarray, values: np.ndarray, d: int, total: float) -> float:
+    """The share of the mass on crests too thin for the lattice, which may lose an arm of them.
+
+    Two variances that the data cannot tell apart give such a ridge, bent like an L.
+    """
+    share = 0.0
+    for m in range(len(keys)):
+        for k in range(d if values[m] > total - 7 else 0):
+            sides, bend = 0, 0.0
+            for other in range(len(keys)):
+                if abs(keys[other] - keys[m]) == 1 << (_BITS * k) and values[other] <= values[m]:
+                    sides, bend = sides + 1, bend + values[m] - values[other]
+            if sides == 2:  # the bend is (spacing / standard deviation)^2
+                share += math.exp(values[m] - total) * min(max(bend - 9, 0.0) / 6, 1.0)
+    return share
+
+
+@compiled
 def _lattice_sum(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray, values: np.ndarray) -> Any:
     """The trapezoid rule. Its error falls at least exponentially as the spacing shrinks, so it is
     below the square of the disagreement between the even and the odd planes along any axis."""
     d, total = len(cell), log_sum(values)
-    error, volume = 0.0, log_volume(cell) - 0.5 * d * math.log(2 * math.pi)
+    error = 0.25 * _on_thin_ridges(keys, values, d, total)
+    volume = log_volume(cell) - 0.5 * d * math.log(2 * math.pi)
     for k in range(d):
         alternating = 0.0
         for m in range(len(keys)):

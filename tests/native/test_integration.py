@@ -1,9 +1,10 @@
 """The integral over the hyperparameters, against sums over wide grids."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import signal
-from scipy.special import logsumexp
+from scipy import signal, stats
+from scipy.special import logsumexp, softmax
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
@@ -94,3 +95,28 @@ def test_a_score_does_not_depend_on_the_route():
     forwards = scorer.score(models)[0]
     np.testing.assert_array_equal(forwards, scorer.score(models[::-1])[0][::-1])
     np.testing.assert_array_equal(forwards[7:8], Scorer(design).score(models[7:8])[0])
+
+
+@pytest.mark.parametrize("n", [50, 250])
+@pytest.mark.parametrize("with_ar", [False, True])
+def test_variances_that_cannot_be_told_apart(with_ar, n):
+    """Their posterior is a thin ridge with an arm for each. Draws from the prior need no mode."""
+    rng, prior = np.random.default_rng(n), {"pc": [2, 0.05]}
+    latent = [{"kind": "ar", "order": 1, "precision": prior}] * with_ar
+    model = bm.Model(
+        response={"family": "gaussian", "value": "y", "precision": prior},
+        covariates={"formula": "1"},
+        latent=[*latent, {"kind": "iid", "precision": prior}],
+    )
+    design = prepare(model, pd.DataFrame({"pos": np.arange(n), "y": rng.normal(size=n)}))
+    engine = Engine(design)
+    priors = [
+        stats.norm(0, 0.15**-0.5) if "pacf" in each.name else stats.gumbel_r(2 * np.log(1.498), 2)
+        for each in engine.free
+    ]
+    theta = np.column_stack([each.rvs(40_000, random_state=rng) for each in priors])
+    log_prior = sum(each.logpdf(column) for each, column in zip(priors, theta.T, strict=True))
+    log_weight = engine.log_density(theta, 1.0) - log_prior
+    expected, se = logsumexp(log_weight) - np.log(len(theta)), np.linalg.norm(softmax(log_weight))
+    allowed = (0.1 if with_ar else 0.03) + 3 * se
+    assert engine.integrate().log_evidence == pytest.approx(expected, abs=allowed)
