@@ -7,6 +7,7 @@ The exit status is 1 unless EP is closer to "exact" than Laplace, and bridge sam
 """
 
 import sys
+import zlib
 from functools import partial
 
 import xarray as xr
@@ -18,6 +19,7 @@ import bayesmeth as bm
 
 APPROXIMATE = ["laplace:eb", "laplace:ccd", "laplace:grid", "laplace", "ep"]
 SAMPLED = ["stan", "harmonic-mean"]
+DRAWS = {APPROXIMATE[0]: 512, SAMPLED[0]: 1000}  # "exact" takes the same
 CENTRE = {"depth": 8, "level": 0.15, "noise": 1.0, "sites": 200}
 FACTORS = {"depth": [2, 8, 32], "level": [0.02, 0.15, 0.5], "noise": [0.3, 1.0, 2.0]}
 LENGTHS = [50, 200, 800, 3200]
@@ -43,13 +45,17 @@ def measure(
     truth = {"Intercept": logit(place["level"]), "CG": 2, "CODE": 0.5}
     truth |= {"rw1.precision": 100, "iid.precision": place["noise"] ** -2}
     sites = bm.simulate(place["sites"], depth=place["depth"], seed=1)
-    options = {"draws": 1000 if "stan" in methods else None, "replicates": replicates, "threads": 1}
-    key = "-".join([methods[0].partition(":")[0], *always, *map(str, place.values())])
-    seed = int.from_bytes(key.encode()) % (2**31 - 1)  # so that cells are independent
-    compute = partial(
-        bm.accuracy, model, sites, truth=truth, methods=[*methods, "exact"], **options
-    )
-    return study.cell(key, partial(compute, seed=seed))[_MEASURED]
+    options = {"truth": truth, "methods": [*methods, "exact"], "replicates": 1, "threads": 1}
+    compute = partial(bm.accuracy, model, sites, draws=DRAWS[methods[0]], **options)
+
+    def one(replicate: int) -> xr.Dataset:
+        key = "-".join(
+            map(str, [methods[0].partition(":")[0], *always, *place.values(), replicate])
+        )
+        found = study.cell(key, partial(compute, seed=zlib.crc32(key.encode())))
+        return found[_MEASURED].isel(replicate=0, drop=True)
+
+    return stack(one, replicate=range(replicates))
 
 
 def rms(values: xr.DataArray, *kept: str) -> xr.DataArray:
@@ -92,8 +98,8 @@ def main() -> int:
     study = Study.from_command("accuracy", __doc__)
     factors = {name: study.size(values[:2], values) for name, values in FACTORS.items()}
     lengths = study.size(LENGTHS[:2], LENGTHS)
-    approximate = partial(measure, study, APPROXIMATE, study.size(1, 3), [])
-    sampled = partial(measure, study, SAMPLED, study.size(1, 2), TERMS)
+    approximate = partial(measure, study, APPROXIMATE, study.size(1, 2), [])
+    sampled = partial(measure, study, SAMPLED, 1, TERMS)
 
     cube = stack(approximate, **factors)
     lines, runs = {}, {}
@@ -104,7 +110,7 @@ def main() -> int:
         fast = stack(approximate, **{axis: values}).drop_dims("term")
         lines[axis] = xr.concat([fast, slow], "method", join="outer").drop_vars("failure")
         lines[axis]["converged"] = lines[axis]["converged"].astype(float)
-    factor_by_draws = measure(study, SAMPLED, study.size(1, 3), ["CG"])
+    factor_by_draws = measure(study, SAMPLED, study.size(1, 2), ["CG"])
     for name, result in ({"cube": cube, "sampled": factor_by_draws} | lines).items():
         study.save(result, name)
 

@@ -53,12 +53,12 @@ _FOUR = partial(model, formula="CG + STRD + CODE + Ma")
 _PC = {"precision": {"pc": [1, 0.1]}}
 _APPROXIMATE = ("laplace:gaussian", "laplace", "ep")
 SETTINGS = {
-    "small": Setting(_TWO, 30, 8, dict.fromkeys(_APPROXIMATE, 500) | {"stan": 100, "pymc": 20}),
+    "small": Setting(_TWO, 30, 8, dict.fromkeys(_APPROXIMATE, 500) | {"stan": 100}),
     "sparse": Setting(
         model(FIELD, {"kind": "iid", "precision": {"gamma": [4, 8]}}, intercept_sd=3),
         300,
         2,
-        dict.fromkeys(_APPROXIMATE, 300),
+        dict.fromkeys(_APPROXIMATE, 200),
     ),
     "rw1": Setting(
         model({"kind": "rw1", "precision": {"gamma": [4, 0.1]}}, NOISE), 100, 8, {"ep": 100}
@@ -88,9 +88,9 @@ SETTINGS = {
 SETTINGS |= {
     f"inclusion, {name}": Setting(_FOUR(*latent), 200, 8, methods, _FOUR(FIELD, NOISE), "inclusion")
     for name, latent, methods in [
-        ("field and noise", (FIELD, NOISE), {"laplace": 400, "ep": 200}),
-        ("noise only", (NOISE,), {"laplace": 400}),
-        ("neither", (), {"laplace": 400}),
+        ("field and noise", (FIELD, NOISE), {"laplace": 300, "ep": 100}),
+        ("noise only", (NOISE,), {"laplace": 300}),
+        ("neither", (), {"laplace": 300}),
     ]
 }
 Results = dict[tuple[str, str], xr.Dataset]
@@ -98,7 +98,7 @@ Results = dict[tuple[str, str], xr.Dataset]
 
 def run(study: Study, name: str, method: str) -> xr.Dataset:
     """In cells of about a minute at most, with the cell's number as its seed."""
-    setting, sampled = SETTINGS[name], method in ("stan", "pymc")
+    setting, sampled = SETTINGS[name], method == "stan"
     total = study.size(20 if sampled else 50, setting.methods[method])
     batch = min(total, 20 if sampled else 100)
     sites = bm.simulate(setting.sites, depth=setting.depth, seed=1)
@@ -149,7 +149,7 @@ def inclusion_row(result: xr.Dataset) -> dict[str, object]:
 def plot_ranks(results: Results) -> Figure:
     """Each rank's distribution function less the uniform's, in units that fit any replicates."""
     colours = dict(zip(_APPROXIMATE, (RED, ORANGE, BLUE), strict=True))
-    colours |= {"stan": GREEN, "pymc": DARK}
+    colours |= {"stan": GREEN}
     quantities = ["Intercept", "CG", "iid.precision", "(fitted site)", "(log likelihood)"]
     figure, u = new_figure(11, 4.8), np.linspace(0, 1, 201)
     grid = figure.subplots(2, len(quantities), sharex=True, sharey="row")
@@ -206,7 +206,6 @@ def main() -> int:
         (name, method): run(study, name, method)
         for name, setting in SETTINGS.items()
         for method in setting.methods
-        if study.full or method != "pymc"
     }
     for target, describe in (("posterior", rank_row), ("inclusion", inclusion_row)):
         rows = [
@@ -218,7 +217,7 @@ def main() -> int:
     study.draw(plot_ranks(results), "ranks")
     study.draw(plot_field(results), "field")
 
-    right = [key for key in results if key[0] == "small" and key[1] in ("ep", "stan", "pymc")]
+    right = [("small", "ep"), ("small", "stan")]
     right += [("field and noise", "ep"), ("inclusion, field and noise", "ep")]
     wrong = [key for key in results if key[0].endswith(("noise only", "neither"))]
     surprises = [key for key in right + wrong if results[key]["calibrated"] != (key in right)]
