@@ -4,20 +4,31 @@ BIN := .venv/bin
 # The tests run side by side, one a core.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs wheel clean
 
 demo: .venv/.installed
 	$(BIN)/bayesmeth simulate --out demo/sites.csv --truth demo/truth.json --seed 1
 	$(BIN)/bayesmeth select paper demo/sites.csv --truth demo/truth.json --seed 1 --out demo
 
-test: lint
+test: lint docs
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(MAKE) wheel
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
+
+# The wheel goes in front of the checkout on the path, and borrows the environment's libraries.
+wheel: .venv/.installed-dev
+	rm -rf dist
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	$(BIN)/python -m pip install --quiet --no-deps --target dist/installed dist/*.whl
+	PYTHONPATH="$(CURDIR)/dist/installed" tests/check_install.sh "$(CURDIR)/dist/installed/bin/bayesmeth"
 
 clean:
 	rm -rf .venv demo dist site
