@@ -1,6 +1,6 @@
 """Whether the standard error of bridge sampling is the real spread over seeds.
 
-    python validation/bridge_error.py [--method stan] [--seeds 20] [--sites 200] [--draws 2000]
+    python validation/bridge_error.py [--method stan] [--seeds 20] [--sites 200] [--draws 1000]
 
 The problem is a simulated region with the paper's rw1 + iid structure. The exit status is 1 if the
 two differ by more than a factor of 1.5.
@@ -27,7 +27,7 @@ def main() -> int:
     parser.add_argument("--method", choices=["pymc", "stan"], default="stan")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--sites", type=int, default=200)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--draws", type=int, default=1000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bm.BayesmethWarning)  # The chains are short on purpose.
     sites = bm.simulate(arguments.sites, effects={"CHG": 1.5, "CG": 3}, iid_precision=1, seed=1)

@@ -1,6 +1,7 @@
 """PyMC and Stan on the paper's best model, against its exact evidence and posterior means.
 
-    python validation/mcmc_paper.py [--methods pymc stan] [--parts evidence fit] [--seed 1]
+    python validation/mcmc_paper.py [--methods pymc stan] [--parts evidence fit] [--draws 4000]
+                                    [--engine auto] [--seed 1] [--threads N]
 
 It needs the paper's data (see `bayesmeth.load_paper_data`), and exits with status 1 on a miss.
 """
@@ -58,14 +59,18 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", choices=["pymc", "stan"], default=["pymc", "stan"])
     parser.add_argument("--parts", nargs="+", choices=list(checks), default=list(checks))
     parser.add_argument("--seed", type=int, default=1)
-    arguments = parser.parse_args()
+    parser.add_argument("--draws", type=int)
+    parser.add_argument("--engine", default="auto")
+    parser.add_argument("--threads", type=int)
+    options = vars(parser.parse_args())
+    methods, parts = options.pop("methods"), options.pop("parts")
     model, sites = as_model("paper").with_terms("CHG + CG + CODE"), bm.load_paper_data()
     passed = []
-    for method in arguments.methods:
-        for part in arguments.parts:
+    for method in methods:
+        for part in parts:
             print(method, part)
             wall, cpu = time.perf_counter(), sum(os.times()[:4])
-            passed.append(checks[part](model, sites, method=method, seed=arguments.seed))
+            passed.append(checks[part](model, sites, method=method, **options))
             wall, cpu = time.perf_counter() - wall, sum(os.times()[:4]) - cpu
             print(f"  {'met' if passed[-1] else 'MISSED'}; {wall:.0f} s, {cpu:.0f} s of CPU")
     return int(not all(passed))

@@ -35,7 +35,7 @@ class Contest:
         rule, approximate = rule or "auto", method in ("laplace", "ep")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayesmethWarning)  # an Evidence lists its own
-            self._rehearse(design, method)
+            self._rehearse(design, method, rule)
             started = time.perf_counter()
             try:
                 evidence, marginals = self._evidence(design, method, rule)
@@ -50,7 +50,7 @@ class Contest:
                     notes.append(f"no marginals: {_reason(error)}")
         return Outcome(evidence, evidence.seconds, "", marginals), notes
 
-    def _rehearse(self, design: Design, method: str) -> None:
+    def _rehearse(self, design: Design, method: str, rule: str) -> None:
         """Run a native method once on a few sites, so that its time leaves out compiling."""
         if method in self._rehearsed or method not in ("laplace", "ep", "exact"):
             return
@@ -58,7 +58,7 @@ class Contest:
         few = design.fitted & (np.cumsum(design.fitted) <= _SITES_TO_REHEARSE)
         small = replace(design.keep(np.zeros(len(design.terms), dtype=bool)), fitted=few)
         with suppress(Exception):  # the real run will report whatever matters
-            design_evidence(small, method, integration="eb", draws=_DRAWS_TO_REHEARSE, seed=0)
+            design_evidence(small, method, integration=rule, draws=_DRAWS_TO_REHEARSE, seed=0)
 
     def _evidence(
         self, design: Design, method: str, rule: str

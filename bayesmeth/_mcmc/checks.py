@@ -38,7 +38,7 @@ def check_chains(
     if divergences:
         notes.append(
             f"{divergences:,} of {n_draws:,} transitions diverged, so the draws may miss part of "
-            "the posterior; penalised-complexity priors on the precisions usually help"
+            "the posterior; more draws (and so more warm-up) or penalised-complexity priors help"
         )
     if r_hat > 1.01:
         notes.append(f"R-hat is {r_hat:.3f} for {least_mixed}, above 1.01; take more draws")
