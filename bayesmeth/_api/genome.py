@@ -28,7 +28,6 @@ from bayesmeth._results import posterior
 from bayesmeth._search.estimates import renormalise
 from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
-from bayesmeth._version import __version__
 
 _LARGEST_CUT_ERROR = 0.1  # nats
 _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
@@ -162,7 +161,6 @@ def open_genome(
         journal = None
         if resources.checkpoint is not None:
             identity = {
-                "bayesmeth version": __version__,
                 "model": model.to_toml(),
                 "table of sites": coded.fingerprint(),
                 "seed": seed,

@@ -40,7 +40,7 @@ def select_genome(
         passes, design = genome.passes, genome.passes.coded.shell
         passes.pace.begin("search")
         began = time.perf_counter()
-        screening = _screening(genome, settings)
+        screening = screening_of(genome, settings)
         found = screening.run(*first_centre(screening, genome.guesses))
         outcome = replace(found.outcome, seconds=time.perf_counter() - began)
         require_mass(outcome)
@@ -91,7 +91,7 @@ def select_genome(
     return result.assign_attrs(warnings=json.dumps(notes))
 
 
-def _screening(genome: Genome, settings: Settings) -> Screening:
+def screening_of(genome: Genome, settings: Settings) -> Screening:
     """`models` and `seconds` limit the scoring in full. Screening is too cheap to need it."""
     design, asked = genome.passes.coded.shell, settings.models
     log_prior, n_free = model_prior(design), int((~design.always).sum())

@@ -35,10 +35,15 @@ class Coded:
     one_sided: np.ndarray  # bool by column: wherever it is not zero, no count is, or all are full
 
     def fingerprint(self) -> str:
-        with self.store.path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
-        digest.update(repr((self.shell.columns, self.groups)).encode())
-        return digest.hexdigest()
+        """A hash of the data, whatever the pages and the types that they are stored in."""
+        names: list[str | int] = ["chain", "position", "value", "size"]
+        names += range(len(self.shell.columns))
+        digests, store = {name: hashlib.sha256() for name in names}, self.store
+        for start in range(0, store.n_sites, PAGE_SITES):
+            arrays = store.read(start, min(start + PAGE_SITES, store.n_sites), names)
+            for name, values in arrays.items():
+                digests[name].update((values + np.float64(0)).data)  # which turns -0.0 into 0.0
+        return hashlib.sha256(b"".join(each.digest() for each in digests.values())).hexdigest()
 
 
 class _Tally:

@@ -22,6 +22,7 @@ from bayesmeth._native.workspace import Factors, Workspace, workspace
 
 _OBSERVED = Observations._fields[1:-1]  # the arrays
 _ROUGH = 0.01  # the error a site at which EP takes over from Newton's method
+_EXACT = 1e-12
 _memory = threading.local()
 
 
@@ -81,6 +82,8 @@ class Field:
         self.work, self._variances = _workspace(*shape)
         self._out = allocate(2)
         self._warm = False
+        # Given the coefficients, there is then nothing for EP to improve on.
+        self.is_normal = self.observed.family == families.GAUSSIAN or not shell.model.latent
 
     def own(self, array: np.ndarray) -> np.ndarray:
         """The part of an array of the workspace that these sites use."""
@@ -149,9 +152,9 @@ class Field:
     def propagate(self, theta: np.ndarray, tolerance: float) -> float:
         """Leave EP's factors for one point in every lane. Returns its evidence, or NaN."""
         self.move_to(theta[None])
-        likelihood = self.find_mode(_ROUGH)[0]
+        likelihood = self.find_mode(_EXACT if self.is_normal else _ROUGH)[0]
         self.filter()
-        if self.observed.family == families.GAUSSIAN:
+        if self.is_normal:
             return float(likelihood + self.work.normal.totals[:, 0].sum())
         matcher = _Matcher(self.observed)
         factors = [self.own(each) for each in self.work.factors]

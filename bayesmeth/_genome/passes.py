@@ -71,6 +71,8 @@ class Passes:
             total = next(parts := self.summaries(request))
             for part in parts:
                 total = total.plus(part)
+            # Laid out as the checkpoint gives them back, since products round by their layout.
+            total = Summary._make(map(np.ascontiguousarray, total))
             if self.journal:
                 self.journal.add(key, total)
         total = total._replace(height=total.height + self.coded.constant)

@@ -43,7 +43,7 @@ def summarise(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> Su
     parts = []
     for sign, sites in pieces:
         field = Field(arrays, sites, request)
-        frozen = request.method == "ep" and field.observed.family != families.GAUSSIAN
+        frozen = request.method == "ep" and not field.is_normal
         with np.errstate(invalid="ignore", over="ignore"):
             batches = (_by_ep if frozen else _by_laplace)(field, request)
         n = len(request.theta)
@@ -64,7 +64,7 @@ def _by_laplace(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
         likelihood = field.find_mode(request.tolerance)
         gram, gradient = field.normal_equations()
         totals, drift = field.work.normal.totals.copy(), np.zeros_like(gradient)
-        if observed.family != families.GAUSSIAN:
+        if not field.is_normal:
             # The volume moves with each site's eta by half its variance times its third derivative.
             _, slope, weight = map(field.own, field.work.factors)
             pull = field.variances()

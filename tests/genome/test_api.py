@@ -1,0 +1,189 @@
+"""`fit` and `select` by blocks, against the same data in memory."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesmeth as bm
+from bayesmeth._genome import approach, passes
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
+LEVELS = ("mean", "lower", "upper", "p_methylated")
+
+
+def assert_same_levels(found, expected, tolerance):
+    for name in LEVELS:
+        np.testing.assert_allclose(found[name], expected[name], atol=tolerance, err_msg=name)
+    for name in ("imputed", "naive"):
+        np.testing.assert_array_equal(found[name], expected[name])
+
+
+@pytest.mark.parametrize("process", ["ou", "rw1", None])
+def test_fit_agrees_with_memory(model_of, shrink, process):
+    sites = bm.simulate(4000, latent=process or "iid", decay=0.03, chromosomes=2, seed=3)
+    sites = sites.sample(frac=1, random_state=1)
+    model = model_of("context + CODE", *filter(None, [process, "iid"]))
+    expected = bm.fit(model, sites, seed=1, draws=4, threshold=0.3)
+    shrink()
+    found = bm.fit(model, sites, seed=1, draws=4000, threshold=0.3)
+    assert "latent" in expected and "latent" not in found
+    # What differs is that theta is normal here, and that sites take it at its mode.
+    assert_same_levels(found["sites"], expected["sites"], 0.012)
+    for name, drawn in found["posterior"].data_vars.items():
+        mean, sd = (expected["posterior"][name].attrs[each] for each in ("mean", "sd"))
+        assert drawn.attrs["mean"] == pytest.approx(mean, abs=0.2 * sd), name
+        assert drawn.attrs["sd"] == pytest.approx(sd, rel=0.1), name
+        assert drawn.mean() == pytest.approx(drawn.attrs["mean"], abs=5 * sd / np.sqrt(4000))
+        assert drawn.std() == pytest.approx(drawn.attrs["sd"], rel=0.08)
+
+
+@pytest.fixture(scope="module")
+def weak(model_of):
+    effects = {"CG": 3.0, "CHG": 0.12, "STRD": 0.08, "DT1": 0.1, "DT2": -0.1}
+    sites = bm.simulate(3000, effects=effects, latent="ou", decay=0.03, chromosomes=2, seed=4)
+    process = {"kind": "ou", "over": "pos", "by": "chrom", "decay": 0.03}
+    formula = "CG + CHG + STRD + DT1 + DT2 + DT3"
+    iid = {"kind": "iid", "precision": 4.0}
+    model = model_of(formula, process | {"precision": {"gamma": [1, 1]}}, iid, precision=10.0)
+    return model, sites, bm.select(model, sites, seed=1)
+
+
+def evidence_by_model(result):
+    keys = map(bytes, result.models.values)
+    return pd.Series(result.log_evidence.values, keys).sort_index()
+
+
+def test_screening_keeps_inclusion_when_many_models_share_the_mass(weak, shrink):
+    model, sites, expected = weak
+    assert expected.probability[0] < 0.3
+    shrink()
+    calls = []
+    found = bm.select(model, sites, models=6, seed=1, progress=lambda *call: calls.append(call))
+    np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
+    assert found.n_models == found.scored_in_full.sum() == 6 and found.n_screened == 64
+    assert found.scored_in_full[0]
+    assert_same_levels(found, expected, 0.01)
+    done, total = np.array(calls).T
+    assert (np.diff(done) >= 0).all() and (done[:-1] < total[:-1]).all() and done[-1] == total[-1]
+
+
+def test_all_scores_every_model_in_full(weak, shrink, model_of):
+    model, sites, _ = weak
+    model = model.with_terms("CG + CHG + STRD")
+    expected = bm.select(model, sites, seed=1, threshold=None)
+    shrink()
+    found = bm.select(model, sites, models="all", seed=1, threshold=None)
+    assert found.n_models == 8 and found.scored_in_full.all() and "mean" not in found
+    np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.05)
+    assert found.laplace_error.item() == pytest.approx(expected.laplace_error.item(), abs=0.3)
+
+
+def test_rescoring_and_the_model_prior(weak, shrink):
+    model, sites, _ = weak
+    tables = model.with_terms("CG + CHG * STRD").model_dump()
+    tables["covariates"] |= {"always": ["CG"], "heredity": "strong"}
+    model = bm.Model(**tables)
+    expected = bm.select(model, sites, seed=1, threshold=None, rescore="ep")
+    shrink()
+    found = bm.select(model, sites, seed=1, threshold=None, rescore="ep")
+    assert found.sizes["model"] == 5 and found.rescored[0]
+    np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.1)
+    np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
+
+
+def test_thousands_of_tiny_contigs_and_unmethylated_ones(sites, model_of, shrink):
+    contig = np.minimum(np.arange(len(sites)) // 3 * 2 + (np.arange(len(sites)) % 3 > 0), 2200)
+    sites = sites.assign(chrom=[f"scaffold{n}" for n in contig])
+    sites.loc[(contig % 5 == 0), "methylated"] = 0  # the one long contig too
+    sites.loc[(contig % 7 == 0), ["methylated", "total"]] = 0
+    model = model_of("CG + CHG", "ou", "iid")
+    expected = bm.fit(model, sites, seed=1, draws=4)
+    shrink()
+    assert_same_levels(bm.fit(model, sites, seed=1, draws=4)["sites"], expected["sites"], 0.02)
+
+
+def test_a_process_that_the_pilot_switches_off_is_found(model_of, shrink, monkeypatch):
+    sites = bm.simulate(6000, latent="iid", iid_precision=10.0, seed=5)
+    model = model_of("CG + CHG + CODE", {"kind": "iid"})
+    shrink()
+    off = [approach.Guess(np.array([9.9]), np.array([-2.0, 3.0, 1.5, 1.5]))]
+    monkeypatch.setattr(approach, "first_guesses", lambda _: off)
+    assert 7 < bm.fit(model, sites, draws=4)["posterior"]["iid.precision"].attrs["mean"] < 15
+
+
+def test_it_warns_of_cuts_separation_and_copies(model_of, shrink, monkeypatch):
+    sites = bm.simulate(4000, latent="rw1", precision=1e5, seed=6)
+    sites = sites.assign(methylated=sites.methylated * (1 - sites.DT4), copy=sites.CG, one=1.0)
+    shrink()
+    monkeypatch.setattr(approach, "_HALOS", (4,))
+    with pytest.warns(bm.BayesmethWarning) as caught:
+        fit = bm.fit(model_of("CG + DT4 + copy + one", "rw1"), sites, draws=4)
+    said = " ".join(str(each.message) for each in caught)
+    for words in (
+        "overlap by 16 sites",
+        "bound 'DT4' on one side",
+        "'copy' equals 'CG'",
+        ": 'one'",
+    ):
+        assert words in said
+    assert fit["sites"].cut_error > 0.1 and "overlap" in json.loads(fit.attrs["warnings"])[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda s: s.assign(methylated=s.methylated.mask(s.index == 3210, 999)), "row 3210"),
+        (lambda s: s.assign(CG=s.CG.mask(s.index == 2500)), "row 2500.*'CG' is missing"),
+        (lambda s: s.drop(columns="CG"), "no column 'CG'"),
+        (lambda s: s.assign(methylated=0), "count of zero"),
+        (lambda s: s.assign(methylated=0, total=0), "nothing to fit"),
+    ],
+)
+def test_bad_input(sites, model_of, shrink, change, message):
+    shrink()
+    with pytest.raises(bm.InputError, match=message):
+        bm.fit(model_of("CG", "ou"), change(sites))
+
+
+def test_a_checkpoint_resumes_and_refuses(weak, shrink, tmp_path, monkeypatch):
+    model, sites, _ = weak
+    shrink()
+    path, made, summaries = tmp_path / "checkpoint", [], passes.Passes.summaries
+
+    def counted(self, request):
+        made.append(len(request.theta) > 1)
+        if sum(made) == limit:
+            raise KeyboardInterrupt
+        return summaries(self, request)
+
+    def run(model=model, sites=sites, **keywords):
+        made.clear()
+        return bm.select(model, sites, models=4, threshold=None, **keywords)
+
+    monkeypatch.setattr(passes.Passes, "summaries", counted)
+    limit = -1
+    expected, in_all = run(seed=7), sum(made)
+    limit = 9
+    with pytest.raises(KeyboardInterrupt):
+        run(seed=7, checkpoint=path)
+    path.write_bytes(path.read_bytes()[:-20])  # A kill cuts the eighth pass short.
+    limit = -1
+    resumed = run(checkpoint=path, threads=1)
+    assert sum(made) == in_all - 7
+    xr.testing.assert_equal(resumed, expected)
+
+    other = sites.assign(total=sites.total + (sites.index == 5))
+    for name, keywords in {
+        "table of sites": {"sites": other},
+        "model": {"model": model.with_terms("CG")},
+        "seed": {"seed": 8},
+    }.items():
+        with pytest.raises(bm.InputError, match=f"its {name} differs"):
+            run(checkpoint=path, **keywords)
+    path.write_text("notes of mine")
+    with pytest.raises(bm.InputError, match="not a checkpoint"):
+        run(checkpoint=path)
+    assert path.read_text() == "notes of mine"
