@@ -145,7 +145,7 @@ def main() -> int:
 
         def cell(name: str, setting: int) -> xr.Dataset:
             compute = partial(part, files[name].iloc[:n_sites], setting)
-            return study.cell(f"{name}-{part.__name__}-{setting}", compute)
+            return study.cell(f"{name}-{n_sites}-{part.__name__}-{setting}", compute)
 
         by_file = {name: stacked({s: cell(name, s) for s in settings}, dimension) for name in files}
         return stacked(by_file, "file")
@@ -153,8 +153,8 @@ def main() -> int:
     size = study.size
     results = {
         "masks": run(masked, size(10_000, 100_000), "mask", range(size(1, 3))),
-        "thinning": run(thinned, size(10_000, 50_000), "halvings", size((0, 2), range(5))),
-        "coverage": run(coverage, size(10_000, 30_000), "seed", range(size(2, 4))),
+        "thinning": run(thinned, size(10_000, 30_000), "halvings", size((0, 2), range(5))),
+        "coverage": run(coverage, size(10_000, 20_000), "seed", range(size(2, 4))),
         "counts_only": run(counts_only, size(10_000, 100_000), "mask", [0]),
     }
     for key, result in results.items():
