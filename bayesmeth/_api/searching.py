@@ -19,7 +19,6 @@ from bayesmeth._search.priors import ModelPrior
 from bayesmeth._search.run import Limits, Outcome, Progress, search
 from bayesmeth._spec.model import Model
 from bayesmeth._spec.priors import BetaPrior
-from bayesmeth._version import __version__
 
 _MOST_MODELS_LISTED = 2**20
 
@@ -58,7 +57,6 @@ class Settings:
         if self.checkpoint is None:
             return None
         identity = {
-            "bayesmeth version": __version__,
             "model": model.to_toml(),
             "table of sites": design.fingerprint(),
             "seed": self.seed,
