@@ -4,7 +4,7 @@
 
 The arguments are millions of sites. They lie in five chromosomes and have twelve candidate terms,
 of which four are true. The command runs as a user would run it, from a CSV file, in a process of
-its own. The file and the outputs take about 250 bytes a site, and are deleted.
+its own. The file and the outputs take about 250 bytes a site, and are deleted. It needs Linux.
 """
 
 import argparse
@@ -75,6 +75,12 @@ def coverage(folder: Path) -> tuple[int, float]:
     return n_sites, covered / n_sites
 
 
+def main_thread_seconds(pid: int) -> float:
+    """The part that no further core can share: reading, coding, screening and writing."""
+    fields = Path(f"/proc/{pid}/task/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def measure(millions: float, process: str, more: list[str]) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as name:
         folder, n_sites = Path(name), round(millions * 1e6)
@@ -88,6 +94,8 @@ def measure(millions: float, process: str, more: list[str]) -> dict[str, object]
         with (folder / "printed").open("w") as printed:
             began, load = time.perf_counter(), os.getloadavg()[0]
             child = subprocess.Popen([sys.executable, *command, *more], cwd=folder, stdout=printed)
+            os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
+            serial = main_thread_seconds(child.pid)
             _, status, usage = os.wait4(child.pid, 0)
             wall = time.perf_counter() - began
         if status:
@@ -101,9 +109,10 @@ def measure(millions: float, process: str, more: list[str]) -> dict[str, object]
         "sites written": f"{written:,}",
         "CPU s": f"{cpu:.0f}",
         "CPU µs a site": f"{cpu / millions:.1f}",
+        "main thread s": f"{serial:.0f}",
         "wall s": f"{wall:.0f}",
         "load": f"{load:.1f} to {os.getloadavg()[0]:.1f}",
-        "peak GB": f"{usage.ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f}",
+        "peak GB": f"{usage.ru_maxrss * 1024 / 1e9:.2f}",
         "true terms found": set(result["median_model"]) == set(EFFECTS),
         "scored in full": result["n_models"],
         "95% intervals cover": f"{covered:.1%}",

@@ -55,7 +55,8 @@ def select_genome(
             again = _rescore(screening, outcome, terms[~design.always], modes)
             screen, modes, terms = again.screen, again.modes, again.terms
             failed = again.in_full & np.isnan(again.outcome.scores)
-            corrections = np.nan_to_num(again.outcome.scores - outcome.scores, nan=-np.inf)
+            corrections = again.outcome.scores - outcome.scores
+            corrections[np.isnan(corrections)] = np.nanmedian(corrections)
             rescoring = Rescoring(corrections, again.in_full & ~failed, failed)
         else:
             screen = Screen(passes.by("ep"), modes[0])

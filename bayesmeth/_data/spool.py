@@ -23,14 +23,13 @@ from bayesmeth._data.groups import (
     GROUP_SITES,
     Table,
     assign_groups,
-    count_labels,
     narrowest,
     spilling,
 )
+from bayesmeth._data.kinds import Kind
 from bayesmeth._data.load import complete, with_selection
-from bayesmeth._data.read import FilePath, concatenate, iter_chunks, joined, natural_order
+from bayesmeth._data.read import FilePath, concatenate, iter_chunks, joined
 from bayesmeth._data.selection import Choice, Selection
-from bayesmeth._data.table import STANDARD
 from bayesmeth._errors import warn
 
 
@@ -134,7 +133,7 @@ class Spool(Table):
         """Widen each column's type over the file to hold this group's."""
         sites = _narrowed(sites)
         for name, column in sites.items():
-            known, kind = self._kinds.get(str(name)), _Kind(column)
+            known, kind = self._kinds.get(str(name)), Kind(column)
             self._kinds[str(name)] = kind.merged(known) if known else kind
         return sites
 
@@ -185,49 +184,6 @@ class Spool(Table):
         sites = next(self.groups(together=True))
         wide = {name: np.int64 for name, column in sites.items() if column.dtype.kind == "i"}
         return sites.astype(wide).reset_index(drop=True)
-
-
-class _Kind:
-    """The type that a column has over all groups: numbers, labels with levels, or other text."""
-
-    def __init__(self, column: pd.Series) -> None:
-        self._name, self.dtype, self.counts = column.name, column.dtype, count_labels(column)
-        self.levels = list(self.counts)
-        self._ends: set[Any] = set()
-        if self.dtype.kind in "biuf":
-            self._ends = {column.min(), column.max()}
-        self._is_text = not self._ends and column.notna().any()
-
-    @property
-    def varies(self) -> bool:
-        return len(self._ends) > 1
-
-    def merged(self, other: "_Kind") -> "_Kind":
-        self._ends |= other._ends
-        self.counts += other.counts
-        if self.levels and other.levels:
-            longer, shorter = sorted([self.levels, other.levels], key=len, reverse=True)
-            self.levels = list(dict.fromkeys([*longer, *shorter]))
-            if self._name in STANDARD:
-                self.levels.sort(key=natural_order)
-        elif self._is_text == other._is_text and self._is_numpy() and other._is_numpy():
-            self.dtype = np.result_type(self.dtype, other.dtype)
-        elif other._is_text and not self._is_text:
-            self.dtype, self.levels, self._is_text = other.dtype, other.levels, True
-        return self
-
-    def _is_numpy(self) -> bool:
-        return isinstance(self.dtype, np.dtype)
-
-    def of(self, column: pd.Series | None, index: pd.Index) -> pd.Series:
-        """A group lacks only an indicator that none of its sites has, or labels it cannot know."""
-        if column is None:
-            column = pd.Series(np.nan if self._is_text else 0, index)
-        if self.levels:
-            return column.astype("category").cat.set_categories(self.levels)
-        if self._is_text and column.dtype.kind in "biuf":
-            return column.astype(str).where(column.notna())
-        return column.astype(self.dtype)
 
 
 def _narrowed(sites: pd.DataFrame) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pytest
 import bayesmeth as bm
 from bayesmeth._api import scale
 from bayesmeth._cli import run
+from bayesmeth._data.kinds import Kind
 from bayesmeth._data.load import load_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
@@ -64,6 +65,14 @@ def test_a_column_has_one_type_over_the_whole_file(sites, shrink, tmp_path):
         first, second = scale.load_large(tmp_path / name).groups(together=False)
         assert first.dtypes.equals(second.dtypes) and second.weight.iloc[-1] == 0.5
         assert pd.concat([first, second]).batch.nunique() == 2
+
+
+def test_a_factor_keeps_its_baseline_and_loses_no_label():
+    parts = [pd.Series(pd.Categorical(list(text), list(text))) for text in ("mab", "zmb", "aq")]
+    kind = Kind(parts[0]).merged(Kind(parts[1]))
+    assert "".join(kind.of(parts[0], parts[0].index).cat.categories) == "zmab"
+    plain = parts[2].astype(str)
+    assert "".join(kind.merged(Kind(plain)).of(plain, plain.index)) == "aq"
 
 
 def test_the_command_writes_every_site_in_order(files, shrink, tmp_path, capfd, monkeypatch):

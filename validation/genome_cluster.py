@@ -1,0 +1,80 @@
+"""`select` by blocks on threads, on two Dask workers, and on two of which one is killed.
+
+    python validation/genome_cluster.py [SITES]
+
+The scheduler runs in this process and the workers in their own, all on loopback.
+"""
+
+import os
+import signal
+import sys
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from distributed import Client, LocalCluster
+from study import print_table
+
+import bayesmeth as bm
+from bayesmeth._genome.crew import Crew
+
+MODEL = bm.Model(
+    response={"family": "binomial"},
+    covariates={"formula": "CG + CHG + CODE + STRD + DT1", "precision": 0.01},
+    latent=[
+        {"kind": "ou", "over": "pos", "by": "chrom", "precision": {"gamma": [1, 1]}},
+        {"kind": "iid", "precision": {"gamma": [1, 0.15]}},
+    ],
+)
+
+
+def counting_tasks(counts: list[int]) -> None:
+    run = Crew.run
+
+    def counted(crew, jobs):
+        for result in run(crew, jobs):
+            counts[-1] += 1
+            yield result
+
+    Crew.run = counted
+
+
+def main(n_sites: int) -> None:
+    warnings.simplefilter("ignore", bm.BayesmethWarning)
+    sites = bm.simulate(n_sites, latent="ou", chromosomes=2, seed=1)
+    select, counts, rows = partial(bm.select, MODEL, sites, seed=1), [0], []
+    counting_tasks(counts)
+    expected = select(threads=2)
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
+        Client(local) as dask,
+    ):
+        victims = list(dask.run(os.getpid).values())[:1]
+
+        def kill(done: int, total: int) -> None:
+            if victims and done > total / 2:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        for name, hook in (("two workers, one killed half way", kill), ("two workers", None)):
+            counts.append(0)
+            began = time.process_time()
+            found = select(scheduler=dask, progress=hook)
+            seconds = time.process_time() - began
+            numbers = [name for name, values in found.data_vars.items() if values.dtype.kind == "f"]
+            apart = max(np.nanmax(abs(found[n].values - expected[n].values)) for n in numbers)
+            rows.append(
+                {
+                    "run": name,
+                    "largest difference from threads": f"{apart:.1g}",
+                    "tasks": counts[-1],
+                    "CPU s of client and scheduler": f"{seconds:.1f}",
+                    "ms a task, at most": f"{1000 * seconds / counts[-1]:.0f}",
+                }
+            )
+    print_table(f"{n_sites:,} sites", rows)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 200_000)
