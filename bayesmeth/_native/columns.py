@@ -8,7 +8,7 @@ registers of AVX2.
 from typing import Any
 
 from bayesmeth._native.jit import inline, unsigned
-from bayesmeth._native.lanes import lanes, spread, state_vector
+from bayesmeth._native.lanes import lanes, spread_like, state_vector
 from bayesmeth._native.processes import Prior, Steps, advance
 from bayesmeth._native.workspace import SCORE, TILE, Workspace
 
@@ -28,10 +28,10 @@ def clear(work: Workspace) -> None:
 def _innovation(steps: Steps, prior: Prior, gains: Any, t: int, value: float, state: Any) -> Any:
     """A column's value less its prediction. The column's state then takes the value in."""
     order, transition, row = len(steps.order), lanes(prior.transition), t % unsigned(TILE)
-    if order == 1:  # the same, in fewer operations
+    if order == 1:  # the same, with a shorter chain of dependence
         a, gain = transition[steps.kind[t], 0, 0], gains[row, 1]
         innovation = value - a * state[0]
-        state[0] = value - (1.0 - gain) * innovation
+        state[0] = (a - a * gain) * state[0] + gain * value
         return innovation
     advance(order, transition, steps.kind[t], state)
     innovation = value - state[0]
@@ -48,7 +48,7 @@ def filter_pair(
     order, track, k = len(steps.order), work.track, min(i + 1, len(x) - 1)
     columns, gains = lanes(track.columns), lanes(track.gains)
     tile, pair = lanes(track.tile), lanes(track.pair)
-    one, other = state_vector(), state_vector()
+    one, other = state_vector(tile), state_vector(tile)
     for j in range(order):
         one[j], other[j] = columns[i, j], columns[i + 1, j]
     for row in range(count):
@@ -68,7 +68,7 @@ def add_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int, co
     for i in range(0, len(x), 2):
         filter_pair(steps, prior, x, work, first, count, i)
         for j in range(0, min(i + 2, len(x)) + 1, 3):
-            u0 = u1 = u2 = v0 = v1 = v2 = spread(0.0)
+            u0 = u1 = u2 = v0 = v1 = v2 = spread_like(tile[0, 0], 0.0)
             for row in range(count):
                 u, v = pair[row, 0], pair[row, 1]
                 a, b, c = tile[row, j], tile[row, j + 1], tile[row, j + 2]

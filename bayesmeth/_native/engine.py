@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from bayesmeth._design.design import Design
-from bayesmeth._native import basis, ep, families, hyperparameters, laplace, pilot, processes
+from bayesmeth._native import basis, ep, families, hyperparameters, laplace, mixed, pilot, processes
 from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.hyperparameters import Starts
-from bayesmeth._native.integration import Integrated, integrate, point_budget
+from bayesmeth._native.integration import Integrated, LogDensity, call, integrate, point_budget
 from bayesmeth._native.modes import Mode
 from bayesmeth._native.problem import Problem
 from bayesmeth._native.rules import rules
@@ -71,8 +71,27 @@ class Engine:
         return laplace.log_densities(self.problem, theta, tolerance)
 
     def integrate(self, rule: str = "auto") -> Integrated:
+        return integrate(self._from_cold(), self.best_starts(), rule, self.budget)
+
+    def modes(self, starts: Starts) -> list[Mode]:
+        return find_modes(call, self._from_cold(), rules(len(self.free)), starts)
+
+    @cached_property
+    def single(self) -> mixed.Single:
+        return mixed.single(self.problem, 1 + len(self.design.columns))
+
+    def _from_cold(self) -> LogDensity:
+        """The fastest evaluator of this problem, for those that want only its values."""
         self.problem.warm[0] = False
-        return integrate(self.log_density, self.best_starts(), rule, self.budget)
+        if self.method != "laplace" or not self.free or len(self.steps.order) > 1:
+            return self.log_density
+        self.single.state[0] = self.single.first_state
+        if self.single.first_state == mixed.DOUBLE_ONLY:
+            return self.log_density
+        both = self.problem, self.single
+        return lambda theta, tolerance: mixed.log_densities(
+            both, np.ascontiguousarray(theta), tolerance
+        )
 
     def best_starts(self) -> Starts:
         """Most of a climb can be done on fewer sites, or by Laplace in place of EP."""
@@ -85,6 +104,3 @@ class Engine:
         if self.large:
             return pilot.from_fewer_sites(self.starts, self._pilot.modes(self._pilot.best_starts()))
         return pilot.from_other_method(self.starts, self._pilot.modes(pilot.only_on(self.starts)))
-
-    def modes(self, starts: Starts) -> list[Mode]:
-        return find_modes(Engine.log_density, self, rules(len(self.free)), starts)

@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from bayesmeth._native.elementary import exp, exp_in_range, log, log1p_unit
 from bayesmeth._native.jit import inline
-from bayesmeth._native.lanes import absolute, at_least, if_less
+from bayesmeth._native.lanes import absolute, at_least, if_less, is_single
 
 BINOMIAL, POISSON, GAUSSIAN = range(3)
 _CODES = {"binomial": BINOMIAL, "poisson": POISSON, "gaussian": GAUSSIAN}
@@ -54,7 +54,7 @@ def observations(family: str, value: np.ndarray, size: np.ndarray) -> Observatio
 def exponential(family: int, eta: Any) -> Any:
     """The costly part of the two functions below: the odds of the rarer outcome, or the rate."""
     if family == BINOMIAL:
-        return exp_in_range(at_least(0.0 - absolute(eta), -_SATURATED))
+        return exp_in_range(at_least(0.0 - absolute(eta), -30.0 if is_single(eta) else -_SATURATED))
     return exp(at_least(eta, -_SATURATED))
 
 

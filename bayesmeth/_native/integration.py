@@ -53,7 +53,7 @@ def point_budget(n_sites: int) -> int:
     return int(np.clip(1e8 / n_sites, 256, 8192))
 
 
-def _call(log_density: LogDensity, theta: np.ndarray, tolerance: float) -> np.ndarray:
+def call(log_density: LogDensity, theta: np.ndarray, tolerance: float) -> np.ndarray:
     return log_density(theta, tolerance)
 
 
@@ -64,7 +64,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
         value = log_density(starts.theta, TIGHT)
         modes = [Mode(np.empty(0), np.empty((0, 0)), value, value[0], np.empty(0))]
         integral = Integral(value[0], 0.0, starts.theta, value)
-    elif modes := find_modes(_call, log_density, rules(d), starts):
+    elif modes := find_modes(call, log_density, rules(d), starts):
         integral = _BY_RULE[rule](log_density, rules(d), starts, modes, budget)
     else:
         raise FitError(
@@ -91,7 +91,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
 def _auto(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    integral = quadrature.adaptive(_call, log_density, rules, starts, modes, budget)
+    integral = quadrature.adaptive(call, log_density, rules, starts, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
     from bayesmeth._native.importance import importance  # SciPy's statistics are slow to load
@@ -107,7 +107,7 @@ def _grid(
     spacing, depth = (0.6, 12.0) if d < 3 else (0.8, 10.0) if d == 3 else (1.25, 5.0 + d)
     limit = 200_000
     integral = quadrature.lattice(
-        _call, log_density, modes, starts.widest_spacing, spacing, depth, limit
+        call, log_density, modes, starts.widest_spacing, spacing, depth, limit
     )
     if integral.error == np.inf:
         raise FitError(
@@ -119,7 +119,7 @@ def _grid(
 def _ccd(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    return _together([quadrature.spheres(_call, log_density, rules, mode) for mode in modes], "ccd")
+    return _together([quadrature.spheres(call, log_density, rules, mode) for mode in modes], "ccd")
 
 
 def _empirical_bayes(

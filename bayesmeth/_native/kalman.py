@@ -16,11 +16,12 @@ from bayesmeth._native.columns import add_tile, clear
 from bayesmeth._native.elementary import exp, log
 from bayesmeth._native.jit import inline, kernel, unsigned
 from bayesmeth._native.lanes import (
-    exponent_field,
+    binary_exponent,
     if_less,
+    is_single,
     lanes,
     mantissa,
-    spread,
+    spread_like,
     sqrt,
     state_matrix,
     state_vector,
@@ -36,7 +37,7 @@ def _predict_covariance(order: int, transition: Any, noise: Any, kind: int, stat
         squared = transition[kind, 0, 0] * transition[kind, 0, 0]
         state[0, 0] = squared * state[0, 0] + noise[kind, 0, 0]
         return
-    half = state_matrix()
+    half = state_matrix(transition)
     for i in range(order):
         for j in range(order):
             for k in range(order):
@@ -59,8 +60,9 @@ def assemble(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> None:
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
     tile, gains = lanes(track.tile), lanes(track.gains)
-    mean, variance = state_vector(), state_matrix()
-    exponent, doublings, product = spread(0.0), spread(0.0), spread(1.0)
+    mean, variance = state_vector(transition), state_matrix(transition)
+    exponent = doublings = spread_like(iid, 0.0)
+    product, smallest = spread_like(iid, 1.0), 1e-36 if is_single(iid) else 1e-300
     for first in range(0, n_sites, TILE):
         count = min(TILE, n_sites - first)
         for t in range(first, first + count):
@@ -84,8 +86,8 @@ def assemble(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> None:
                 variance[i, 0] = variance[0, i] = variance[i, 0] * base * f
             product *= f
             if t & 7 == 7:  # before the product can underflow
-                doublings += exponent_field(product) - 1023.0
-                product = if_less(0.0, product, mantissa(product), math.nan)
+                doublings += binary_exponent(product)
+                product = if_less(smallest, product, mantissa(product), math.nan)
         add_tile(steps, prior, basis.x, work, first, count)
     totals = lanes(normal.totals)
     totals[EXPONENT] = 0.5 * exponent
@@ -97,7 +99,8 @@ def solve(prior: Prior, basis: Basis, normal: Normal) -> None:
     """Add the coefficients' prior, and sum them out. A lane that cannot be factorised gives NaN."""
     p, totals, theta = len(basis.back), lanes(normal.totals), lanes(prior.theta)[COVARIATES]
     gram, step, point = lanes(normal.gram), lanes(normal.gradient), lanes(normal.coefficients)
-    precision, intercept, row = exp(theta), spread(0.0), basis.back[0]
+    precision, intercept, row = exp(theta), spread_like(theta, 0.0), basis.back[0]
+    least_pivot = 1e-5 if is_single(theta) else 1e-13
     for i in range(p):
         intercept += row[i] * point[i]
     exponent = totals[EXPONENT] - 0.5 * basis.intercept_precision * intercept * intercept
@@ -118,8 +121,8 @@ def solve(prior: Prior, basis: Basis, normal: Normal) -> None:
                 gram[i, j] = entry / gram[j, j]
                 step[i] -= gram[i, j] * step[j]
             else:
-                # A pivot that has lost thirteen digits is rounding error, not curvature.
-                entry = if_less(1e-13 * gram[i, i], entry, entry, math.nan)
+                # A pivot that has lost nearly all its digits is rounding error, not curvature.
+                entry = if_less(least_pivot * gram[i, i], entry, entry, math.nan)
                 gram[i, i] = sqrt(entry)
                 volume -= 0.5 * log(entry)
         step[i] /= gram[i, i]

@@ -1,11 +1,11 @@
 """Eight floats that move together: one for each of eight hyperparameter points.
 
 A filter along the genome is a serial recurrence, which no compiler can vectorise. Eight filters
-side by side are one recurrence on vectors. `Lanes` is LLVM's generic <8 x double>, which becomes
-AVX-512, AVX2, SSE2 or NEON instructions, whichever the machine has.
+side by side are one recurrence on vectors. `Lanes` is LLVM's generic <8 x double> or <8 x float>,
+which becomes AVX-512, AVX2, SSE2 or NEON instructions, whichever the machine has.
 
 In compiled code, `lanes(array)` views an array whose last axis has length 8 as an array of `Lanes`.
-Arithmetic mixes lanes and scalars. Indices are neither checked nor wrapped.
+Arithmetic mixes lanes and scalars, in the lanes' precision. Indices are not checked or wrapped.
 """
 
 import operator
@@ -19,44 +19,47 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 8
 MAX_ORDER = 3
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 
 
-def allocate(*shape: int) -> np.ndarray:
-    """Zeros of shape (*shape, 8), with each group of lanes on one cache line."""
+def allocate(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros of shape (*shape, 8), with each group of lanes within one cache line."""
     count = int(np.prod(shape)) * WIDTH
-    raw = np.zeros(count + WIDTH)
-    skip = -raw.ctypes.data % 64 // 8
+    raw: np.ndarray = np.zeros(count + 2 * WIDTH, dtype)
+    skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + count].reshape(*shape, WIDTH)
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self == DOUBLE else ir.FloatType(), WIDTH)
 
 
 class LaneArray(types.Type):
-    def __init__(self, ndim: int) -> None:
-        self.ndim = ndim
-        super().__init__(f"LaneArray{ndim}")
+    def __init__(self, item: Lanes, ndim: int) -> None:
+        self.item, self.ndim = item, ndim
+        super().__init__(f"LaneArray({item.dtype}, {ndim})")
 
 
-LANES = Lanes()
+DOUBLE = Lanes(types.float64)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, kind.vector)
 
 
 @register_model(LaneArray)
 class _LaneArrayModel(models.StructModel):
     def __init__(self, manager: Any, kind: LaneArray) -> None:
         members = [
-            ("data", types.CPointer(LANES)),
+            ("data", types.CPointer(kind.item)),
             ("shape", types.UniTuple(types.intp, kind.ndim)),
         ]
         super().__init__(manager, kind, members)
@@ -64,14 +67,14 @@ class _LaneArrayModel(models.StructModel):
 
 def _view(context: Any, builder: Any, kind: LaneArray, data: Any, shape: list[Any]) -> Any:
     view = cgutils.create_struct_proxy(kind)(context, builder)
-    view.data = builder.bitcast(data, _DOUBLES.as_pointer())
+    view.data = builder.bitcast(data, kind.item.vector.as_pointer())
     view.shape = cgutils.pack_array(builder, shape)
     return view._getvalue()
 
 
 @intrinsic
 def lanes(typing: Any, array: Any) -> Any:
-    if array.layout != "C" or array.dtype != types.float64:
+    if array.layout != "C" or not isinstance(array.dtype, types.Float):
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -79,21 +82,21 @@ def lanes(typing: Any, array: Any) -> Any:
         shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
         return _view(context, builder, signature.return_type, source.data, shape)
 
-    return LaneArray(array.ndim - 1)(array), emit
+    return LaneArray(Lanes(array.dtype), array.ndim - 1)(array), emit
 
 
 def _registers(ndim: int) -> Any:
     """Makes a zeroed state vector or matrix on the stack, which LLVM then keeps in registers."""
 
     @intrinsic
-    def make(typing: Any) -> Any:
+    def make(typing: Any, like: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            block = ir.ArrayType(_DOUBLES, MAX_ORDER**ndim)
+            block = ir.ArrayType(like.item.vector, MAX_ORDER**ndim)
             data = cgutils.alloca_once_value(builder, block(None))
             shape = [context.get_constant(types.intp, MAX_ORDER)] * ndim
             return _view(context, builder, signature.return_type, data, shape)
 
-        return LaneArray(ndim)(), emit
+        return LaneArray(like.item, ndim)(like), emit
 
     return make
 
@@ -113,22 +116,24 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(view.data, [flat])
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == LANES:
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+    if kind == wanted:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_DOUBLES(ir.Undefined), number, _INDEX(0))
+    if isinstance(kind, Lanes):
+        return (builder.fpext if wanted == DOUBLE else builder.fptrunc)(value, wanted.vector)
+    number = context.cast(builder, value, kind, wanted.dtype)
+    first = builder.insert_element(wanted.vector(ir.Undefined), number, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
 @type_callable(operator.getitem)
 def _type_load(typing: Any) -> Any:
-    return lambda view, index: LANES if isinstance(view, LaneArray) else None
+    return lambda view, index: view.item if isinstance(view, LaneArray) else None
 
 
 @lower_builtin(operator.getitem, LaneArray, types.Any)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_address(context, builder, signature, args), align=8)
+    return builder.load(_address(context, builder, signature, args), align=4)
 
 
 @type_callable(operator.setitem)
@@ -138,13 +143,18 @@ def _type_store(typing: Any) -> Any:
 
 @lower_builtin(operator.setitem, LaneArray, types.Any, types.Any)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    value = _spread(context, builder, args[2], signature.args[2])
-    builder.store(value, _address(context, builder, signature, args), align=8)
+    value = _as_lanes(context, builder, args[2], signature.args[2], signature.args[0].item)
+    builder.store(value, _address(context, builder, signature, args), align=4)
     return context.get_dummy_value()
 
 
+def _first_lanes(*kinds: Any) -> Lanes:
+    return next((kind for kind in kinds if isinstance(kind, Lanes)), DOUBLE)
+
+
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    return [_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
+    wanted, pairs = _first_lanes(*signature.args), zip(args, signature.args, strict=True)
+    return [_as_lanes(context, builder, value, kind, wanted) for value, kind in pairs]
 
 
 def _arithmetic(operation: Any, instruction: str) -> None:
@@ -153,7 +163,10 @@ def _arithmetic(operation: Any, instruction: str) -> None:
         operands = _operands(context, builder, signature, args)
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
-    type_callable(operation)(lambda typing: lambda a, b: LANES if LANES in (a, b) else None)
+    def result(a: Any, b: Any) -> Lanes | None:
+        return _first_lanes(a, b) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+
+    type_callable(operation)(lambda typing: result)
     for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
         lower_builtin(operation, *kinds)(emit)
 
@@ -163,7 +176,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _arithmetic(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _function(build: Callable[..., Any], result: Any = LANES) -> Any:
+def _function(build: Callable[..., Any], result: Any = None) -> Any:
     """An intrinsic of lanes or scalars, from a function that emits its instructions."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -173,21 +186,24 @@ def _function(build: Callable[..., Any], result: Any = LANES) -> Any:
         """Exists in compiled code only."""
 
     typers = {
-        1: lambda a: result,
-        2: lambda a, b: result,
-        4: lambda a, b, c, d: result,
+        1: lambda a: result or _first_lanes(a),
+        2: lambda a, b: result or _first_lanes(a, b),
+        4: lambda a, b, c, d: result or _first_lanes(a, b, c, d),
     }
     type_callable(function)(lambda typing: typers[build.__code__.co_argcount - 1])
     lower_builtin(function, types.VarArg(types.Any))(emit)
     return function
 
 
-def _bits(builder: Any, x: Any) -> Any:
-    return builder.bitcast(x, _INTEGERS)
+def _is_single(x: Any) -> bool:
+    return x.type.element == ir.FloatType()
 
 
-def _integers(value: int) -> Any:
-    return _INTEGERS([value] * WIDTH)
+def _bits(builder: Any, x: Any) -> tuple[Any, Callable[[int], Any], int, int]:
+    """x as integers, a maker of such constants, its mantissa's length and its exponent's bias."""
+    size, digits, bias = (32, 23, 127) if _is_single(x) else (64, 52, 1023)
+    kind = ir.VectorType(ir.IntType(size), WIDTH)
+    return builder.bitcast(x, kind), lambda value: kind([value] * WIDTH), digits, bias
 
 
 def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -199,35 +215,40 @@ def _any_less(builder: Any, a: Any, b: Any) -> Any:
     return builder.icmp_unsigned("!=", mask, mask.type(0))
 
 
-def _masked(builder: Any, x: Any, keep: int, put: int) -> Any:
-    bits = builder.or_(builder.and_(_bits(builder, x), _integers(keep)), _integers(put))
-    return builder.bitcast(bits, _DOUBLES)
+def _mantissa(builder: Any, x: Any) -> Any:
+    bits, constant, digits, bias = _bits(builder, x)
+    kept = builder.and_(bits, constant(2**digits - 1))
+    return builder.bitcast(builder.or_(kept, constant(bias << digits)), x.type)
 
 
-def _exponent_field(builder: Any, x: Any) -> Any:
-    return builder.sitofp(
-        builder.trunc(builder.lshr(_bits(builder, x), _integers(52)), ir.VectorType(_INDEX, WIDTH)),
-        _DOUBLES,
-    )
+def _binary_exponent(builder: Any, x: Any) -> Any:
+    bits, constant, digits, bias = _bits(builder, x)
+    exponent = builder.sub(builder.lshr(bits, constant(digits)), constant(bias))
+    return builder.sitofp(builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH)), x.type)
+
+
+def _low_bits_as_exponent(builder: Any, x: Any) -> Any:
+    bits, constant, digits, _ = _bits(builder, x)
+    return builder.bitcast(builder.shl(bits, constant(digits)), x.type)
+
+
+def _llvm(builder: Any, name: str, x: Any) -> Any:
+    full_name = f"llvm.{name}.v{WIDTH}f{32 if _is_single(x) else 64}"
+    kind = ir.FunctionType(x.type, [x.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
 
 
 spread = _function(lambda builder, x: x)
+spread_like = _function(lambda builder, like, x: x)
+# A constant to the compiler, which drops the branch not taken.
+is_single = _function(lambda builder, x: ir.IntType(1)(_is_single(x)), types.boolean)
 if_less = _function(_if_less)
 any_less = _function(_any_less, types.boolean)
 # A NaN in the first argument of these two comes through, so that a failure cannot be hidden.
 at_least = _function(lambda builder, x, low: _if_less(builder, x, low, low, x))
 at_most = _function(lambda builder, x, high: _if_less(builder, high, x, high, x))
-absolute = _function(lambda builder, x: _masked(builder, x, 2**63 - 1, 0))
-mantissa = _function(lambda builder, x: _masked(builder, x, 2**52 - 1, 1023 << 52))
-exponent_field = _function(_exponent_field)
-low_bits_as_exponent = _function(
-    lambda builder, x: builder.bitcast(builder.shl(_bits(builder, x), _integers(52)), _DOUBLES)
-)
-sqrt = _function(
-    lambda builder, x: builder.call(
-        cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_DOUBLES, [_DOUBLES]), f"llvm.sqrt.v{WIDTH}f64"
-        ),
-        [x],
-    )
-)
+absolute = _function(lambda builder, x: _llvm(builder, "fabs", x))
+sqrt = _function(lambda builder, x: _llvm(builder, "sqrt", x))
+mantissa = _function(_mantissa)
+binary_exponent = _function(_binary_exponent)
+low_bits_as_exponent = _function(_low_bits_as_exponent)

@@ -18,7 +18,7 @@ from bayesmeth._native.families import (
     log_likelihood_from,
 )
 from bayesmeth._native.hyperparameters import log_prior
-from bayesmeth._native.jit import compiled, inline, kernel, unsigned
+from bayesmeth._native.jit import either, inline, kernel, unsigned
 from bayesmeth._native.kalman import assemble, solve
 from bayesmeth._native.lanes import (
     WIDTH,
@@ -28,7 +28,7 @@ from bayesmeth._native.lanes import (
     at_most,
     if_less,
     lanes,
-    spread,
+    spread_like,
 )
 from bayesmeth._native.problem import Problem, move_to, predict, start_cold, within_reach
 from bayesmeth._native.processes import RESPONSE, Prior
@@ -61,7 +61,11 @@ def _expand(
 ) -> Any:
     centre, slope, weight = lanes(work.factors[0]), lanes(work.factors[1]), lanes(work.factors[2])
     target, precision = lanes(work.track.mean), exp(lanes(prior.theta)[RESPONSE])
-    scratch, total, n_sites = lanes(work.track.pair), spread(0.0), len(observed.value)
+    scratch, total, n_sites = (
+        lanes(work.track.pair),
+        spread_like(precision, 0.0),
+        len(observed.value),
+    )
     # Short loops run faster than one long one, as more of their iterations overlap.
     for first in range(0, n_sites, TILE):
         count = min(TILE, n_sites - first)
@@ -87,40 +91,49 @@ def total_log_likelihood(
 ) -> None:
     """At the points of expansion."""
     centre, precision = lanes(work.factors.centre), exp(lanes(prior.theta)[RESPONSE])
-    scratch, total, family = lanes(work.track.pair), spread(observed.constant), observed.family
+    scratch, family = lanes(work.track.pair), observed.family
+    total = spread_like(precision, observed.constant)
     for first in range(0, len(observed.value), TILE):
-        count = min(TILE, len(observed.value) - first)
+        count, part = min(TILE, len(observed.value) - first), spread_like(total, 0.0)
         for row in range(count):
             scratch[row, 0] = exponential(family, centre[first + row])
         for row in range(count):
             t = unsigned(first + row)
             y, n = observed.value[t], observed.size[t]
-            total += log_likelihood_from(family, y, n, precision, centre[t], scratch[row, 0])
+            part += log_likelihood_from(family, y, n, precision, centre[t], scratch[row, 0])
+        total += part
     lanes(out)[0] = total
 
 
 @kernel
-def _extrapolate(weights: np.ndarray, work: Workspace) -> None:
+def extrapolate(weights: np.ndarray, work: Workspace) -> None:
     for t in range(len(work.track.mean)):
         lanes(work.track.mean)[t] = predict(lanes(weights), work.factors.centre, t)
 
 
 @kernel
-def find_mode(problem: Problem, tolerance: float, out: np.ndarray) -> None:
-    """Newton's method from `track.mean`. `out[0]` gets log p(y | theta), or NaN if it failed."""
+def find_mode(
+    problem: Problem, tolerance: float, out: np.ndarray, first_step: int, max_steps: int
+) -> None:
+    """Newton's method from `track.mean`. `out[0]` gets log p(y | theta), or NaN if it failed.
+
+    A `first_step` above 0 says that the workspace holds the step before, to compare with.
+    """
     observed, steps, _, basis, prior, work, _ = problem
     totals, result = lanes(work.normal.totals), lanes(out)
-    volume, error = spread(math.inf), spread(math.inf)
-    for step in range(MAX_STEPS):
+    volume = totals[VOLUME]
+    error = drift = spread_like(volume, math.inf)
+    for step in range(first_step, max_steps):
         # A step under log 2 at most doubles a weight, and then Newton's method cannot cycle.
         expand(observed, prior, work, 3.0 if step < 10 else 1.5 if step < 20 else 0.7, out)
         assemble(steps, prior, basis, work)
         solve(prior, basis, work.normal)
         if step > 0:
-            # Under separation the weights are tiny, and only the determinant shows the drift.
-            drift = absolute(totals[VOLUME] - volume)
+            before, drift = drift, absolute(totals[VOLUME] - volume)
             slow = at_most(drift, 0.5)
             error = at_least(at_least(0.04 * drift, result[0]), 0.2 * slow * slow)
+            # Under separation the weights are tiny, and only a steady drift shows what is to come.
+            error = at_least(error, if_less(at_least(0.5 * before, 0.01), drift, 3.0 * slow, 0.0))
             if not any_less(tolerance, error):
                 break
         volume = totals[VOLUME]
@@ -131,21 +144,27 @@ def find_mode(problem: Problem, tolerance: float, out: np.ndarray) -> None:
     result[0] = if_less(error, max(2 * tolerance, 1e-4), value, math.nan)
 
 
-@compiled
+@either
+def evaluate_batch(
+    problem: Problem, batch: np.ndarray, tolerance: float, values: np.ndarray, out: np.ndarray
+) -> None:
+    """Up to eight points, into the start of `values`. `out` is scratch."""
+    weights, _ = move_to(problem.layout, problem.steps, problem.prior, batch)
+    if problem.warm[0]:
+        extrapolate(weights, problem.work)
+    else:
+        start_cold(problem.observed, problem.work)
+    find_mode(problem, tolerance, out, 0, MAX_STEPS)
+    problem.warm[0] = True
+    for lane in range(len(batch)):
+        values[lane] = out[0, lane] + log_prior(problem.layout, batch[lane])
+        if not math.isfinite(out[0, lane]):
+            problem.warm[0], values[lane] = False, math.nan
+
+
 def log_densities(problem: Problem, theta: np.ndarray, tolerance: float) -> np.ndarray:
     """log p(y, theta) for each row of `theta`, to about `tolerance`; NaN where there is none."""
     values, out = np.empty(len(theta)), np.empty((1, WIDTH))
     for first in range(0, len(theta), WIDTH):
-        batch = theta[first : first + WIDTH]
-        weights, _ = move_to(problem.layout, problem.steps, problem.prior, batch)
-        if problem.warm[0]:
-            _extrapolate(weights, problem.work)
-        else:
-            start_cold(problem.observed, problem.work)
-        find_mode(problem, tolerance, out)
-        problem.warm[0] = True
-        for lane in range(len(batch)):
-            values[first + lane] = out[0, lane] + log_prior(problem.layout, batch[lane])
-            if not math.isfinite(out[0, lane]):
-                problem.warm[0], values[first + lane] = False, math.nan
+        evaluate_batch(problem, theta[first : first + WIDTH], tolerance, values[first:], out)
     return values

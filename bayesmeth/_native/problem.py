@@ -8,7 +8,7 @@ from bayesmeth._native.basis import Basis
 from bayesmeth._native.families import Observations
 from bayesmeth._native.hyperparameters import Layout, load
 from bayesmeth._native.jit import compiled, inline, kernel
-from bayesmeth._native.lanes import WIDTH, at_least, at_most, lanes, spread
+from bayesmeth._native.lanes import WIDTH, at_least, at_most, lanes
 from bayesmeth._native.processes import Prior, Steps, tabulate
 from bayesmeth._native.workspace import Workspace
 
@@ -90,7 +90,7 @@ def within_reach(observed: Observations, t: int, old: Any, new: Any, radius: flo
 def start_cold(observed: Observations, work: Workspace) -> None:
     """Leave nothing of earlier work that could reach the result."""
     for t in range(len(observed.start)):
-        lanes(work.factors.centre)[t] = lanes(work.track.mean)[t] = spread(observed.start[t])
-        lanes(work.factors.weight)[t] = lanes(work.track.offset)[t] = spread(0.0)
+        lanes(work.factors.centre)[t] = lanes(work.track.mean)[t] = observed.start[t]
+        lanes(work.factors.weight)[t] = lanes(work.track.offset)[t] = 0.0
     for j in range(len(work.normal.coefficients)):
         lanes(work.normal.coefficients)[j] = 0.0

@@ -61,9 +61,9 @@ def steps(design: Design, kept: np.ndarray) -> Steps:
     return Steps(process, order, kind.astype(np.int32), kinds.real.copy(), leads)
 
 
-def empty_prior(steps: Steps) -> Prior:
+def empty_prior(steps: Steps, dtype: type = np.float64) -> Prior:
     shape = len(steps.gap), len(steps.order), len(steps.order)
-    return Prior(allocate(N_ROLES), allocate(*shape), allocate(*shape))
+    return Prior(*(allocate(*each, dtype=dtype) for each in ((N_ROLES,), shape, shape)))
 
 
 @inline
@@ -75,7 +75,7 @@ def iid_variance(prior: Prior) -> Any:
 @inline
 def advance(order: int, transition: Any, kind: int, state: Any) -> None:
     """state <- A state"""
-    moved = state_vector()
+    moved = state_vector(transition)
     for i in range(order):
         moved[i] = transition[kind, i, 0] * state[0]
         for j in range(1, order):
@@ -87,7 +87,7 @@ def advance(order: int, transition: Any, kind: int, state: Any) -> None:
 @inline
 def retreat(order: int, transition: Any, kind: int, adjoint: Any) -> None:
     """adjoint <- A' adjoint"""
-    moved = state_vector()
+    moved = state_vector(transition)
     for i in range(order):
         moved[i] = transition[kind, 0, i] * adjoint[0]
         for j in range(1, order):
@@ -141,7 +141,11 @@ def _ornstein_uhlenbeck(
 def _autoregression(steps: Steps, variance: Any, theta: Any, transition: Any, noise: Any) -> None:
     """The state is the last `order` values. A gap of k sites is k single steps."""
     order = len(steps.order)
-    phi, previous, rho = state_vector(), state_vector(), state_vector()
+    phi, previous, rho = (
+        state_vector(transition),
+        state_vector(transition),
+        state_vector(transition),
+    )
     innovation, rho[0] = variance, 1.0
     for k in range(order):  # Durbin-Levinson
         odds = exp(theta[PACF + k])
@@ -154,7 +158,7 @@ def _autoregression(steps: Steps, variance: Any, theta: Any, transition: Any, no
             if k + 1 < order:
                 rho[k + 1] += phi[j] * rho[k - j]
 
-    power, gathered, reached = state_matrix(), state_matrix(), 0
+    power, gathered, reached = state_matrix(transition), state_matrix(transition), 0
     for i in range(order):
         power[i, i] = 1.0
     for kind in range(len(steps.gap)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._native import laplace
+from bayesmeth._native import mixed
 from bayesmeth._native.basis import Candidates, rotate
 from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.engine import Engine
@@ -26,6 +26,7 @@ class Scorer:
     def __init__(self, design: Design, method: str = "laplace", integration: str = "auto"):
         self.design, self.method, self.integration = design, method, integration
         self._local = threading.local()
+        self._evaluator: int | None = None
 
     def warm_up(self) -> None:
         """Compile, or load from the cache."""
@@ -34,8 +35,7 @@ class Scorer:
     def score(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of bool[n, terms]: the log evidence (NaN if it failed), and whether not."""
         if not hasattr(self._local, "engine"):
-            self._local.engine = engine = Engine(self.design, self.method)
-            self._evaluator = address(laplace.log_densities, engine.problem, np.empty((0, 0)), 1.0)
+            self._local.engine = Engine(self.design, self.method)
         engine = self._local.engine
         models = np.asarray(models, dtype=bool)
         log_evidence, d = np.full(len(models), np.nan), len(engine.free)
@@ -43,7 +43,10 @@ class Scorer:
         if usual and 0 < d <= MAX_LATTICE_DIMENSION and not engine.large:
             columns = np.ascontiguousarray(models[:, self.design.term_of_column])
             settings = engine.candidates, rules(d), engine.starts, engine.budget
-            _score(self._evaluator, engine.problem, *settings, columns, log_evidence)
+            both = engine.problem, engine.single
+            if self._evaluator is None:
+                self._evaluator = address(mixed.log_densities, both, np.empty((0, 0)), 1.0)
+            _score(self._evaluator, both, *settings, columns, log_evidence)
         for index in np.flatnonzero(np.isnan(log_evidence)):
             engine.choose(models[index])
             try:
@@ -56,14 +59,14 @@ class Scorer:
 
 
 @either
-def _evaluate(target: tuple[int, Problem], theta: np.ndarray, tolerance: float) -> Any:
+def _evaluate(target: tuple[int, Any], theta: np.ndarray, tolerance: float) -> Any:
     return call_at(target[0], (target[1], theta, tolerance))
 
 
 @compiled
 def _score(
     evaluator: int,
-    shared: Problem,
+    both: tuple[Problem, mixed.Single],
     candidates: Candidates,
     rules: Rules,
     starts: Starts,
@@ -72,11 +75,11 @@ def _score(
     log_evidence: np.ndarray,
 ) -> None:
     """`Engine.integrate` for the usual case, with no Python. It leaves NaN where more is needed."""
-    observed, steps, layout, _, prior, work, warm = shared
+    (observed, steps, layout, _, prior, work, warm), single = both
     for index in range(len(columns)):
         basis = rotate(candidates, np.flatnonzero(columns[index]))
-        problem = evaluator, Problem(observed, steps, layout, basis, prior, work, warm)
-        warm[0] = False
+        problem = evaluator, (Problem(observed, steps, layout, basis, prior, work, warm), single)
+        warm[0], single.state[0] = False, single.first_state
         modes = find_modes(_evaluate, problem, rules, starts)
         log_evidence[index] = math.nan
         if len(modes) > 0:

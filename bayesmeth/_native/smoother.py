@@ -64,7 +64,7 @@ def smooth_means(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> N
     transition, iid = lanes(prior.transition), iid_variance(prior)
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
-    mean, state, adjoint = lanes(track.mean), state_vector(), state_vector()
+    mean, state, adjoint = lanes(track.mean), state_vector(transition), state_vector(transition)
     for first in range(0, n_sites, TILE):
         end = min(first + TILE, n_sites)
         _linear_predictor(basis.x, point, offset, first, end)
@@ -105,7 +105,7 @@ def _filter_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int
 @inline
 def _retreat_matrix(order: int, transition: Any, kind: int, matrix: Any) -> None:
     """matrix <- A' matrix A, for a symmetric matrix."""
-    half = state_matrix()
+    half = state_matrix(transition)
     for i in range(order):
         for j in range(order):
             for k in range(order):
@@ -151,7 +151,11 @@ def smooth_variances(
                 restarts[index, j, i] = columns[j, i]
         _filter_tile(steps, prior, basis.x, work, index * TILE)
 
-    information, pulled, adjoint = state_matrix(), state_vector(), state_vector()
+    information, pulled, adjoint = (
+        state_matrix(transition),
+        state_vector(transition),
+        state_vector(transition),
+    )
     for index in range(n_tiles - 1, -1, -1):
         first = index * TILE
         for j in range(p):

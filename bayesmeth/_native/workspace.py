@@ -1,5 +1,6 @@
 """The memory that one evaluation works in. Each array's last axis is the eight lanes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,20 +51,21 @@ class Workspace(NamedTuple):
     normal: Normal
 
 
-def workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
+def workspace(n_sites: int, n_columns: int, order: int, dtype: type = np.float64) -> Workspace:
     """For a basis of up to `n_columns` columns, the intercept's included."""
     p = n_columns + n_columns % 2
+    zeros = partial(allocate, dtype=dtype)
     return Workspace(
-        Factors(allocate(n_sites), allocate(n_sites), allocate(n_sites)),
+        Factors(zeros(n_sites), zeros(n_sites), zeros(n_sites)),
         Track(
-            allocate(n_sites),
-            allocate(n_sites, order),
-            allocate(n_sites),
-            allocate(n_sites),
-            allocate(p, order),
-            allocate(TILE, 1 + order),
-            allocate(TILE, p + 3),
-            allocate(TILE, 2),
+            zeros(n_sites),
+            zeros(n_sites, order),
+            zeros(n_sites),
+            zeros(n_sites),
+            zeros(p, order),
+            zeros(TILE, 1 + order),
+            zeros(TILE, p + 3),
+            zeros(TILE, 2),
         ),
-        Normal(allocate(p), allocate(p, p), allocate(p), allocate(2)),
+        Normal(zeros(p), zeros(p, p), zeros(p), zeros(2)),
     )

@@ -13,7 +13,7 @@ from scipy import stats
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
-from bayesmeth._native import elementary
+from bayesmeth._native import elementary, mixed
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.lanes import lanes
 from tests.mcmc import reference
@@ -122,3 +122,18 @@ def test_exp_and_log_match_the_c_library_in_vector_instructions():
     np.testing.assert_allclose(out[:, 1], np.log(out[:, 0]), rtol=1e-14, atol=1e-15)
     packed = r"\.2d" if re.match("aarch64|arm64", llvm.get_default_triple()) else "mulpd"
     assert len(re.findall(packed, exp_and_log.inspect_asm(exp_and_log.signatures[0]))) > 5
+
+
+@pytest.mark.parametrize("tolerance", [0.02, 0.2])
+@pytest.mark.parametrize("case", ["plain", "separated", "nearly collinear"])
+def test_single_precision_keeps_its_tolerance_or_gives_way(case, tolerance):
+    sites = awkward(case)
+    if case == "nearly collinear":  # once the walk has taken up the step in u
+        sites["u"] = 100.0 * (np.arange(60) > 30)
+        sites["v"] = sites["u"] * (1 + np.arange(60) % 2)
+        sites.loc[31:, "pos"] += 10**9
+    design = prepare(dense.model("u + v"), sites)
+    engine, theta = Engine(design), np.random.default_rng(1).normal(1, 0.5, (12, 2))
+    found = mixed.log_densities((engine.problem, engine.single), theta, tolerance)
+    assert (engine.single.state[0] == mixed.DOUBLE_ONLY) == (case == "nearly collinear")
+    np.testing.assert_allclose(found, Engine(design).log_density(theta, 1e-9), atol=1.5 * tolerance)
