@@ -16,6 +16,10 @@ Methods = Annotated[
     list[str] | None,
     option("As in laplace,laplace:ccd,ep,exact,pymc,stan,harmonic-mean. By default all.", "LIST"),
 ]
+Formulas = Annotated[
+    list[str] | None,
+    option("In place of the model's formula. Repeat it to weigh several.", "FORMULA"),
+]
 Folder = Annotated[Path | None, option("Write comparison.nc and comparison.png here.", "DIR")]
 _RESULT, _PICTURE = "comparison.nc", "comparison.png"
 _OF_A_METHOD = ("log_evidence", "se", "method", "converged", "seconds", "distance")
@@ -25,10 +29,7 @@ _OF_A_MARGINAL = ("mean", "sd", "mean_shift", "sd_ratio", "kolmogorov_distance")
 
 @dataclass(frozen=True, kw_only=True)
 class Problems(options.Problem):
-    terms: Annotated[  # type: ignore[assignment]
-        list[str] | None,
-        option("In place of the model's formula. Repeat it to weigh several.", "FORMULA"),
-    ] = None
+    terms: Formulas = None  # type: ignore[assignment]
 
 
 def compare(

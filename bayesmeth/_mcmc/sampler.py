@@ -31,8 +31,8 @@ class Chains:
         if kept.all():
             return self
         flat = np.flatnonzero(kept)
-        flat = flat[: len(flat) - len(flat) % len(kept)].reshape(len(kept), -1)
-        index = np.unravel_index(flat, kept.shape)
+        by_chain = flat[: len(flat) - len(flat) % len(kept)].reshape(len(kept), -1)
+        index = np.unravel_index(by_chain, kept.shape)
         return Chains(self.points[index], {k: v[index] for k, v in self.statistics.items()})
 
 
