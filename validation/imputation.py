@@ -64,7 +64,8 @@ def counts_only(sites: pd.DataFrame, seed: int) -> xr.Dataset:
     """As `masked`, with the model told neither context nor strand, as from a .cov file."""
     training, test = held_out.hold_out(sites, seed)
     level = model_levels(training[["chrom", "pos", *held_out.COUNTS]])
-    return xr.Dataset({"log_loss": held_out.log_loss(test, level)})
+    ours, theirs = held_out.log_loss(test, level), held_out.best_smoother(training, test)
+    return xr.Dataset({"smoother": theirs, "methylome": ours})
 
 
 def thinned(sites: pd.DataFrame, halvings: int) -> xr.Dataset:
@@ -154,8 +155,8 @@ def main() -> int:
     results = {
         "masks": run(masked, size(10_000, 100_000), "mask", range(size(1, 3))),
         "thinning": run(thinned, size(10_000, 30_000), "halvings", size((0, 2), range(5))),
-        "coverage": run(coverage, size(10_000, 20_000), "seed", range(size(2, 4))),
-        "counts_only": run(counts_only, size(10_000, 100_000), "mask", [0]),
+        "coverage": run(coverage, size(10_000, 20_000), "seed", range(size(2, 3))),
+        "counts_only": run(counts_only, size(10_000, 15_000), "mask", [0]),
     }
     for key, result in results.items():
         study.save(result, key)
@@ -164,7 +165,7 @@ def main() -> int:
     report(results["masks"], "mask", "log_loss")
     for score in SCORES:
         report(results["thinning"], "halvings", score)
-    losses = results["counts_only"].log_loss.to_series().map("{:.4f}".format)
+    losses = results["counts_only"].to_dataframe().map("{:.4f}".format)
     print_table("log_loss without context and strand", losses.reset_index().to_dict("records"))
     shares = results["coverage"].to_dataframe().groupby("file").agg(["mean", "sem"])
     shares = shares.set_axis(shares.columns.map(" ".join), axis=1).map("{:.1%}".format)
