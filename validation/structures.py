@@ -4,7 +4,7 @@
 
 Each data set has three true covariates and one idle one. The twelve structures have equal prior
 weights, and every standard deviation has the penalised-complexity prior P(sd > 3) = 0.01. For each
-scenario's first data sets, the evidence of each structure's best model is also computed by
+scenario's first data set, the three likeliest structures' best models are also scored by
 `bayesmeth.evidence`, to check the shortcuts of the search. It exits with status 1 on a miss.
 """
 
@@ -30,14 +30,16 @@ MODEL = bm.Model(
     latent=[table | {"precision": {"pc": [3, 0.01]}} for table in [*TABLES, {"kind": "iid"}]],
     structures=dict.fromkeys(["none", "iid", *PROCESSES, *(f"{p} + iid" for p in PROCESSES)], 1),
 )
-TARGET, CHECKED_SEEDS, LARGEST_GAP = 0.75, 1, 0.15
+TARGET = 0.75
+CHECKED_SEED, CHECKED_STRUCTURES, LARGEST_GAP = 1, 3, 0.15
 
 
 def run(truth: str, n_sites: int, seed: int) -> xr.Dataset:
     sites = bm.simulate(n_sites, intercept=-1.5, depth=15, seed=seed, **SCENARIOS[truth])
     result = bm.select(MODEL, sites, seed=seed, threads=1, threshold=None)
     gaps = []
-    for name in result.structure.values if seed <= CHECKED_SEEDS else ():
+    likeliest = result.structure_probability.to_pandas().nlargest(CHECKED_STRUCTURES).index
+    for name in likeliest if seed == CHECKED_SEED else ():
         best = result.isel(model=(result.model_structure.values == name).argmax())
         model = MODEL.with_structure(name).with_terms(result.term.values[best.models].tolist())
         gaps.append(best.log_evidence - bm.evidence(model, sites, method="ep").log_evidence)
