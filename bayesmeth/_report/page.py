@@ -10,6 +10,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
+from bayesmeth._data.formats import TABLE
 from bayesmeth._design.columns import find_column, levels
 from bayesmeth._plots.run import LEVEL_NAMES, Run
 from bayesmeth._report import summaries, tracks
@@ -51,6 +52,7 @@ def render(run: Run, contents: Contents) -> str:
         scale={"binomial": "logit", "poisson": "log", "gaussian": "response's"}[family],
         source=Path(run.sites.attrs.get("path", "a table")).name,
         description=run.sites.attrs.get("description", ""),
+        lists_covered_only=_lists_covered_only(run),
         of_sites=summaries.of_sites(run.result),
         of_search="" if run.is_fit else summaries.of_search(run.result),
         attrs=attrs,
@@ -59,6 +61,11 @@ def render(run: Run, contents: Contents) -> str:
         fewest_in_a_region=tracks.FEWEST_IN_A_REGION,
         longest_gap=tracks.LONGEST_GAP,
     )
+
+
+def _lists_covered_only(run: Run) -> bool:
+    """Whether the sites are a caller's, and all have reads."""
+    return run.sites.attrs.get("format", TABLE) != TABLE and bool(run.design.size.all())
 
 
 def _in_words(sites: pd.DataFrame, effect: Effect) -> tuple[str, str]:

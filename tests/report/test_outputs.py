@@ -112,6 +112,14 @@ def test_the_report_weighs_latent_structures(tmp_path):
     assert bars.patches[0].get_width() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize(("reads", "hinted"), [("1\t2", True), ("0\t0", False)])
+def test_a_file_of_covered_sites_is_pointed_to_the_reference(reads, hinted, tmp_path):
+    (tmp_path / "calls").write_text(f"1\t5\t+\t3\t1\tCG\tCGA\n1\t9\t+\t{reads}\tCG\tCGA\n")
+    sites = bm.read_sites(tmp_path / "calls")
+    result = bm.fit(bm.Model(response={"family": "binomial"}), sites, draws=4)
+    assert ("--fasta" in Page(bm.write_outputs(result, sites, tmp_path)).text) == hinted
+
+
 def test_effects_of_a_factor_name_its_baseline(tmp_path):
     sites = pd.DataFrame({"context": ["CG", "CHH"], "methylated": [8e5, 1e5], "total": 1e6})
     model = bm.Model(response={"family": "binomial"}, covariates={"formula": "context"})
