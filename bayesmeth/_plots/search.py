@@ -33,7 +33,7 @@ def plot_inclusion(selection: xr.Dataset) -> Figure:
     columns = [selection[name].values[terms] if name in selection else None for name in names]
     found = selection["discovered"].values[terms] if "discovered" in selection else None
     labels = [plain(term, _LONGEST_NAME) for term in selection["term"].values[terms]]
-    figure = _bars(labels, *columns, "inclusion probability", found)
+    figure = _bars(labels, columns, "inclusion probability", found)
     if len(terms) < selection.sizes["term"]:
         title = f"The likeliest {len(terms)} of {selection.sizes['term']:,} terms"
         figure.axes[0].set_title(title, size=10)
@@ -47,18 +47,17 @@ def plot_structures(selection: xr.Dataset) -> Figure:
     names = (f"structure_{name}" for name in ("probability", "probability_mcmc", "prior"))
     columns = [selection[name].values[order] if name in selection else None for name in names]
     labels = selection["structure"].values[order].tolist()
-    return _bars(labels, *columns, "probability of the latent structure")
+    return _bars(labels, columns, "probability of the latent structure")
 
 
 def _bars(
     labels: list[str],
-    posterior: Any,
-    by_visits: np.ndarray | None,
-    prior: np.ndarray | None,
+    columns: list[Any],
     quantity: str,
     discovered: np.ndarray | None = None,
 ) -> Figure:
-    """Probabilities, one a row. NaN stands for a failure."""
+    """Posterior, visit and prior probabilities; the last two may be None. NaN is a failure."""
+    posterior, by_visits, prior = columns
     rows = np.arange(len(labels))
     figure = new_figure(7.5 + 0.06 * max(map(len, labels)), 1.3 + 0.27 * len(rows))
     axes = figure.subplots()
