@@ -16,6 +16,8 @@ from bayesmeth._native.quadrature import ACCEPTED_ERROR, Integral, failure
 
 _FREEDOM = 4
 _ROUND = 256
+_REACH = 20.0  # the slowest prior, exp(-theta / 2), has no mass this far from a mode
+_MOST_FAILED = 0.02
 _CONFOUNDED = 0.5  # a standard deviation of a log precision
 
 
@@ -42,24 +44,32 @@ def importance(
             # Neighbours in turn make good warm starts.
             points = centre + part[np.lexsort(np.sign(part).T)] @ np.linalg.cholesky(shape).T
             theta = np.vstack([theta, points])
-            values = np.append(values, log_density(points, 3 * TOLERANCE))
+            found, near = np.full(len(points), -np.inf), _in_reach(points, modes)
+            found[near] = log_density(points[near], 3 * TOLERANCE)
+            values = np.append(values, found)
             proposals.append(stats.multivariate_t(centre, shape, df=_FREEDOM))
             counts.append(len(part))
         densities = np.array([proposal.logpdf(theta) for proposal in proposals])
         mixture = logsumexp(densities, b=np.array(counts)[:, None], axis=0)
-        # A failure is forgiven only far out in the tails, where the proposal itself has no mass.
         failed = np.isnan(values)
-        if failed.any() and (mixture[failed] > np.quantile(mixture, 0.1)).any():
+        if failed.mean() > _MOST_FAILED:
             return failure(d)
         log_weight = np.where(failed, -np.inf, values - mixture)
         weight = softmax(log_weight)
         error = float(np.sqrt(max(weight @ weight - 1 / len(weight), 0)))
+        # A point that failed might have been among the heavy ones.
+        error += float(failed.sum() * np.quantile(weight, 0.9))
         if error < ACCEPTED_ERROR or len(theta) >= budget:
             # Proposals fitted to their own points bias the sum by about its standard error.
             return Integral(float(logsumexp(log_weight)), 1.5 * error, theta, log_weight)
         owned = weight * softmax(densities[-len(shapes) :] + np.log(shares)[:, None], axis=0)
         shapes = [_refit(theta, part, *old) for part, old in zip(owned, shapes, strict=True)]
         shares = owned.sum(axis=1)
+
+
+def _in_reach(points: np.ndarray, modes: list[Mode]) -> np.ndarray:
+    """A Student draw can land where there is no mass and no fit would converge."""
+    return np.any([np.abs(points - mode.centre).max(axis=1) < _REACH for mode in modes], axis=0)
 
 
 def _arms(mode: Mode, rivals: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -11,7 +11,9 @@ from bayesmeth._api.inputs import prepare
 from bayesmeth._native import pilot, trust
 from bayesmeth._native.climbing import find_modes
 from bayesmeth._native.engine import Engine
+from bayesmeth._native.importance import importance
 from bayesmeth._native.integration import integrate
+from bayesmeth._native.modes import Mode
 from bayesmeth._native.rules import rules
 from bayesmeth._native.scorer import Scorer
 from tests.native import dense
@@ -120,3 +122,18 @@ def test_variances_that_cannot_be_told_apart(with_ar, n):
     expected, se = logsumexp(log_weight) - np.log(len(theta)), np.linalg.norm(softmax(log_weight))
     allowed = (0.1 if with_ar else 0.03) + 3 * se
     assert engine.integrate().log_evidence == pytest.approx(expected, abs=allowed)
+
+
+def test_importance_sampling_survives_a_few_failures_and_counts_them():
+    mode = Mode(np.zeros(4), np.eye(4), np.zeros(1), 0.0, np.empty(0))
+
+    def integral(failing):
+        def log_density(theta, _):
+            values = stats.norm.logpdf(theta).sum(axis=1)
+            return np.where(np.abs(theta[:, 0]) < failing, np.nan, values)
+
+        return importance(log_density, [mode], np.zeros(4, dtype=bool), 1024)
+
+    whole, holed = integral(0.0), integral(0.01)
+    assert abs(holed.log_evidence) < holed.error and whole.error < holed.error < 0.1
+    assert integral(0.2).error == np.inf
