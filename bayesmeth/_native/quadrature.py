@@ -80,7 +80,7 @@ def _two_spheres(rules: Rules, mode: Mode) -> Integral:
         log_weight[m] += shift
     # The outer sphere shows how far the density is from its quadratic, and how heavy its tail is.
     # The constants bound the error that a fine grid shows on simulated problems.
-    error = 0.01 * excess**4 + 0.0025 * deficit + 0.02 * math.exp(2 * (heaviest - top - 2.9))
+    error = 0.016 * excess**4 + 0.003 * deficit + 0.02 * math.exp(2 * (heaviest - top - 2.9))
     theta = sphere(mode.centre, mode.scale, z[1:].copy(), 1.0)
     return Integral(log_sum(log_weight), error, theta, log_weight)
 
