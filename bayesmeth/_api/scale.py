@@ -29,7 +29,9 @@ def load_large(path: str, **source: Any) -> pd.DataFrame | Table:
     sites = open_sites(path, MOST_ROWS_IN_MEMORY, **source)
     if len(sites) < MANY_SITES:
         return sites.whole() if isinstance(sites, Table) else sites
-    return as_table(sites)
+    table = as_table(sites)
+    table.reported = True
+    return table
 
 
 def route(model: Model, sites: Any, obstacle: str | None = None) -> Any:

@@ -85,7 +85,7 @@ def select_genome(
             mass = min(result.probability.values[used].sum(), 1.0)
             result = result.assign(levels.data_vars)
             result = result.assign(averaged_models=len(used), averaged_mass=mass)
-            if np.array_equal(terms, result.best_model.values):
+            if table.reported and np.array_equal(terms, result.best_model.values):
                 table.best_fit = genome.posterior(terms, modes, None, settings.seed)
     for note in notes:
         warn(note)

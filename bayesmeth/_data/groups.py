@@ -62,10 +62,11 @@ class Table:
     """Sites in memory. The same methods serve those on disk, in `Spool`."""
 
     spooled = False
+    reported = False  # whether a report will follow, for which a selection leaves its `best_fit`
 
     def __init__(self, sites: pd.DataFrame, chrom: pd.Series | None) -> None:
         self.attrs, self.n_sites = sites.attrs, len(sites)
-        self.best_fit: Any = None  # what a selection leaves for its report
+        self.best_fit: Any = None
         self.estimates: dict[str, np.ndarray] = {}
         self._sites = sites
         self._group = np.arange(len(sites), dtype=np.int32) // GROUP_SITES

@@ -94,6 +94,11 @@ def test_rescoring_and_the_model_prior(weak, shrink):
     np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
 
 
+def test_nothing_to_select(sites, model_of, shrink):
+    shrink()
+    assert bm.select(model_of("1", "iid"), sites, threshold=None).probability.item() == 1
+
+
 def test_thousands_of_tiny_contigs_and_unmethylated_ones(sites, model_of, shrink):
     contig = np.minimum(np.arange(len(sites)) // 3 * 2 + (np.arange(len(sites)) % 3 > 0), 2200)
     sites = sites.assign(chrom=[f"scaffold{n}" for n in contig])

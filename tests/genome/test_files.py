@@ -97,6 +97,10 @@ def test_the_command_writes_every_site_in_order(files, shrink, tmp_path, capfd, 
     assert f"Of {len(sites):,} sites, 0 are imputed" in (out / "report.html").read_text()
     assert sorted(each.name for each in tmp_path.iterdir()) == ["model.toml", "out"]
 
+    bm.write_outputs(expected, sites, tmp_path / "again")  # which has to fit the best model
+    one, other = (pd.read_csv(f / "parameters.tsv", sep="\t") for f in (out, tmp_path / "again"))
+    pd.testing.assert_frame_equal(one, other, atol=1e-3)
+
     stored = bm.load(out / "result.nc")
     with pytest.raises(bm.InputError, match="in the files that its command wrote"):
         bm.write_outputs(stored, sites, tmp_path / "again")
