@@ -20,3 +20,12 @@ def uncompiled():
 
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
+
+
+@pytest.fixture
+def unoptimised():
+    """PyTensor compiles as it does for users, but the C compiler spends no time on speed."""
+    import pytensor
+
+    with pytensor.config.change_flags(gcc__cxxflags="-O0"):
+        yield

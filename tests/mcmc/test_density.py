@@ -46,6 +46,18 @@ COVERING_CASES = [
 ]
 
 
+def log_densities(engine, layout, guide, points):
+    if engine != "pymc":
+        return make_sampler(engine, layout, guide).log_density(points)
+    # The sampler's own function comes with a gradient, which is most of the time to build it.
+    from bayesmeth._mcmc.pymc_model import guided_model
+
+    model = guided_model(layout, guide)
+    function, names = model.compile_logp(), [variable.name for variable in model.value_vars]
+    blocks = ([*theta, *filter(len, latent)] for theta, *latent in map(layout.split, points))
+    return [function(dict(zip(names, values, strict=True))) for values in blocks]
+
+
 @pytest.mark.usefixtures("uncompiled")
 def test_each_engine_has_the_dense_log_density(engine):
     rng = np.random.default_rng(0)
@@ -55,7 +67,7 @@ def test_each_engine_has_the_dense_log_density(engine):
         d = len(layout.free)
         guide = build_guide(layout, rng.normal(size=d), rough_observations(layout))
         points = 0.7 * rng.normal(size=(3, layout.dimension))
-        found = make_sampler(engine, layout, guide).log_density(points)
+        found = log_densities(engine, layout, guide, points)
         for point, value in zip(points, found, strict=True):
             latent = Coordinates(layout, guide, point[:d]).latent
             # The map is linear, so unit steps give its Jacobian exactly.

@@ -58,7 +58,7 @@ def test_the_density_is_the_samplers_own_whatever_the_guide(monkeypatch):
     assert abs(found.log_evidence - on_a_grid(design)[0]) < 4 * found.se
 
 
-def test_a_walk_has_the_posterior_and_evidence_of_dense_solves(engine, tmp_path):
+def test_a_walk_has_the_posterior_and_evidence_of_dense_solves(engine, unoptimised, tmp_path):
     design = walk_design()
     log_evidence, grid, weight, means = on_a_grid(design)
     found = sample_evidence(design, **settings(engine, 1000))
