@@ -51,10 +51,14 @@ def main() -> int:
     study = Study.from_command("structures", __doc__)
     n_sites, seeds = study.size((600, range(1, 2)), (2000, range(1, 21)))
     rows, met = [], True
-    for truth in SCENARIOS:
-        name = truth.replace(" + ", "-")
-        cells = [study.cell(f"{name}-{s}", partial(run, truth, n_sites, s)) for s in seeds]
-        runs = xr.concat(cells, "seed").drop_attrs()
+    names = {truth: truth.replace(" + ", "-") for truth in SCENARIOS}
+    cells = {
+        (truth, seed): study.cell(f"{name}-{seed}", partial(run, truth, n_sites, seed))
+        for seed in seeds
+        for truth, name in names.items()
+    }
+    for truth, name in names.items():
+        runs = xr.concat([cells[truth, seed] for seed in seeds], "seed").drop_attrs()
         study.save(runs, name)
         winners = runs.structure_probability.idxmax("structure").values.tolist()
         by_laplace = runs.structure_probability_laplace.idxmax("structure").values.tolist()

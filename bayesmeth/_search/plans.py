@@ -23,6 +23,8 @@ _CHAIN_SHARE = 0.12
 _LATE_CHAIN_SHARE = 0.75
 # The chains get their late share once as many models again promise less than this share of mass.
 _NEGLIGIBLE = 3e-3
+# Once one model in this many is scored, most neighbours are, and ranking the rest costs much.
+_CROWDED, _FEWEST_IN_A_CROWD = 16, 2048
 
 
 class Plain:
@@ -92,7 +94,8 @@ class Guided(Plain):
             self._chain_crew.fill(batch, size, chain_credit)
         if size and len(ledger.claimed) < 2**ledger.n_terms:
             self._scout_crew.fill(batch, size, scout_credit)
-            frontier.fill(batch, size, hastily=self.gathered)
+            crowded = total * _CROWDED > 2**ledger.n_terms and total > _FEWEST_IN_A_CROWD
+            frontier.fill(batch, size, hastily=self.gathered or crowded)
         return list(batch)
 
     def learn(self, models: list[int]) -> None:
