@@ -20,6 +20,7 @@ import bayesmeth as bm
 from bayesmeth._plots.canvas import BLUE, DARK, GREEN, ORANGE, PALE, RED, new_figure, open_frame
 from bayesmeth._results.calibration import summarise_inclusion, summarise_ranks
 
+SATURATED = 7  # logits from 0, beyond which nearly every read is the same
 BINOMIAL = {"family": "binomial"}
 FIELD = {"kind": "ou", "decay": 0.02, "precision": {"gamma": [4, 4]}}  # sd about 1, over 50 bases
 NOISE = {"kind": "iid", "precision": {"gamma": [4, 1]}}  # sd about 0.5
@@ -124,7 +125,7 @@ def verdict(result: xr.Dataset) -> dict[str, object]:
     return {
         "Replicates": result.sizes["replicate"],
         "Failed": int((result["failure"] != "").sum()),
-        "Least p": f"{p_value.min():.1g}, {p_value.idxmin().item()}",
+        "Least p": f"{p_value.min():.1g}, {p_value.fillna(1).idxmin().item()}",
         "Calibrated": "yes" if result["calibrated"] else "no",
     }
 
@@ -214,6 +215,14 @@ def main() -> int:
             if SETTINGS[name].target == target
         ]
         print_table(f"Calibration of the {target}", rows)
+    walk = results["rw1", "ep"]
+    saturated = abs(walk["truth"].sel(quantity="Intercept")) > SATURATED
+    parts = {"saturated": saturated, "the rest": ~saturated}
+    split = {
+        name: summarise_ranks(walk.isel(replicate=part.values)) for name, part in parts.items()
+    }
+    rows = [{"Part": name} | rank_row(part) | verdict(part) for name, part in split.items()]
+    print_table("The setting rw1, by its true level", rows)
     study.draw(plot_ranks(results), "ranks")
     study.draw(plot_field(results), "field")
 

@@ -1,11 +1,12 @@
 """The paper's three tables and three figures, beside ours and the exact values.
 
-    python validation/paper.py [--quick | --full]
+    python validation/paper.py [--quick | --full] [--nuts]
 
 It needs the paper's data (see `bayesmeth.load_paper_data`). Each explanation of a difference is
 then put to a test, and the exit status is 1 if one fails.
 """
 
+import argparse
 import sys
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -52,6 +53,10 @@ class Reproduction:
         prior = "fixed" if terms == [] else prior  # it has no coefficient
         if method == "reference":
             method = "stan" if process in ("ar2", "ar3") else "exact"
+        if method == "stan" and not self.study.arguments.nuts:
+            return xr.Dataset(
+                {"log_evidence": np.nan, "se": np.nan, "converged": False, "warnings": "not run"}
+            )
         name = "FULL" if terms is None else "+".join(terms) or "NULL"
         model, draws = cells.model_of(prior, terms, process), 1200 if method == "stan" else None
         compute = partial(cells.evidence, model, cells.fitted(self.sites), method, draws)
@@ -66,10 +71,10 @@ class Reproduction:
 
     def table_2(self) -> xr.Dataset:
         def one(prior: str, method: str) -> xr.Dataset:
-            compute = partial(cells.posterior, prior, self.sites, method, 2000)
+            compute = partial(cells.posterior, prior, self.sites, method, 1200)
             return self.study.cell(f"posterior-{prior}-{method}", compute)
 
-        methods = ["laplace", "ep", *self.study.size([], ["stan"])]
+        methods = ["laplace", "ep", *["stan"] * self.study.arguments.nuts]
         return stack(one, prior=PRIORS, method=methods)
 
     def table_3(self) -> xr.Dataset:
@@ -86,7 +91,7 @@ class Reproduction:
         return table.assign(published=(("model", "process"), published))
 
     def selection(self, prior: str) -> xr.Dataset:
-        models = self.study.size(100, 10_000 if prior == "fixed" else 1000)
+        models = self.study.size(100, 10_000 if prior == "fixed" else 600)
         return self.study.cell(f"search-{prior}", partial(cells.search, prior, self.sites, models))
 
     def model_posterior(self, prior: str) -> xr.Dataset:
@@ -113,9 +118,11 @@ class Reproduction:
             leading = [self.evidence(prior, terms, "rw1", method) for terms in sets[:count]]
             return corrected(base, np.array([each["log_evidence"] for each in leading]))
 
-        sets = [cells.terms_of(found, rank) for rank in range(self.study.size(4, 24))]
+        sets = [cells.terms_of(found, rank) for rank in range(self.study.size(4, 16))]
         scores = {"laplace": laplace, "ep": rescored(laplace, "ep", len(sets))}
-        scores["exact"] = rescored(scores["ep"], "exact", self.study.size(1, 4))
+        scores["exact"] = rescored(
+            scores["ep"], "exact", self.study.size(1, 4 if prior == "fixed" else 2)
+        )
         if prior == "fixed":
             ridged = self.study.cell("ridge", partial(cells.as_in_r_inla, self.sites, sets))
             for ridge in RIDGES:
@@ -189,7 +196,11 @@ def show(title: str, table: xr.Dataset | xr.DataArray, columns: str = "", digits
 
 
 def main() -> int:
-    study = Study.from_command("paper", __doc__)
+    parser = argparse.ArgumentParser()
+    parser.add_argument(
+        "--nuts", action="store_true", help="add Stan for Table 2, and for AR(2) and AR(3); slow"
+    )
+    study = Study.from_command("paper", __doc__, parser)
     paper = Reproduction(study)
     tables = {"table1": paper.table_1(), "table2": paper.table_2(), "table3": paper.table_3()}
     tables["models"] = stack(paper.model_posterior, prior=PRIORS)

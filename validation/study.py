@@ -93,7 +93,7 @@ class Study:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=110, facecolor="white")
         with Image.open(path) as picture:
-            small = picture.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+            small = picture.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
         small.save(path, optimize=True)
 
     def _stamped(self, result: xr.Dataset) -> xr.Dataset:
