@@ -69,7 +69,9 @@ def error_rows(lines: dict[str, xr.Dataset]) -> list[dict[str, object]]:
         for value in line[axis].values:
             error = line["error"].sel({axis: value}).drop_sel(method="exact").to_pandas()
             cells = {
-                method: f"{own.mean():.2f} ± {own.sem():.2f}" if own.count() else ""
+                method: f"{own.mean():.2f} ± {own.sem():.2f}".replace(" ± nan", "").replace(
+                    "nan", ""
+                )
                 for method, own in error.items()
             }
             rows.append({"Setting": f"{axis} {value:g}"} | cells)

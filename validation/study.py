@@ -86,19 +86,17 @@ class Study:
         storage.save(self._stamped(result), self.folder / f"{name}.nc")
 
     def draw(self, figure: Figure, name: str) -> None:
-        """Write STUDY-NAME.png with a palette, which makes it a third of the size."""
-        from PIL import Image
-
+        """Write STUDY-NAME.png."""
         path = self.figures / f"{self.name}-{name}.png"
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110, facecolor="white")
-        with Image.open(path) as picture:
-            small = picture.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
-        small.save(path, optimize=True)
+        figure.savefig(path, dpi=96, facecolor="white")
 
     def _stamped(self, result: xr.Dataset) -> xr.Dataset:
         settings = {"study": self.name, "size": self.size("quick", "full")}
-        return result.assign_attrs(provenance("study", settings=settings) | result.attrs)
+        # A loaded cell remembers the width of its text, which would cut that of the others short.
+        return result.drop_encoding().assign_attrs(
+            provenance("study", settings=settings) | result.attrs
+        )
 
 
 def stack(compute: Callable[..., xr.Dataset], **axes: Iterable[Any]) -> xr.Dataset:
