@@ -15,6 +15,7 @@ from scipy.special import logit
 
 from bayesmeth._api.genome import Resources, fit_genome
 from bayesmeth._api.inputs import prepare, thread_count
+from bayesmeth._api.marginals import LIMIT_SCORES
 from bayesmeth._api.scale import as_table
 from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._data.groups import Table
@@ -28,6 +29,7 @@ from bayesmeth._spec.model import Model
 
 _SITES_IN_THE_SAMPLE = 400_000
 _SITES_A_RUN = 1000
+_SATURATED = 37.0  # the logit of a probability that rounds to 1
 _LINK = {"binomial": logit, "poisson": np.log, "gaussian": np.positive}
 
 
@@ -113,8 +115,12 @@ class GenomeRun(Run):
                 )
         if len(design.columns) + 1 + _n_free(self.model) != len(fit["posterior"].data_vars):
             return fit, []  # The sample lacks a level.
-        # Each site stands at its posterior mean, in place of draws.
-        predictor = _LINK[self.model.response.family](self.levels["mean"].values)
+        # In place of joint draws, one for each site from the normal that has its limits.
+        link = _LINK[self.model.response.family]
+        limits = link(np.array([self.levels["lower"], self.levels["upper"]]))
+        lower, upper = np.nan_to_num(limits, posinf=_SATURATED, neginf=-_SATURATED)
+        scores = np.random.default_rng(0).standard_normal(len(lower)) / LIMIT_SCORES[1]
+        predictor = (upper + lower + (upper - lower) * scores) / 2
         latent = {"linear_predictor": xr.DataArray(predictor[None, None])}
         found = effects({"posterior": fit["posterior"], "latent": latent}, design)
         share = len(self.sites) / self._table.n_sites

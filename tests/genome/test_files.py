@@ -9,9 +9,12 @@ import pytest
 
 import bayesmeth as bm
 from bayesmeth._api import scale
+from bayesmeth._api.inputs import prepare
 from bayesmeth._cli import run
 from bayesmeth._data.kinds import Kind
 from bayesmeth._data.load import load_sites
+from bayesmeth._report.effects import effects
+from bayesmeth._report.genome import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 
@@ -106,6 +109,17 @@ def test_the_command_writes_every_site_in_order(files, shrink, tmp_path, capfd, 
         bm.write_outputs(stored, sites, tmp_path / "again")
     with pytest.raises(bm.InputError, match="from other sites"):
         bm.write_outputs(expected, sites[::-1], tmp_path / "again")
+
+
+def test_effects_allow_for_the_doubt_at_each_site(model_of, shrink):
+    sites = bm.simulate(4000, latent="iid", iid_precision=0.3, depth=2.0, seed=1)
+    model = model_of("CG", {"kind": "iid", "precision": 0.3})
+    (expected,) = effects(bm.fit(model, sites, seed=1, draws=400), prepare(model, sites))
+    shrink()
+    _, (found,) = open_run(bm.fit(model, sites, seed=1), sites).fit_and_effects()
+    # One draw for each of 680 sites, whose levels have a standard deviation near 0.1.
+    assert found.before == pytest.approx(expected.before, abs=0.015)
+    assert found.n_sites == expected.n_sites
 
 
 def test_fit_from_python_and_from_the_command(sites, model_of, shrink, tmp_path, capfd):
