@@ -110,7 +110,7 @@ def _holds_text(series: pd.Series) -> bool:
 
 
 def _refuse_spoiled_numbers(sites: pd.DataFrame, name: str, factor: pd.Categorical) -> None:
-    """One stray word in a column of numbers must not turn it into a factor."""
+    """Neither a stray word nor a text dtype may turn numbers into a factor unnoticed."""
     is_word = np.asarray(pd.isna(pd.to_numeric(factor.categories.astype(str), errors="coerce")))
     words = is_word[factor.codes]
     if name.strip().casefold() != "chrom" and words.mean() <= 0.5:
@@ -122,6 +122,12 @@ def _refuse_spoiled_numbers(sites: pd.DataFrame, name: str, factor: pd.Categoric
                 f"or write C({name}) for a factor"
             ),
         )
+        declared = isinstance(column(sites, name, _ROLE).dtype, pd.CategoricalDtype)
+        if not declared and not set(factor.categories) <= {"0", "1"}:
+            warn(
+                f"{name!r} holds numbers as text, so it is fitted as a factor; convert it with "
+                f"pandas.to_numeric, or write C({name}) if a factor is meant"
+            )
 
 
 def _with_contrasts(

@@ -109,6 +109,15 @@ def test_a_factor_with_one_level_is_the_baseline(sites):
     np.testing.assert_array_equal(in_input_order(design).T, [np.zeros(8), sites.x])
 
 
+def test_numbers_held_as_text_are_a_factor_with_a_warning(sites):
+    text = sites.assign(x=["0.5", "2", "10", "2"] * 2, on=sites.on.astype(int).astype(str))
+    with pytest.warns(BayesmethWarning, match="'x' holds numbers as text"):
+        assert len(prepare(model("x"), text).columns) == 2
+    assert len(prepare(model("C(x)"), text).columns) == 2
+    assert len(prepare(model("x"), text.astype({"x": "category"})).columns) == 2
+    np.testing.assert_array_equal(in_input_order(prepare(model("on"), text))[:, 0], sites.on)
+
+
 def test_a_duplicated_covariate_is_legal_with_a_warning(sites):
     with pytest.warns(BayesmethWarning, match="'z' equals 'x'"):
         assert prepare(model("x + z"), sites.assign(z=sites.x)).x.shape == (8, 2)
