@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from bayesmeth._data.read import as_path
 from bayesmeth._results import evidence, posterior, storage
 
 
@@ -12,7 +13,7 @@ def load(path: str | Path) -> Any:
     The file may come from a command's ``--out`` or from a result's ``to_netcdf``. Its attributes
     say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
     """
-    stored: Any = storage.read(path)
+    stored: Any = storage.read(as_path(path))
     if stored.attrs.get("kind") == evidence.KIND:
         return evidence.from_stored(stored)
     is_fit = "posterior" in stored and stored["posterior"].attrs.get("kind") == posterior.KIND

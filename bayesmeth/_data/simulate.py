@@ -174,6 +174,8 @@ def _covariates(n_sites: int, rng: np.random.Generator) -> dict[str, np.ndarray]
 
 
 def _checked_effects(effects: Mapping[str, float]) -> dict[str, float]:
+    if not hasattr(effects, "items"):  # a pandas Series will do
+        raise InputError(f'effects must give coefficients, as in {{"CG": 3}}, not {effects!r:.60}')
     for name, effect in effects.items():
         if name not in COVARIATES:
             raise InputError(f"no simulated covariate {name!r}; {suggest(name, COVARIATES, 17)}")

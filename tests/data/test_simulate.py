@@ -72,6 +72,7 @@ def test_chromosomes_and_seeds():
         {"n_sites": 0},
         {"n_sites": 2, "chromosomes": 3},
         {"effects": {"CGH": 1}},
+        {"effects": ["CG"]},
         {"effects": {"CG": float("nan")}},
         {"latent": "rw2"},
         {"depth": 0},

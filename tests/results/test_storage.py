@@ -40,6 +40,11 @@ def test_a_failed_write_leaves_the_old_file(result, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def test_a_result_in_place_of_its_path_is_refused(result):
+    with pytest.raises(bm.InputError, match="expected the path of a file"):
+        bm.load(result)
+
+
 def test_files_that_are_not_our_results_are_refused(result, tmp_path):
     storage.save(result.assign_attrs(format_version=2), tmp_path / "newer.nc")
     storage.save(result.drop_attrs(), tmp_path / "foreign.nc")
