@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.annotate import WHOLE, Annotations, annotate, can_annotate
+from bayesmeth._data.annotate import WHOLE, annotate, can_annotate
 from bayesmeth._data.groups import (
     BAND_SITES,
     GROUP_SITES,
@@ -215,19 +215,10 @@ def _bands(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         yield concatenate(held)
 
 
-def open_sites(
-    path: FilePath,
-    most: int,
-    *,
-    format: str | None = None,
-    region: Choice = None,
-    context: Choice = None,
-    annotation: Annotations = None,
-    fasta: FilePath | None = None,
-    genes: FilePath | None = None,
-) -> pd.DataFrame | Spool:
-    """As `load_sites`, but a file of more than `most` rows is spooled."""
-    files: dict[str, Any] = {"annotation": annotation or None, "fasta": fasta, "genes": genes}
+def open_sites(path: FilePath, most: int, **source: Any) -> pd.DataFrame | Spool:
+    """As `load_sites` with the keywords `source`, but a file of over `most` rows is spooled."""
+    format, region, context = map(source.get, ("format", "region", "context"))
+    files = {name: source.get(name) or None for name in ("annotation", "fasta", "genes")}
     Selection(context=context)  # A mistake in it should not wait for the reading.
     chunks, held = iter_chunks(path, format=format, region=region), []
     for chunk in chunks:

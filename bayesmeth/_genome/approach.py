@@ -46,12 +46,12 @@ class _Bundle(NamedTuple):
 
 def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
     """The modes of a sample in memory, by the search that small data get."""
-    numbers = {name: arrays[name].astype(float) for name in ("value", "size", "position")}
+    value, size, position = (arrays[name].astype(float) for name in ("value", "size", "position"))
     x = np.array([arrays[column] for column in range(len(mean))], dtype=float)
     x = x.reshape(len(mean), len(arrays["row"])).T
     chain = np.unique(arrays["chain"], return_inverse=True)[1]
-    fitted = numbers["size"] > 0
-    engine = Engine(replace(shell, row=arrays["row"], x=x, fitted=fitted, chain=chain, **numbers))
+    observed = replace(shell, row=arrays["row"], x=x, value=value, size=size, fitted=size > 0)
+    engine = Engine(replace(observed, chain=chain, position=position))
     d = len(engine.free)
     modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
     peaks = []

@@ -14,7 +14,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._design.response import read_observations, read_response
 from bayesmeth._genome.field import observed_fields
 from bayesmeth._genome.pooling import Coder
-from bayesmeth._genome.store import Store
+from bayesmeth._genome.store import Arrays, Store
 from bayesmeth._native import families
 from bayesmeth._native.basis import Candidates
 from bayesmeth._spec.model import Model
@@ -65,7 +65,7 @@ class _Tally:
         rows = np.vstack([np.ones(x.shape[1]), x - self._shift[:, None]])
         for first in range(0, x.shape[1], 4096):  # stays in the cache
             stacked = np.hstack([self._triangle.T, rows[:, first : first + 4096]])
-            self._triangle = np.linalg.qr(stacked.T, mode="r")
+            self._triangle = np.asarray(np.linalg.qr(stacked.T, mode="r"))
         weights = np.random.default_rng(0).dirichlet(np.ones(x.shape[1]))
         low, high = x.min(axis=1), x.max(axis=1)
         self.sketches += [low, high, np.clip([(each * weights).sum() for each in x], low, high)]
@@ -110,7 +110,11 @@ def code(
             observed = families.observations(family, value * fitted, size * fitted)
             constant += observed.constant
             naive = np.divide(value, size, out=np.full(len(size), np.nan), where=size > 0)
-            along = {"row": rows, "chain": n_chains + chain[rows], "position": position[rows]}
+            along: Arrays = {
+                "row": rows,
+                "chain": n_chains + chain[rows],
+                "position": position[rows],
+            }
             store.append(
                 {**along, "naive": naive, **observed_fields(observed), **dict(enumerate(x))}
             )
@@ -125,7 +129,9 @@ def code(
     witnessed.attrs = attrs
     read_response(model, witnessed)  # These rows hold something to fit if any do.
     sketches = np.array(tally.sketches).T
-    warn_if_redundant(dict(zip(shell.columns, sketches, strict=True)), np.s_[:])  # type: ignore[arg-type]
+    warn_if_redundant(
+        dict(zip(shell.columns, sketches, strict=True)), np.ones(len(tally.sketches), dtype=bool)
+    )
     one_sided = (tally.has_count != tally.has_room) & (family != "gaussian")
     candidates = tally.candidates(model.intercept_precision)
     return Coded(shell, store, bounds, candidates, tally.n_sites, constant, one_sided)

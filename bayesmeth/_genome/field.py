@@ -61,7 +61,7 @@ class Field:
 
         shell, self.n_sites = request.shell, sites.stop - sites.start
         nothing = families.observations(shell.model.response.family, shell.value, shell.size)
-        self.observed = nothing._replace(**{name: read(name) for name in _OBSERVED})
+        self.observed = Observations._make([nothing.family, *map(read, _OBSERVED), 0.0])
         chain = arrays["chain"][sites].astype(np.int64)
         self.fitted = self.observed.size > 0
         along = replace(

@@ -58,7 +58,8 @@ def _batches(theta: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_laplace(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
-    found, observed = [], field.observed
+    found: list[tuple[np.ndarray, ...]] = []
+    observed = field.observed
     for batch in _batches(request.theta):
         field.move_to(batch)
         likelihood = field.find_mode(request.tolerance)
@@ -82,7 +83,8 @@ def _by_ep(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
     """EP's evidence is stationary in its factors, so those of the first point serve its
     neighbours, to first order."""
     evidence = field.propagate(request.theta[0], request.tolerance)
-    found, rest = [], evidence - field.work.normal.totals[:, 0].sum()
+    found: list[tuple[np.ndarray, ...]] = []
+    rest = evidence - field.work.normal.totals[:, 0].sum()
     for batch in _batches(request.theta):
         field.move_to(batch)
         gram, gradient = field.normal_equations()

@@ -11,11 +11,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
-from scipy.special import logit
+from scipy.special import logit, ndtri
 
 from bayesmeth._api.genome import Resources, fit_genome
 from bayesmeth._api.inputs import prepare, thread_count
-from bayesmeth._api.marginals import LIMIT_SCORES
+from bayesmeth._api.marginals import CHAINS, LIMIT_SCORES
 from bayesmeth._api.scale import as_table
 from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._data.groups import Table
@@ -25,6 +25,7 @@ from bayesmeth._errors import BayesmethWarning, InputError
 from bayesmeth._plots.run import ESTIMATES, Run, kind_of, site_rows
 from bayesmeth._report.effects import Effect, effects
 from bayesmeth._report.folder import PARQUET
+from bayesmeth._results.posterior import INVERSE_LINK
 from bayesmeth._spec.model import Model
 
 _SITES_IN_THE_SAMPLE = 400_000
@@ -115,13 +116,8 @@ class GenomeRun(Run):
                 )
         if len(design.columns) + 1 + _n_free(self.model) != len(fit["posterior"].data_vars):
             return fit, []  # The sample lacks a level.
-        # In place of joint draws, one for each site from the normal that has its limits.
-        link = _LINK[self.model.response.family]
-        limits = link(np.array([self.levels["lower"], self.levels["upper"]]))
-        lower, upper = np.nan_to_num(limits, posinf=_SATURATED, neginf=-_SATURATED)
-        scores = np.random.default_rng(0).standard_normal(len(lower)) / LIMIT_SCORES[1]
-        predictor = (upper + lower + (upper - lower) * scores) / 2
-        latent = {"linear_predictor": xr.DataArray(predictor[None, None])}
+        predictor = _stand_in_draws(self.model.response.family, self.levels)
+        latent = {"linear_predictor": xr.DataArray(predictor.reshape(CHAINS, 2, -1))}
         found = effects({"posterior": fit["posterior"], "latent": latent}, design)
         share = len(self.sites) / self._table.n_sites
         return fit, [replace(each, n_sites=round(each.n_sites / share)) for each in found]
@@ -133,6 +129,20 @@ class GenomeRun(Run):
             f"the pictures, and the sites over which effects are averaged, are a sample of "
             f"{len(self.sites):,} sites; the files and the estimates are from all"
         ]
+
+
+def _stand_in_draws(family: str, levels: xr.Dataset) -> np.ndarray:
+    """Eight values of each site's linear predictor, with the width and the mean level it has."""
+
+    def link(level: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(_LINK[family](level), posinf=_SATURATED, neginf=-_SATURATED)
+
+    mean, lower, upper = (link(levels[name].values) for name in ("mean", "lower", "upper"))
+    scores = ndtri((np.arange(2 * CHAINS) + 0.5) / (2 * CHAINS))
+    predictor = mean + np.outer(scores / scores.std(), (upper - lower) / np.ptp(LIMIT_SCORES))
+    for _ in range(8):
+        predictor += mean - link(INVERSE_LINK[family](predictor).mean(axis=0))
+    return predictor
 
 
 def _other_sites() -> InputError:

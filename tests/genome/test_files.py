@@ -117,8 +117,7 @@ def test_effects_allow_for_the_doubt_at_each_site(model_of, shrink):
     (expected,) = effects(bm.fit(model, sites, seed=1, draws=400), prepare(model, sites))
     shrink()
     _, (found,) = open_run(bm.fit(model, sites, seed=1), sites).fit_and_effects()
-    # One draw for each of 680 sites, whose levels have a standard deviation near 0.1.
-    assert found.before == pytest.approx(expected.before, abs=0.015)
+    assert found.before == pytest.approx(expected.before, abs=0.006)
     assert found.n_sites == expected.n_sites
 
 
