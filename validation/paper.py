@@ -204,7 +204,7 @@ def main() -> int:
     paper = Reproduction(study)
     tables = {"table1": paper.table_1(), "table2": paper.table_2(), "table3": paper.table_3()}
     tables["models"] = stack(paper.model_posterior, prior=PRIORS)
-    best_fit = tables["table2"].sel({"prior": "fixed", "method": "ep", "drop": True})
+    best_fit = tables["table2"].sel({"prior": "fixed", "method": "ep"}, drop=True)
     tables["regions"] = paper.regions(best_fit)
     for name, table in tables.items():
         study.save(table, name)
@@ -212,7 +212,8 @@ def main() -> int:
     show("Table 1", tables["table1"][["published", "exact", "laplace", "pymc", "stan"]], digits=4)
     show("Table 1, harmonic mean", tables["table1"]["harmonic_mean"], "run", 4)
     show("Table 2", tables["table2"]["mean"], "parameter", 3)
-    show("Table 2, Monte Carlo errors", tables["table2"]["se"], "parameter", 3)
+    if study.arguments.nuts:
+        show("Table 2, Monte Carlo errors", tables["table2"]["se"], "parameter", 3)
     show("Table 2, probability of the best model", tables["models"]["best"], "prior", 3)
     show("The searches", tables["models"][["n_models", "missing_mass"]], digits=4)
     show("Figure 3", tables["models"]["inclusion"], "term", 3)
