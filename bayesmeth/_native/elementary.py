@@ -20,7 +20,7 @@ from bayesmeth._native.lanes import (
 
 def _exp_polynomial(degree: int) -> tuple[float, ...]:
     fitted = Chebyshev.interpolate(np.exp, degree, (-_LOG2 / 2, _LOG2 / 2))
-    return tuple(fitted.convert(kind=Polynomial).coef.tolist())
+    return tuple(float(each) for each in fitted.convert(kind=Polynomial).coef)
 
 
 _LOG2 = math.log(2)

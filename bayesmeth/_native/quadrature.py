@@ -227,10 +227,13 @@ def lattice(
 def adaptive(
     evaluate: Any, problem: Any, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    """The spheres if there is one mode and it is nearly normal, and else ever finer lattices."""
+    """The spheres if there is one mode and it is nearly normal, and else ever finer lattices.
+
+    On a line the spheres are four points, which can miss a long tail, and a lattice is cheap.
+    """
     d = len(starts.widest_spacing)
     best = failure(d)
-    if len(modes) == 1:
+    if len(modes) == 1 and d != 1:
         best = spheres(evaluate, problem, rules, modes[0])
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:

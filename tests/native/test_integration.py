@@ -137,3 +137,19 @@ def test_importance_sampling_survives_a_few_failures_and_counts_them():
     whole, holed = integral(0.0), integral(0.01)
     assert abs(holed.log_evidence) < holed.error and whole.error < holed.error < 0.1
     assert integral(0.2).error == np.inf
+
+
+@pytest.mark.parametrize("sd", [0.1, 0.25, 0.4, 1.0])
+@pytest.mark.parametrize("n", [20, 60, 200])
+def test_one_precision_with_a_long_tail(n, sd):
+    """The penalised-complexity prior's tail in the log precision is only exponential."""
+    eta = np.random.default_rng(n).normal(0, sd, n)
+    model = bm.Model(
+        response={"family": "binomial"},
+        covariates={"formula": "1"},
+        latent=[{"kind": "iid", "precision": {"pc": [1, 0.01]}}],
+    )
+    engine = Engine(prepare(model, dense.counts(eta, 15, n)))
+    axis = np.arange(-4, 30, 0.05)
+    expected = logsumexp(engine.log_density(axis[:, None], 1e-3)) + np.log(0.05)
+    assert engine.integrate().log_evidence == pytest.approx(expected, abs=0.02)
