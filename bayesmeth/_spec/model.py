@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,8 @@ class Model(Table):
     @classmethod
     def from_toml(cls, source: str | Path) -> "Model":
         """Read a model file. A string of several lines is taken as the TOML itself."""
+        if not isinstance(source, str | PathLike):
+            raise InputError(f"from_toml takes a path or TOML text, not {type(source).__name__}")
         if isinstance(source, str) and "\n" in source:
             name, text = "the model", source
         else:
@@ -136,8 +139,11 @@ class Model(Table):
         """
         old = self.covariates
         if not isinstance(formula, str):
+            names = list(formula) if isinstance(formula, Iterable) else [formula]
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"terms: give a formula or a list of names, not {formula!r:.60}")
             sources = {term.name: term.source for term in old.terms}
-            formula = " + ".join(sources.get(name, name) for name in formula) or "1"
+            formula = " + ".join(sources.get(name, name) for name in names) or "1"
         try:
             terms = parse_formula(formula)
         except ValueError as error:

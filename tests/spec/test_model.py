@@ -215,3 +215,11 @@ def test_the_spec_loads_no_backend():
         "print({'numba', 'pandas', 'pymc', 'stanli', 'formulaic'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_arguments_of_the_wrong_type_are_named():
+    with pytest.raises(InputError, match="path or TOML text"):
+        Model.from_toml(None)
+    for terms in (None, [1]):
+        with pytest.raises(InputError, match="a formula or a list of names"):
+            Model(response={"family": "binomial"}).with_terms(terms)
