@@ -20,11 +20,11 @@ import xarray as xr
 from study import Study, print_table
 
 import bayesmeth as bm
-from bayesmeth._api import screened_search
-from bayesmeth._api.genome import Resources, open_genome
 from bayesmeth._api.inputs import as_model, prepare
-from bayesmeth._api.scale import as_table
-from bayesmeth._api.searching import Settings
+from bayesmeth._api.methods.genome import Resources, open_genome
+from bayesmeth._api.methods.scale import as_table
+from bayesmeth._api.selection import screened_search
+from bayesmeth._api.selection.searching import Settings
 from bayesmeth._data.load import load_sites
 from bayesmeth._genome.screening import first_centre
 from bayesmeth._native.scorer import Scorer

@@ -27,7 +27,7 @@ from scipy.special import logsumexp
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
-from bayesmeth._api.searching import model_prior
+from bayesmeth._api.selection.searching import model_prior
 from bayesmeth._native.scorer import Scorer
 from bayesmeth._search.run import Limits, search
 

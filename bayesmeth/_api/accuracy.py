@@ -14,7 +14,13 @@ import xarray as xr
 from bayesmeth._api.compare import as_labels
 from bayesmeth._api.evidence import design_evidence
 from bayesmeth._api.inputs import as_model, as_seed, prepare, thread_count, whole_number
-from bayesmeth._api.replicates import Simulator, libraries_of, recording, replicate_streams, report
+from bayesmeth._api.studies.replicates import (
+    Simulator,
+    libraries_of,
+    recording,
+    replicate_streams,
+    report,
+)
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError, suggest
 from bayesmeth._results.accuracy import KIND, Measurements, build_accuracy

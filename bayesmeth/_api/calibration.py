@@ -14,10 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmeth._api.evidence import INTEGRATIONS
-from bayesmeth._api.experiments import Inclusion, Ranks
 from bayesmeth._api.fit import METHODS, STRATEGIES
 from bayesmeth._api.inputs import as_model, as_seed, one_of, thread_count, whole_number
-from bayesmeth._api.replicates import (
+from bayesmeth._api.studies.experiments import Inclusion, Ranks
+from bayesmeth._api.studies.replicates import (
     Simulator,
     libraries_of,
     outcome_column,

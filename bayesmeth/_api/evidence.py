@@ -83,11 +83,11 @@ def design_evidence(
     if method in ("laplace", "ep"):
         result, settings = _approximate(design, method, integration), {"integration": integration}
     elif method == "exact":
-        from bayesmeth._api.exact import exact_evidence
+        from bayesmeth._api.methods.exact import exact_evidence
 
         result = exact_evidence(design, draws=draws, seed=seed, threads=threads)
     else:
-        from bayesmeth._api.sampling import sample_evidence
+        from bayesmeth._api.methods.sampling import sample_evidence
 
         result = sample_evidence(
             design, method, seed=seed, threads=threads, draws=draws, engine=engine

@@ -37,7 +37,7 @@ def to_stan(
     They are what the method "stan" runs, and any Stan interface takes them. `intercept`,
     `coefficients`, `delta` and `eta` are transformed parameters.
     """
-    from bayesmeth._api.approximation import approximate
+    from bayesmeth._api.methods.approximation import approximate
 
     layout = Layout(prepare(model, sites))
     approximation, _ = approximate(layout)

@@ -89,7 +89,7 @@ def fit(
         one_of("strategy", strategy, STRATEGIES)
         if method != "laplace":
             raise InputError(f"a strategy belongs to the method 'laplace', not to {method!r}")
-    from bayesmeth._api.scale import Table, route
+    from bayesmeth._api.methods.scale import Table, route
 
     model, threads = as_model(model), thread_count(threads)
     threshold = as_threshold(threshold, model)
@@ -97,7 +97,7 @@ def fit(
     obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
     sites = route(model, sites, obstacle if method == "ep" else f"the method {method!r}")
     if isinstance(sites, Table):
-        from bayesmeth._api.genome import Resources, fit_genome, genome_seed
+        from bayesmeth._api.methods.genome import Resources, fit_genome, genome_seed
         from bayesmeth._api.mjmcmc import check_hooks
 
         check_hooks(checkpoint, progress)
@@ -118,7 +118,7 @@ def fit(
     )
     if scheduler is None:
         return work(prepare(model, sites))
-    from bayesmeth._api.remote import run_remotely
+    from bayesmeth._api.selection.remote import run_remotely
 
     return run_remotely(scheduler, work, prepare(model, sites))
 
@@ -137,7 +137,7 @@ def design_fit(
 ) -> Any:
     seed = as_seed(seed)
     if method in ("pymc", "stan"):
-        from bayesmeth._api.sampling import sample_posterior
+        from bayesmeth._api.methods.sampling import sample_posterior
 
         result = sample_posterior(
             design,
@@ -152,7 +152,7 @@ def design_fit(
             drawn.attrs.update(mean=float(drawn.mean()), sd=float(drawn.std(ddof=1)))
         return result
 
-    from bayesmeth._api.marginals import approximate_posterior
+    from bayesmeth._api.methods.marginals import approximate_posterior
 
     return approximate_posterior(
         design,

@@ -9,19 +9,19 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from bayesmeth._api import averaging
-from bayesmeth._api.covariate_search import search_covariates
-from bayesmeth._api.evaluator import Evaluator
 from bayesmeth._api.fit import as_threshold
-from bayesmeth._api.genome import Resources, genome_seed
 from bayesmeth._api.inputs import as_model, as_sites, thread_count
-from bayesmeth._api.logic_search import search_logic
+from bayesmeth._api.methods.genome import Resources, genome_seed
+from bayesmeth._api.methods.scale import route
 from bayesmeth._api.mjmcmc import Budget, check_hooks, search_seed
-from bayesmeth._api.remote import open_evaluator, run_remotely
-from bayesmeth._api.scale import route
-from bayesmeth._api.screened_search import select_genome
-from bayesmeth._api.searching import Selection, Settings
-from bayesmeth._api.structure_search import count_bits, search_structures
+from bayesmeth._api.selection import averaging
+from bayesmeth._api.selection.covariate_search import search_covariates
+from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.logic_search import search_logic
+from bayesmeth._api.selection.remote import open_evaluator, run_remotely
+from bayesmeth._api.selection.screened_search import select_genome
+from bayesmeth._api.selection.searching import Selection, Settings
+from bayesmeth._api.selection.structure_search import count_bits, search_structures
 from bayesmeth._data.groups import Table
 from bayesmeth._design.build import build_designs
 from bayesmeth._errors import InputError, warn

@@ -25,7 +25,7 @@ def read(path: str, source: Source, *, covariates: bool = True, large: bool = Fa
         from bayesmeth._data.load import load_sites
 
         if large:
-            from bayesmeth._api.scale import load_large
+            from bayesmeth._api.methods.scale import load_large
 
             sites = load_large(path, **vars(source))
         else:

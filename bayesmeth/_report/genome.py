@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 import xarray as xr
 from scipy.special import logit, ndtri
 
-from bayesmeth._api.genome import Resources, fit_genome
 from bayesmeth._api.inputs import prepare, thread_count
-from bayesmeth._api.marginals import CHAINS, LIMIT_SCORES
-from bayesmeth._api.scale import as_table
+from bayesmeth._api.methods.genome import Resources, fit_genome
+from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
+from bayesmeth._api.methods.scale import as_table
 from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._data.groups import Table
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM

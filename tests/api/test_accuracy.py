@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth._api import accuracy
-from bayesmeth._api.replicates import Simulator, replicate_streams
+from bayesmeth._api.studies.replicates import Simulator, replicate_streams
 
 ONE_LEVEL = bm.Model(response={"family": "binomial"}, covariates={"intercept": {"precision": 0.25}})
 LINE = bm.Model(

@@ -5,9 +5,9 @@ import pytest
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api import averaging
 from bayesmeth._api.fit import design_fit
 from bayesmeth._api.inputs import prepare
+from bayesmeth._api.selection import averaging
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace")
 PRIOR = {"gamma": [2, 1]}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesmeth as bm
-from bayesmeth._api import experiments
+from bayesmeth._api.studies import experiments
 
 PROPER = {"precision": 1, "intercept": {"precision": 1}}
 FIELD = {"kind": "ou", "decay": 0.02, "precision": 0.5}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bayesmeth as bm
-from bayesmeth._api import contest
+from bayesmeth._api.studies import contest
 from bayesmeth._native.integration import Integrated
 from bayesmeth._results.comparison import kolmogorov_distance, weighted_marginal
 from tests.mcmc import reference

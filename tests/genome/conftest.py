@@ -1,7 +1,7 @@
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api import scale
+from bayesmeth._api.methods import scale
 from bayesmeth._data import groups, spool, stream
 from bayesmeth._genome import approach, blocks, coding
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api import scale
 from bayesmeth._api.inputs import prepare
+from bayesmeth._api.methods import scale
 from bayesmeth._cli import run
 from bayesmeth._data.kinds import Kind
 from bayesmeth._data.load import load_sites

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeth._api.approximation import approximate
-from bayesmeth._api.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
 from bayesmeth._api.estimators import as_evidence
 from bayesmeth._api.inputs import as_seed, thread_count, whole_number
+from bayesmeth._api.methods.approximation import approximate
+from bayesmeth._api.methods.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth._estimators import harmonic

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api import averaging
+from bayesmeth._api.selection import averaging
 from bayesmeth._design.design import Design
 from bayesmeth._native import trust
 from bayesmeth._native.engine import Engine

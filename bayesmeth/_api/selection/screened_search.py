@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.covariate_search import with_always
-from bayesmeth._api.genome import Genome, Resources, open_genome
-from bayesmeth._api.searching import Settings, model_prior, prior_inclusion
+from bayesmeth._api.methods.genome import Genome, Resources, open_genome
+from bayesmeth._api.selection.covariate_search import with_always
+from bayesmeth._api.selection.searching import Settings, model_prior, prior_inclusion
 from bayesmeth._data.groups import Table
 from bayesmeth._errors import warn
 from bayesmeth._genome import approach, marginals

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._api.inputs import as_seed
-from bayesmeth._api.marginals import CHAINS, LIMIT_SCORES, summarise_levels
+from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth._data.groups import Table, spilling
 from bayesmeth._errors import InputError, warn
 from bayesmeth._genome import approach, marginals

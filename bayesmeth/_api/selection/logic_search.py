@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmeth._api.covariate_search import search_covariates
-from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.logic_pool import LogicPool
-from bayesmeth._api.searching import Selection, Settings, model_prior
-from bayesmeth._api.structure_scorer import StructureScorer
-from bayesmeth._api.structure_search import count_bits, pilot, search_structures
+from bayesmeth._api.selection.covariate_search import search_covariates
+from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.logic_pool import LogicPool
+from bayesmeth._api.selection.searching import Selection, Settings, model_prior
+from bayesmeth._api.selection.structure_scorer import StructureScorer
+from bayesmeth._api.selection.structure_search import count_bits, pilot, search_structures
 from bayesmeth._design.build import build_designs
 from bayesmeth._design.design import Design
 from bayesmeth._design.logic import Expressions

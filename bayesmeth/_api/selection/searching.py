@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.averaging import Candidate
 from bayesmeth._api.mjmcmc import Budget, as_limits
+from bayesmeth._api.selection.averaging import Candidate
 from bayesmeth._design.design import Design
 from bayesmeth._results.provenance import provenance
 from bayesmeth._search.checkpoint import Checkpoint, Store

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.marginals import LIMIT_SCORES, summarise_levels
+from bayesmeth._api.methods.marginals import LIMIT_SCORES, summarise_levels
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native.integration import Integrated

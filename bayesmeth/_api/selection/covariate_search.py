@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import Selection, Settings, model_prior, prior_inclusion
+from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.searching import Selection, Settings, model_prior, prior_inclusion
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass

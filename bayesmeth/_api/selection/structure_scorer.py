@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from bayesmeth._api.anchor import TOLERANCE, Anchor
-from bayesmeth._api.averaging import Explored
-from bayesmeth._api.covariate_search import with_always
-from bayesmeth._api.evaluator import Evaluator
+from bayesmeth._api.selection.anchor import TOLERANCE, Anchor
+from bayesmeth._api.selection.averaging import Explored
+from bayesmeth._api.selection.covariate_search import with_always
+from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._native.engine import Engine

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api import averaging
-from bayesmeth._api.evaluator import Evaluator
+from bayesmeth._api.selection import averaging
+from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
 from bayesmeth._genome.cluster import open_crew

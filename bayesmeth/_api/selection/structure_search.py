@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmeth._api import averaging
-from bayesmeth._api.covariate_search import with_always
-from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import Selection, Settings, model_prior, prior_inclusion
-from bayesmeth._api.structure_scorer import StructureScorer
+from bayesmeth._api.selection import averaging
+from bayesmeth._api.selection.covariate_search import with_always
+from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.searching import Selection, Settings, model_prior, prior_inclusion
+from bayesmeth._api.selection.structure_scorer import StructureScorer
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass

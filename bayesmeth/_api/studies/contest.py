@@ -66,7 +66,7 @@ class Contest:
         if method not in SAMPLERS:
             options = {name: getattr(self, name) for name in ("draws", "engine", "seed", "threads")}
             return design_evidence(design, method, integration=rule, **options), None
-        from bayesmeth._api.sampling import sample_evidence_and_parameters
+        from bayesmeth._api.methods.sampling import sample_evidence_and_parameters
 
         evidence, modes = sample_evidence_and_parameters(
             design, method, self.seed, self.threads, self.draws, self.engine

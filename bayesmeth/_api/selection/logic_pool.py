@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from bayesmeth._api.covariate_search import with_always
-from bayesmeth._api.evaluator import Evaluator
-from bayesmeth._api.searching import model_prior
+from bayesmeth._api.selection.covariate_search import with_always
+from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.searching import model_prior
 from bayesmeth._design import trees
 from bayesmeth._design.logic import Expressions
 from bayesmeth._design.trees import Tree

@@ -1,0 +1,1 @@
+"""The parts of `select`: its kinds of search, and what they share."""
