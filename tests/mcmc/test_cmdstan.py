@@ -116,7 +116,7 @@ def test_a_cmdstan_that_cannot_compile_is_passed_over_unless_asked_for(home):
     (home / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n")
     with pytest.warns(bm.BayesmethWarning, match="through stanli instead"):
         assert choose_engine("stan", "auto") == "stanli"
-    with pytest.raises(bm.FitError, match=r"could not compile the program \(make: \*\*\* No rule"):
+    with pytest.raises(bm.FitError, match=r"could not compile the program \(make.* No rule"):
         choose_engine("stan", "cmdstan")
 
 
