@@ -10,7 +10,7 @@ from typing import Any
 from bayesmeth._native.jit import inline, unsigned
 from bayesmeth._native.lanes import lanes, spread_like, state_vector
 from bayesmeth._native.processes import Prior, Steps, advance
-from bayesmeth._native.workspace import SCORE, TILE, Workspace
+from bayesmeth._native.workspace import SCORE, Workspace
 
 
 @inline
@@ -25,15 +25,22 @@ def clear(work: Workspace) -> None:
 
 
 @inline
-def _innovation(steps: Steps, prior: Prior, gains: Any, t: int, value: float, state: Any) -> Any:
+def note_transition(gains: Any, row: int, a: Any) -> None:
+    """For a state of one number, what every column would otherwise work out again."""
+    gains[row, 2], gains[row, 3] = a, a - a * gains[row, 1]
+
+
+@inline
+def _innovation(
+    steps: Steps, prior: Prior, gains: Any, t: int, row: int, value: float, state: Any
+) -> Any:
     """A column's value less its prediction. The column's state then takes the value in."""
-    order, transition, row = len(steps.order), lanes(prior.transition), t % unsigned(TILE)
+    order = len(steps.order)
     if order == 1:  # the same, with a shorter chain of dependence
-        a, gain = transition[steps.kind[t], 0, 0], gains[row, 1]
-        innovation = value - a * state[0]
-        state[0] = (a - a * gain) * state[0] + gain * value
+        innovation = value - gains[row, 2] * state[0]
+        state[0] = gains[row, 3] * state[0] + gains[row, 1] * value
         return innovation
-    advance(order, transition, steps.kind[t], state)
+    advance(order, lanes(prior.transition), steps.kind[t], state)
     innovation = value - state[0]
     for i in range(order):
         state[i] += gains[row, 1 + i] * innovation
@@ -53,8 +60,8 @@ def filter_pair(
         one[j], other[j] = columns[i, j], columns[i + 1, j]
     for row in range(count):
         t, w = unsigned(first + row), gains[row, 0]
-        u = _innovation(steps, prior, gains, t, x[unsigned(i), t], one)
-        v = _innovation(steps, prior, gains, t, x[unsigned(k), t], other)
+        u = _innovation(steps, prior, gains, t, row, x[unsigned(i), t], one)
+        v = _innovation(steps, prior, gains, t, row, x[unsigned(k), t], other)
         pair[row, 0], pair[row, 1] = u, v
         tile[row, 1 + i], tile[row, 2 + i] = w * u, w * v
     for j in range(order):

@@ -12,15 +12,15 @@ import math
 from typing import Any
 
 from bayesmeth._native.basis import Basis
-from bayesmeth._native.columns import add_tile, clear
+from bayesmeth._native.columns import add_tile, clear, note_transition
 from bayesmeth._native.elementary import exp, log
 from bayesmeth._native.jit import inline, kernel, unsigned
 from bayesmeth._native.lanes import (
     binary_exponent,
     if_less,
+    inverse_power,
     is_single,
     lanes,
-    mantissa,
     spread_like,
     sqrt,
     state_matrix,
@@ -33,10 +33,6 @@ from bayesmeth._native.workspace import EXPONENT, SCORE, TILE, VOLUME, Normal, W
 @inline
 def _predict_covariance(order: int, transition: Any, noise: Any, kind: int, state: Any) -> None:
     """state <- A state A' + Q"""
-    if order == 1:
-        squared = transition[kind, 0, 0] * transition[kind, 0, 0]
-        state[0, 0] = squared * state[0, 0] + noise[kind, 0, 0]
-        return
     half = state_matrix(transition)
     for i in range(order):
         for j in range(order):
@@ -61,37 +57,52 @@ def assemble(steps: Steps, prior: Prior, basis: Basis, work: Workspace) -> None:
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
     tile, gains = lanes(track.tile), lanes(track.gains)
     mean, variance = state_vector(transition), state_matrix(transition)
-    exponent = doublings = spread_like(iid, 0.0)
-    product, smallest = spread_like(iid, 1.0), 1e-36 if is_single(iid) else 1e-300
+    exponent = doublings = numerator = spread_like(iid, 0.0)
+    # The product of 1 / f. With a state of one number, the variance is carried as numerator /
+    # product, whose update is linear: no site then waits for the division of the one before.
+    product = inverse = spread_like(iid, 1.0)
+    largest = 1e32 if is_single(iid) else 1e290
     for first in range(0, n_sites, TILE):
         count = min(TILE, n_sites - first)
         for t in range(first, first + count):
             kind, g, w, row = steps.kind[unsigned(t)], slope[t], weight[t], t - first
-            advance(order, transition, kind, mean)
-            _predict_covariance(order, transition, noise, kind, variance)
-            base = 1.0 + w * iid
-            f = 1.0 / (base + w * variance[0, 0])
-            r = centre[t] - offset[t] - mean[0]
-            score = f * (g + w * r)
-            exponent += f * g * (g * (variance[0, 0] + iid) - r) - score * r
+            base, gap = 1.0 + w * iid, centre[t] - offset[t]
+            if order == 1:
+                a, before = transition[kind, 0, 0], product
+                numerator = a * a * numerator + noise[kind, 0, 0] * product
+                spread = numerator * inverse
+                product, numerator = base * product + w * numerator, base * numerator
+                inverse = 1.0 / product
+                f, r = before * inverse, gap - a * mean[0]
+                score, gain = f * (g + w * r), spread * f
+                mean[0] = a * base * f * mean[0] + gain * (g + w * gap)
+                covariance[t, 0], gains[row, 1] = spread, gain * w
+                note_transition(gains, row, a)
+            else:
+                advance(order, transition, kind, mean)
+                _predict_covariance(order, transition, noise, kind, variance)
+                spread, r = variance[0, 0], gap - mean[0]
+                f, product = 1.0 / (base + w * spread), product * (base + w * spread)
+                score = f * (g + w * r)
+                for i in range(order):
+                    covariance[t, i] = variance[i, 0]
+                    gains[row, 1 + i] = variance[i, 0] * w * f
+                    mean[i] += variance[i, 0] * score
+                for i in range(1, order):
+                    for j in range(1, order):
+                        variance[i, j] -= gains[row, 1 + i] * variance[0, j]
+                for i in range(order):
+                    variance[i, 0] = variance[0, i] = variance[i, 0] * base * f
+            exponent += f * g * (g * (spread + iid) - r) - score * r
             shrink[t], tile[row, SCORE], gains[row, 0] = f, score, w * f
-            for i in range(order):
-                covariance[t, i] = variance[i, 0]
-                gains[row, 1 + i] = variance[i, 0] * w * f
-                mean[i] += variance[i, 0] * score
-            for i in range(1, order):
-                for j in range(1, order):
-                    variance[i, j] -= gains[row, 1 + i] * variance[0, j]
-            for i in range(order):
-                variance[i, 0] = variance[0, i] = variance[i, 0] * base * f
-            product *= f
-            if t & 7 == 7:  # before the product can underflow
-                doublings += binary_exponent(product)
-                product = if_less(smallest, product, mantissa(product), math.nan)
+            if t & 7 == 7:  # before the product can overflow
+                doublings += if_less(product, largest, binary_exponent(product), math.nan)
+                scale = inverse_power(product)
+                product, numerator, inverse = product * scale, numerator * scale, inverse / scale
         add_tile(steps, prior, basis.x, work, first, count)
     totals = lanes(normal.totals)
     totals[EXPONENT] = 0.5 * exponent
-    totals[VOLUME] = 0.5 * (doublings * math.log(2) + log(product))
+    totals[VOLUME] = -0.5 * (doublings * math.log(2) + log(product))
 
 
 @kernel

@@ -227,6 +227,13 @@ def _binary_exponent(builder: Any, x: Any) -> Any:
     return builder.sitofp(builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH)), x.type)
 
 
+def _inverse_power(builder: Any, x: Any) -> Any:
+    """2 to the power of minus x's binary exponent."""
+    bits, constant, digits, bias = _bits(builder, x)
+    exponent = builder.and_(bits, constant((2 * bias + 1) << digits))
+    return builder.bitcast(builder.sub(constant(2 * bias << digits), exponent), x.type)
+
+
 def _low_bits_as_exponent(builder: Any, x: Any) -> Any:
     bits, constant, digits, _ = _bits(builder, x)
     return builder.bitcast(builder.shl(bits, constant(digits)), x.type)
@@ -251,4 +258,5 @@ absolute = _function(lambda builder, x: _llvm(builder, "fabs", x))
 sqrt = _function(lambda builder, x: _llvm(builder, "sqrt", x))
 mantissa = _function(_mantissa)
 binary_exponent = _function(_binary_exponent)
+inverse_power = _function(_inverse_power)
 low_bits_as_exponent = _function(_low_bits_as_exponent)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._native.basis import Basis
-from bayesmeth._native.columns import filter_pair
+from bayesmeth._native.columns import filter_pair, note_transition
 from bayesmeth._native.jit import inline, kernel, unsigned
 from bayesmeth._native.lanes import allocate, lanes, spread, state_matrix, state_vector
 from bayesmeth._native.processes import Prior, Steps, advance, iid_variance, retreat
@@ -98,6 +98,8 @@ def _filter_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int
         gains[t - first, 0] = 1.0
         for i in range(len(steps.order)):
             gains[t - first, 1 + i] = covariance[t, i] * lanes(work.factors.weight)[t] * shrink[t]
+        if len(steps.order) == 1:
+            note_transition(gains, t - first, lanes(prior.transition)[steps.kind[t], 0, 0])
     for column in range(0, len(x), 2):
         filter_pair(steps, prior, x, work, first, count, column)
 

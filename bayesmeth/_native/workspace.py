@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._native.lanes import allocate
+from bayesmeth._native.lanes import MAX_ORDER, allocate
 
 TILE = 32  # sites whose filtered columns are held at once, to stay in the first-level cache
 SCORE = 0
@@ -28,7 +28,7 @@ class Track(NamedTuple):
     mean: np.ndarray  # [T]: of eta_t; the smoother replaces it with the mean given all sites
     columns: np.ndarray  # [p, order]: the state's mean, were each column of x the data
     # For the sites of one tile:
-    gains: np.ndarray  # [TILE, 1 + order]: the weight in the Gram matrix, then the Kalman gain
+    gains: np.ndarray  # [TILE, 4]: the weight in the Gram matrix, the Kalman gain, a scalar step
     tile: np.ndarray  # [TILE, 1 + p]: the SCORE, then each column's innovation times that weight
     pair: np.ndarray  # [TILE, 2]: two columns' innovations
 
@@ -63,7 +63,7 @@ def workspace(n_sites: int, n_columns: int, order: int, dtype: type = np.float64
             zeros(n_sites),
             zeros(n_sites),
             zeros(p, order),
-            zeros(TILE, 1 + order),
+            zeros(TILE, 1 + MAX_ORDER),
             zeros(TILE, p + 3),
             zeros(TILE, 2),
         ),
