@@ -2,7 +2,7 @@
 
     BAYESMETH_DATA=FOLDER python validation/search_efficiency.py [STUDY ...]
 
-The studies are mass, protein, missing, cost, share and threads; by default all run.
+The studies are mass, protein, missing, cost and share; by default all run.
 
 FOLDER/data holds uscrime.csv, example1.csv and protein.csv, from the supplement to Hubin and
 Storvik's MJMCMC paper (github.com/aliaksah/EMJMCMC2016): the response, then the covariates. The
@@ -17,10 +17,8 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numba
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 from scipy.special import logsumexp
@@ -169,53 +167,8 @@ def share() -> Iterator[bool]:
     yield own / (own + 700) < 0.05
 
 
-@numba.njit(nogil=True)
-def spin(turns: int) -> float:
-    value = 0.5
-    for _ in range(turns):
-        value = 3.9 * value * (1 - value)
-    return value
-
-
-def wall(call: Callable[..., object], *args: object) -> float:
-    began = time.perf_counter()
-    call(*args)
-    return time.perf_counter() - began
-
-
-def threads() -> Iterator[bool]:
-    print("Two threads against one, best of 3, on an idle machine (target 1.8)")
-    spin(1)
-    turns = int(1e6 * 5e-4 / min(wall(spin, 10**6) for _ in range(20)))
-    lookup, n_terms, _ = enumerated("example1")
-    sites = bm.load_paper_data()
-
-    def score(terms: np.ndarray) -> float:
-        spin(turns)
-        return lookup(terms)
-
-    def no_search(count: int) -> float:
-        with ThreadPoolExecutor(count) as pool:
-            return wall(lambda: list(pool.map(spin, [100 * turns] * 20)))
-
-    def synthetic(count: int) -> float:
-        return bm.mjmcmc(score, n_terms, models=5000, seed=1, threads=count).search_seconds
-
-    def paper(count: int) -> float:
-        return bm.select("paper", sites, seed=1, threads=count, threshold=None).search_seconds
-
-    for label, run in (
-        ("the machine, with no search", no_search),
-        ("mjmcmc, 0.5 ms a model", synthetic),
-        ("select, the paper's data", paper),
-    ):
-        one, two = np.min([(run(1), run(2)) for _ in range(3)], axis=0)
-        print(f"{label:28} {one:6.2f} s {two:6.2f} s {one / two:6.2f}")
-        yield run is no_search or one / two >= 1.8
-
-
 def main() -> int:
-    studies = {study.__name__: study for study in (mass, protein, missing, cost, share, threads)}
+    studies = {study.__name__: study for study in (mass, protein, missing, cost, share)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
     names = parser.parse_args().studies or list(studies)

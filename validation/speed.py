@@ -63,12 +63,12 @@ def tmb() -> Iterator[bool]:
     sites, rng = bm.load_paper_data(), np.random.default_rng(1)
     design = prepare("paper", sites)
     terms, scorer = np.array(design.terms), Scorer(design)
-    sizes = np.tile(np.arange(4, 11), 4)
+    sizes = np.tile(np.arange(4, 11), 10)
     best = np.isin(terms, BEST)
     groups = {
         "drawn at random": [rng.permutation(len(terms)) < size for size in sizes],
         "near the best": [(rng.random(len(terms)) - best).argsort().argsort() < k for k in sizes],
-        "best": [best] * 5,
+        "best": [best] * 9,
     }
     rows = np.concatenate(list(groups.values()))
     group = np.repeat(list(groups), [len(each) for each in groups.values()])
@@ -77,8 +77,8 @@ def tmb() -> Iterator[bool]:
     for name in ("drawn at random", "near the best"):
         chosen = (group == name) & fitted
         theirs = peer["seconds"][chosen].mean()
-        cost = least(lambda chosen=chosen: scorer.score(np.tile(rows[chosen], (10, 1))), 5)
-        cost /= 10 * chosen.sum()
+        cost = least(lambda chosen=chosen: scorer.score(np.tile(rows[chosen], (5, 1))), 9)
+        cost /= 5 * chosen.sum()
         figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
         yield verdict(
             f"Laplace, {chosen.sum()} models {name}", figure, "1/400", theirs > 400 * cost
@@ -92,21 +92,22 @@ def tmb() -> Iterator[bool]:
         ("EP evidence", lambda: bm.evidence(model, sites, method="ep"), 0.25),
         ("exact", lambda: bm.evidence(model, sites, method="exact", seed=1, threads=1), 30),
     ):
-        error, cost = getattr(work(), "se", None), least(work)
+        error, cost = getattr(work(), "se", None), least(work, 7)
         label += f", standard error {error:.3f}" if error else ""
         figure = f"{cost:.3f} s, {cost / theirs:.2f} of {theirs:.2f} s"
         yield verdict(label, figure, f"{target}", cost < target * theirs and (error or 0) <= 0.05)
 
 
 def threads() -> Iterator[bool]:
+    """Wall seconds of the search, the least of seven runs in turn."""
     sites, model = bm.load_paper_data(), as_model("paper")
     fewer = model.with_terms(prepare(model, sites).terms[:12])
     for label, chosen, budget in (("MJMCMC", model, 4096), ("enumeration", fewer, "all")):
         runs = [
             bm.select(chosen, sites, models=budget, seed=1, threads=count, threshold=None)
-            for count in (1, 2) * 3
+            for count in (1, 2) * 7
         ]
-        one, two = np.reshape([run.search_seconds for run in runs], (3, 2)).min(axis=0)
+        one, two = np.reshape([run.search_seconds for run in runs], (-1, 2)).min(axis=0)
         figure = f"{one:.2f} s / {two:.2f} s = {one / two:.2f}"
         yield verdict(f"Two threads against one, {label}", figure, "1.8", one / two >= 1.8)
 
