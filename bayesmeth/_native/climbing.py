@@ -109,6 +109,15 @@ def climb(
 
 
 @either
+def refitted(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Mode:
+    """One more Newton step, for a stencil that was near enough to stop at but fits ill."""
+    quadratic = fit_quadratic(rules, mode.values, rules.radii[0])
+    centre, scale, _, _ = _newton_step(mode.centre, mode.scale, quadratic, 2.0)
+    values = evaluate(problem, sphere(centre, scale, rules.inner, rules.radii[0]), TOLERANCE)
+    return Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
+
+
+@either
 def with_outer_sphere(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Mode:
     """That sphere has little weight, so its values need not be as exact."""
     if len(mode.outer_values) > 0:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._native.basis import orthogonalise
-from bayesmeth._native.climbing import with_outer_sphere
+from bayesmeth._native.climbing import refitted, with_outer_sphere
 from bayesmeth._native.hyperparameters import Starts
 from bayesmeth._native.jit import compiled, either
 from bayesmeth._native.lanes import WIDTH
@@ -235,6 +235,10 @@ def adaptive(
     best = failure(d)
     if len(modes) == 1 and d != 1:
         best = spheres(evaluate, problem, rules, modes[0])
+        if ACCEPTED_ERROR < best.error < 2.5 * ACCEPTED_ERROR:
+            again = spheres(evaluate, problem, rules, refitted(evaluate, problem, rules, modes[0]))
+            # A second try must pass with room to spare.
+            best = again if again.error < 0.5 * ACCEPTED_ERROR else best
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
         finer = lattice(evaluate, problem, modes, starts.widest_spacing, spacing, 5.0 + d, budget)
