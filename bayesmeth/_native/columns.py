@@ -50,50 +50,57 @@ def _innovation(
 @inline
 def filter_pair(
     steps: Steps, prior: Prior, x: Any, work: Workspace, first: int, count: int, i: int
-) -> None:
-    """Filter columns i and i + 1 over one tile. A last odd column stands for both."""
+) -> tuple[Any, Any, Any, Any, Any]:
+    """Filter columns i and i + 1 over one tile. A last odd column stands for both.
+
+    Returns their sums with the score, and their own corner of the Gram matrix.
+    """
     order, track, k = len(steps.order), work.track, min(i + 1, len(x) - 1)
     columns, gains = lanes(track.columns), lanes(track.gains)
     tile, pair = lanes(track.tile), lanes(track.pair)
     one, other = state_vector(tile), state_vector(tile)
     for j in range(order):
         one[j], other[j] = columns[i, j], columns[i + 1, j]
+    us = vs = uu = uv = vv = spread_like(one[0], 0.0)
     for row in range(count):
-        t, w = unsigned(first + row), gains[row, 0]
+        t, w, score = unsigned(first + row), gains[row, 0], tile[row, SCORE]
         u = _innovation(steps, prior, gains, t, row, x[unsigned(i), t], one)
         v = _innovation(steps, prior, gains, t, row, x[unsigned(k), t], other)
-        pair[row, 0], pair[row, 1] = u, v
-        tile[row, 1 + i], tile[row, 2 + i] = w * u, w * v
+        wu, wv = w * u, w * v
+        pair[row, 0], pair[row, 1], tile[row, 1 + i], tile[row, 2 + i] = u, v, wu, wv
+        us, vs, uu, uv, vv = us + u * score, vs + v * score, uu + u * wu, uv + v * wu, vv + v * wv
     for j in range(order):
         columns[i, j], columns[i + 1, j] = one[j], other[j]
+    return us, vs, uu, uv, vv
 
 
 @inline
 def add_tile(steps: Steps, prior: Prior, x: Any, work: Workspace, first: int, count: int) -> None:
     """Add one tile's sites to the gradient and the lower triangle of the Gram matrix."""
     tile, pair = lanes(work.track.tile), lanes(work.track.pair)
+    gram, gradient = lanes(work.normal.gram), lanes(work.normal.gradient)
     for i in range(0, len(x), 2):
-        filter_pair(steps, prior, x, work, first, count, i)
-        for j in range(0, min(i + 2, len(x)) + 1, 3):
-            u0 = u1 = u2 = v0 = v1 = v2 = spread_like(tile[0, 0], 0.0)
+        us, vs, uu, uv, vv = filter_pair(steps, prior, x, work, first, count, i)
+        gradient[i] += us
+        gradient[i + 1] += vs
+        gram[i, i] += uu
+        gram[i + 1, i] += uv
+        gram[i + 1, i + 1] += vv
+        for j in range(0, i, 3):
+            u0 = u1 = u2 = v0 = v1 = v2 = spread_like(us, 0.0)
             for row in range(count):
                 u, v = pair[row, 0], pair[row, 1]
-                a, b, c = tile[row, j], tile[row, j + 1], tile[row, j + 2]
+                a, b, c = tile[row, 1 + j], tile[row, 2 + j], tile[row, 3 + j]
                 u0, v0, u1, v1 = u0 + u * a, v0 + v * a, u1 + u * b, v1 + v * b
                 u2, v2 = u2 + u * c, v2 + v * c
-            _add_sums(work, i, j, u0, u1, u2)
-            _add_sums(work, i + 1, j, v0, v1, v2)
+            _add_sums(gram, i, j, u0, v0)
+            _add_sums(gram, i, j + 1, u1, v1)
+            _add_sums(gram, i, j + 2, u2, v2)
 
 
 @inline
-def _add_sums(work: Workspace, i: int, j: int, a: Any, b: Any, c: Any) -> None:
-    """The sums of column i with the tile's entries j, j + 1 and j + 2."""
-    gram = lanes(work.normal.gram)
-    if j == SCORE:
-        lanes(work.normal.gradient)[i] += a
-    elif j <= i + 1:
-        gram[i, j - 1] += a
-    if j <= i:
-        gram[i, j] += b
+def _add_sums(gram: Any, i: int, j: int, one: Any, other: Any) -> None:
+    """Of columns i and i + 1 with column j, unless that is one of them."""
     if j < i:
-        gram[i, j + 1] += c
+        gram[i, j] += one
+        gram[i + 1, j] += other
