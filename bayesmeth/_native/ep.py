@@ -11,72 +11,26 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._native import laplace
-from bayesmeth._native.elementary import exp, log
-from bayesmeth._native.families import GAUSSIAN, Observations, derivatives, log_likelihood
+from bayesmeth._native.elementary import log
+from bayesmeth._native.families import GAUSSIAN, Observations
 from bayesmeth._native.hyperparameters import log_prior
-from bayesmeth._native.jit import inline, kernel
+from bayesmeth._native.jit import kernel
 from bayesmeth._native.kalman import assemble, solve
 from bayesmeth._native.lanes import (
     WIDTH,
     absolute,
-    any_less,
     at_least,
-    at_most,
     lanes,
     spread,
-    sqrt,
 )
+from bayesmeth._native.moments import tilted_moments
 from bayesmeth._native.problem import REACH, Problem, move_to, predict
 from bayesmeth._native.smoother import Variances, smooth_means, smooth_variances, take_step
 from bayesmeth._native.workspace import Workspace
 
 MAX_SWEEPS = 300
-_MAX_NODES = 20_000
-# The likelihood is analytic within pi / 2 of the real line, which limits the trapezoid's spacing.
-_SMOOTHNESS = 0.7
 # The rows of the sums that `match_moments` returns.
 CORRECTION, MISMATCH = range(2)
-
-
-@inline
-def tilted_moments(
-    family: int, y: float, n: float, centre: Any, variance: Any, cavity: Any, pull: Any
-) -> tuple[Any, Any, Any, Any, Any]:
-    """Integrate exp(l(centre + u) - pull u - cavity u^2 / 2) over u, by the trapezoid rule.
-
-    Returns the log integral, u's mean and variance, and the mean of l' and its covariance with u.
-    The integrand is log-concave, so stepping outwards until it is negligible misses nothing.
-    """
-    one, peak = spread(1.0), spread(0.0)
-    for _ in range(100):
-        g, w = derivatives(family, y, n, one, centre + peak)
-        curvature = at_least(cavity + w, 1.0 / variance)
-        step = (g - pull - cavity * peak) / curvature
-        if not any_less(16.0, step * step * curvature):
-            break
-        peak += at_most(at_least(step, -1.0), 1.0)
-    spacing = 1.0 / sqrt(1.2 * curvature + 1 / _SMOOTHNESS**2)
-    top = log_likelihood(family, y, n, one, centre + peak) - (pull + 0.5 * cavity * peak) * peak
-    mass, first, second, slope, cross = one, spread(0.0), spread(0.0), spread(0.0), spread(0.0)
-    for node in range(1, _MAX_NODES):
-        added = spread(0.0)
-        for side in (-1.0, 1.0):
-            v = side * node * spacing
-            u = peak + v
-            level = log_likelihood(family, y, n, one, centre + u) - (pull + 0.5 * cavity * u) * u
-            density = exp(at_least(level - top, -200.0))
-            excess = density * (derivatives(family, y, n, one, centre + u)[0] - g)
-            added, first, second = added + density, first + density * v, second + density * v * v
-            slope, cross = slope + excess, cross + excess * v
-        mass += added
-        if not any_less(1e-7 * mass, added):
-            break
-    else:
-        mass = spread(math.nan)
-    scale = 1.0 / mass
-    first, slope = first * scale, slope * scale
-    moments = second * scale - first * first, g + slope, cross * scale - first * slope
-    return top + log(mass * spacing), peak + first, moments[0], moments[1], moments[2]
 
 
 @kernel

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from bayesmeth._native.elementary import exp, log
-from bayesmeth._native.ep import tilted_moments
 from bayesmeth._native.families import GAUSSIAN, Observations, log_likelihood
 from bayesmeth._native.jit import kernel
 from bayesmeth._native.lanes import WIDTH, at_least, lanes, spread
 from bayesmeth._native.marginals import tables
 from bayesmeth._native.marginals.gaussian import Gaussian
 from bayesmeth._native.marginals.tables import from_grid
+from bayesmeth._native.moments import tilted_moments
 
 _BLOCKS = 64  # of eight nodes, on each side of the mean
 _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
