@@ -51,14 +51,18 @@ def _carry_sites(field: Field, part: Part, drawn: Shift) -> tuple[np.ndarray, ..
     gaussian, shift = part.gaussian, part.marginals.shift
     eta = np.ascontiguousarray(drawn.eta.T / np.sqrt(gaussian.variance))
     tables.carry(part.marginals.sites(slice(None)), eta)
-    change = eta - gaussian.mean - drawn.eta.T
-    structured = drawn.structured.T + mean_structured(field)
-    coefficients = drawn.coefficients.T + gaussian.coefficients
+    centre, base, coefficients = gaussian.mean, mean_structured(field), gaussian.coefficients
     if shift is not None:
-        change -= shift.eta.T
-        structured += shift.structured.T
-        coefficients += shift.coefficients.T
+        centre, base = centre + shift.eta.T, base + shift.structured.T
+        coefficients = coefficients + shift.coefficients.T
     # zeta's share is its variance over that of eta given the other sites.
     zeta_share = field.iid_variance * (1 / gaussian.variance - gaussian.weight)
-    structured += change * (1 - zeta_share.clip(0, 1))
-    return eta, structured, structured - coefficients @ field.basis.x
+    follows = 1 - zeta_share.clip(0, 1)
+    # The draw's own arrays are reused: they are large, and fresh memory is slow.
+    change, structured = drawn.eta.T, drawn.structured.T
+    np.subtract(eta, change, out=change)
+    change *= follows
+    structured += change
+    structured += base - follows * centre
+    delta = np.matmul(drawn.coefficients.T + coefficients, field.basis.x, out=change)
+    return eta, structured, np.subtract(structured, delta, out=delta)

@@ -15,7 +15,7 @@ from bayesmeth._native import ep, processes
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.jit import compiled
 from bayesmeth._native.kalman import assemble, solve
-from bayesmeth._native.lanes import WIDTH
+from bayesmeth._native.lanes import WIDTH, lanes
 from bayesmeth._native.problem import move_to
 from bayesmeth._native.smoother import smooth_means, take_step
 
@@ -154,20 +154,21 @@ def _perturb(
     slope: np.ndarray,
 ) -> None:
     """Draw the process from its prior into states[1:], and give the factors their noise less it."""
-    order = states.shape[1]
+    order, state = states.shape[1], lanes(states)
+    buffer = np.empty((1, WIDTH))
     for t in range(len(kind)):
-        noise_sd = math.sqrt(weight[t] * (1 + weight[t] * iid))
-        for lane in range(WIDTH):
+        for i in range(order):
+            state[t + 1, i] = 0.0
+        for j in range(order):
+            for lane in range(WIDTH):
+                buffer[0, lane] = rng.standard_normal()
             for i in range(order):
-                states[t + 1, i, lane] = 0.0
-            for j in range(order):
-                old, fresh = states[t, j, lane], rng.standard_normal()
-                for i in range(order):
-                    states[t + 1, i, lane] += (
-                        transition[kind[t], i, j] * old + root[kind[t], i, j] * fresh
-                    )
-            noise = noise_sd * rng.standard_normal() if noise_sd > 0 else 0.0
-            slope[t, lane] = noise - weight[t] * states[t + 1, 0, lane]
+                a, b = transition[kind[t], i, j], root[kind[t], i, j]
+                state[t + 1, i] += a * state[t, j] + b * lanes(buffer)[0]
+        noise_sd = math.sqrt(weight[t] * (1 + weight[t] * iid))
+        for lane in range(WIDTH if noise_sd > 0 else 0):
+            buffer[0, lane] = rng.standard_normal()
+        lanes(slope)[t] = noise_sd * lanes(buffer)[0] - weight[t] * state[t + 1, 0]
 
 
 @compiled

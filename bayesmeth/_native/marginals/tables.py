@@ -28,9 +28,10 @@ def moments(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     weights /= weights.sum()
     mean = tables @ weights
     offsets = tables - mean[:, None]
-    squares = offsets * offsets
-    sd = np.sqrt(squares @ weights)
-    return mean, sd, (squares * offsets) @ weights / sd**3
+    powers = offsets * offsets
+    sd = np.sqrt(powers @ weights)
+    powers *= offsets
+    return mean, sd, powers @ weights / (sd * sd * sd)
 
 
 @inline
