@@ -58,7 +58,9 @@ class Reproduction:
                 {"log_evidence": np.nan, "se": np.nan, "converged": False, "warnings": "not run"}
             )
         name = "FULL" if terms is None else "+".join(terms) or "NULL"
-        model, draws = cells.model_of(prior, terms, process), 1200 if method == "stan" else None
+        # Without covariates the posterior is furthest from the bridge's proposal.
+        draws = None if method != "stan" else 8000 if terms == [] else 1200
+        model = cells.model_of(prior, terms, process)
         compute = partial(cells.evidence, model, cells.fitted(self.sites), method, draws)
         return self.study.cell(f"evidence-{prior}-{name}-{process}-{method}", compute)
 
