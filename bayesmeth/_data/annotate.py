@@ -2,7 +2,7 @@
 
 import keyword
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -180,6 +180,8 @@ def _with_reference(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The sites with their labels filled in and the uncovered ones appended, and the distances."""
     own = [name for name in sites if name not in (*STANDARD, *_DERIVED)]
+    copies = {name: copy for name in own if (copy := _copied(sites, name))}
+    own = [name for name in own if name not in copies]
     if uncovered and (own or not {"methylated", "total"} <= set(sites)):
         uncovered = False
         warn(
@@ -197,7 +199,28 @@ def _with_reference(
     sites = sites.assign(chrom=positions.chrom, pos=positions.pos)
     new = new.assign(methylated=0, total=0)
     columns = {name: joined([sites[name], new[name]]) for name in sites if name in STANDARD}
-    return pd.DataFrame(columns, copy=False), distance
+    whole = pd.DataFrame(columns, copy=False)
+    return whole.assign(**{name: copy(whole) for name, copy in copies.items()}), distance
+
+
+def _copied(sites: pd.DataFrame, name: str) -> Callable[[pd.DataFrame], pd.Series] | None:
+    """How to compute a column such as `chr` or `numTs` that only restates the standard ones."""
+    role = names.role_of(name)
+    ways: list[Callable[[pd.DataFrame], pd.Series]] = []
+    numeric = set(sites.select_dtypes("number"))
+    if role in ("start", "end") and "pos" in numeric:
+        ways = [lambda t: t["pos"], lambda t: t["pos"] - 1, lambda t: t["pos"] + 1]
+    elif role == "unmethylated" and {"methylated", "total"} <= numeric:
+        ways = [lambda t: t["total"] - t["methylated"]]
+    elif role in STANDARD and role in sites:
+        ways = [lambda t: t[role]]
+    column = sites[name]
+    for way in ways:
+        kinds = {column.dtype.kind, way(sites).dtype.kind}
+        common = float if kinds <= set("iuf") else str
+        if column.astype(common).equals(way(sites).astype(common)):
+            return way
+    return None
 
 
 def _filled(sites: pd.DataFrame, name: str, fallback: pd.Series) -> pd.Categorical:

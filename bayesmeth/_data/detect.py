@@ -65,8 +65,8 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
             return Reading(None, {})
     head = rows.head(HEAD_ROWS)
     cells = [[cell.strip() for cell in head.text(i).to_pylist()] for i in range(len(rows.columns))]
-    # R makes up names for a file that had none.
-    named = header and not all(re.fullmatch(r"[VX]\d+", name) for name in header)
+    # R and pandas make up names for a file that had none.
+    named = header and not all(re.fullmatch(r"[VX]?\d+", name) for name in header)
     for entry in FORMATS:
         roles_in_order = entry.roles(len(cells))
         allowed = entry.by_shape and (entry.distinctive or not named)
@@ -99,14 +99,17 @@ def _by_header(entry: Format, header: tuple[str, ...]) -> Reading | None:
     roles, used = {}, set()
     for alternatives, role in entry.header.items():
         found = [i for i, key in enumerate(keys) if key and key in alternatives.split("|")]
-        if not alternatives.endswith("|"):
-            if len(found) != 1:
-                return None
+        if len(found) == 1:
             roles[role] = found[0]
+        elif not alternatives.endswith("|"):
+            return None
         used.update(found)
     own = tuple(index for index in range(len(header)) if index not in used)
     # A table that has its own standard columns means those.
     if not roles or {"methylated", "total"} & {keys[index] for index in own}:
+        return None
+    # Only in allc's own order do names as common as `context` and `mc` make `methylated` a verdict.
+    if entry.name == "allc" and "mcclass" not in keys and list(roles.values()) != [*range(7)]:
         return None
     return Reading(entry, roles, own)
 

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -15,6 +17,7 @@ from bayesmeth._data.rows import Rows
 from bayesmeth._errors import InputError, warn
 
 _SEQUENCES = re.compile(rb'\n"?(?:##FASTA|>)')
+_GAPPED_PEAK = 15  # columns; its blocks are no exons
 _KINDS = {
     "te": r".*transpos.*|.*_te_gene|te|repeat_region|dispersed_repeat|mobile_genetic_element"
     r"|helitron|mite|(line|sine)(_element)?|terminal_inverted_repeat_element|long_terminal_repeat",
@@ -46,10 +49,21 @@ def read_features(path: str) -> pd.DataFrame:
     if first is None:
         raise InputError(f"{path} has no features; --annotation needs GFF3, GTF or BED")
     read = _reader(first, file.names)
-    features = pd.concat(map(read, chain([first], source)), ignore_index=True)
+    parts = map(_one_to_a_line, chain([first], source))
+    features = pd.concat(map(read, parts), ignore_index=True)
     for column in _ATTRIBUTES:
         features[column] = features[column].fillna("") if column in features else ""
     return features
+
+
+def _one_to_a_line(rows: Rows) -> Rows:
+    """Two stray quotation marks would make one cell of all the features between them."""
+    for column in rows.columns:
+        rows.require(
+            ~pc.match_substring(column, "\n").to_numpy(zero_copy_only=False),
+            lambda _: "a quotation mark is not closed on its line; close or remove it",
+        )
+    return rows
 
 
 def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.DataFrame]:
@@ -64,9 +78,14 @@ def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.Dat
     if width >= 7 and numeric(3, 4) and not numeric(2):
         return _gff
     roles = names.find_roles(header or ())
-    placed = [roles.get(role, index) for index, role in enumerate(("chrom", "start", "end"))]
-    if placed == [0, 1, 2] and numeric(1, 2):
-        return _bed
+    for bins in (0, 1):  # UCSC's tables are BED after a column of bins.
+        place = enumerate(("chrom", "start", "end"), bins)
+        in_place = all(roles.get(role, index) == index for index, role in place)
+        if in_place and numeric(bins + 1, bins + 2) and (not bins or numeric(0) and not numeric(1)):
+            strand = roles.get("strand", 5 + bins)
+            if head.is_closed(roles):
+                return partial(_ranges, start=bins + 1, strand=strand)
+            return partial(_bed, bins=bins, strand=strand - bins)
     raise InputError(
         f"{rows.path} is not GFF3, GTF or BED (chromosome, start, end); give --annotation one of "
         "those, and a reference to --fasta"
@@ -75,12 +94,21 @@ def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.Dat
 
 def _gff(rows: Rows) -> pd.DataFrame:
     features = _intervals(rows, start=3, zero_based=False, strand=6)
+    if len(rows.columns) > 9:  # Where spaces stand for the tabs, they part the attributes too.
+        attributes = pc.binary_join_element_wise(*rows.columns[8:], " ")
+        rows = replace(rows, columns=[*rows.columns[:8], attributes])
     return _with_attributes(features, rows, kind=2, attributes=8)
 
 
-def _bed(rows: Rows) -> pd.DataFrame:
+def _ranges(rows: Rows, start: int, strand: int) -> pd.DataFrame:
+    """R's GRanges as a table."""
+    return _intervals(rows, start, zero_based=False, strand=strand).assign(kind="other")
+
+
+def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
+    rows = replace(rows, columns=rows.columns[bins:])
     width = len(rows.columns)
-    features = _intervals(rows, start=1, zero_based=True, strand=5)
+    features = _intervals(rows, start=1, zero_based=True, strand=strand)
     if (empty := features["end"] < features["start"]).any():
         warn(
             f"{rows.path}, line {rows.lines[empty.argmax()]}: an interval of no length; BED counts "
@@ -93,8 +121,13 @@ def _bed(rows: Rows) -> pd.DataFrame:
     is_island = pc.starts_with(name, "CpG:").to_numpy(zero_copy_only=False)
     features = features.assign(kind=np.where(is_island, "island", "other"), name=name.to_pandas())
     is_list = r"^[0-9]+(,[0-9]+)*,?$"
-    if width >= 12 and all(
-        pc.all(pc.match_substring_regex(rows.text(column), is_list)).as_py() for column in (10, 11)
+    if (
+        width >= 12
+        and width != _GAPPED_PEAK
+        and all(
+            pc.all(pc.match_substring_regex(rows.text(column), is_list)).as_py()
+            for column in (10, 11)
+        )
     ):
         return _transcripts(features, rows)
     return features
@@ -159,6 +192,9 @@ def _with_attributes(
         features[column] = pc.utf8_trim_whitespace(pc.struct_field(found, "value")).to_pandas()
     mobile = features["biotype"].str.startswith("transposable_element", na=False)
     features.loc[mobile & features["kind"].isin(["gene", "transcript"]), "kind"] = "te"
+    # The GTF of TEtranscripts lists each repeat as an exon.
+    repeats = pc.match_substring_regex(rows.text(attributes), "family_id .*; *class_id ")
+    features.loc[repeats.to_numpy(zero_copy_only=False), "kind"] = "te"
     return features
 
 

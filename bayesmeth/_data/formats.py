@@ -47,6 +47,17 @@ def _read_methyldackel(rows: Rows, roles: Roles) -> Columns:
     return standard_columns(rows, roles) | {"context": context}
 
 
+def _read_methylkit(rows: Rows, roles: Roles) -> Columns:
+    """Early MethylDackel wrote fractions here, which at depth pass for small percentages."""
+    if "rest" in roles:
+        both = rows.parse(roles["percent"])[0] + rows.parse(roles["rest"])[0]
+        rows.require(
+            ~(abs(both - 1) < 0.015),
+            lambda _: "freqC and freqT add up to 1, but must be percentages; multiply them by 100",
+        )
+    return standard_columns(rows, roles)
+
+
 _SIX = "end percent methylated unmethylated"
 _BED9 = "chrom start end {name} n strand n n _"
 
@@ -74,9 +85,9 @@ FORMATS = (
             "chrom|chr": "chrom",
             "pos": "pos",
             "strand": "strand",
-            "mcclass": "bases",
-            "methylatedbases|mccount": "methylated",
-            "totalbases|total": "total",
+            "mcclass|context": "bases",
+            "methylatedbases|mccount|mc": "methylated",
+            "totalbases|total|cov": "total",
             "methylationcall|methylated": "n",
         },
     ),
@@ -84,12 +95,28 @@ FORMATS = (
         "cgmap",
         "CGmap, 1-based",
         "chrom base pos context _ level methylated total",
+        header={
+            "chr": "chrom",
+            "nuc": "base",
+            "pos": "pos",
+            "cont": "context",
+            "dinuc": "_",
+            "meth": "level",
+            "mc": "methylated",
+            "nc": "total",
+        },
         distinctive=True,
+    ),
+    # Before methylKit's text, whose cells look the same but for the length of the interval.
+    Format(
+        "methylkit_tabix",
+        "a methylKit tabix file, 1-based",
+        "chrom pos end strand total methylated n",
     ),
     Format(
         "methylkit",
         "a methylKit table, 1-based, with counts rounded from percentages",
-        "_ chrom pos strand total percent n",
+        "_ chrom pos strand total percent rest",
         header={
             "chrbase|": "_",
             "chr": "chrom",
@@ -97,8 +124,9 @@ FORMATS = (
             "strand": "strand",
             "coverage": "total",
             "freqc": "percent",
-            "freqt|": "n",
+            "freqt|": "rest",
         },
+        read=_read_methylkit,
     ),
     Format(
         "methratio",

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayesmeth._data import names, numerals
 from bayesmeth._data.parquet import open_table
@@ -17,6 +18,7 @@ from bayesmeth._errors import InputError, warn
 
 MOST_GROUPS = 30
 MOST_COLUMNS = 100
+_SIGNS = {"+": "plus", "<": "below", ">": "above", "\u2264": "up_to", "\u2265": "from", "*": "star"}
 _ID_COLUMNS = ("id", "gene", "parent", "name")
 
 
@@ -29,8 +31,11 @@ def gene_covariates(
     """
     rows, header = _read(path)
     roles = names.find_roles(header)
-    if {"chrom", "start", "end"} <= roles.keys():
-        loci = _own_loci(rows, roles, positions)
+    placed = {"chrom", "start", "end"} <= roles.keys()
+    # featureCounts lists the start of every exon in one cell.
+    if placed and (annotated is None or not _has_lists(rows, roles["start"])):
+        zero_based = names.column_key(header[roles["start"]]) == "chromstart"
+        loci = _own_loci(rows, roles, positions, zero_based)
         key = roles.get("gene")
     elif annotated is None:
         raise InputError(
@@ -81,12 +86,19 @@ def _read(path: str) -> tuple[Rows, list[str]]:
     return rows, column_names(path, file.names)
 
 
-def _own_loci(rows: Rows, roles: dict[str, int], positions: Positions) -> pd.DataFrame:
+def _has_lists(rows: Rows, column: int) -> bool:
+    return bool(pc.any(pc.match_substring(rows.text(column), ";")).as_py())
+
+
+def _own_loci(
+    rows: Rows, roles: dict[str, int], positions: Positions, zero_based: bool
+) -> pd.DataFrame:
     chrom = rows.chromosomes(roles["chrom"])
     rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     ours = {theirs: name for name, theirs in positions.match(chrom.categories, rows.path).items()}
     start, end = rows.whole(roles["start"], "start"), rows.whole(roles["end"], "end")
     rows.require(start <= end, lambda _: "the start is past the end; swap or correct them")
+    start = start + zero_based
     chrom = names.relabel(chrom, lambda name: ours.get(name, name))
     loci = pd.DataFrame({"chrom": chrom, "start": start, "end": end, "row": range(len(rows))})
     return loci.assign(locus=loci.groupby(["chrom", "start", "end"], observed=True).ngroup())
@@ -149,6 +161,14 @@ def _numbers(
     return np.append(loci["value"], 0.0)[positions.innermost(loci)]
 
 
+def _signs_in_words(label: str) -> str:
+    """A name cannot hold signs, and CD4+ must not become the same as CD4-."""
+    label = re.sub(r"(?<!\w)[-\u2212]|[-\u2212](?!\w)", " minus ", label)
+    for sign, word in _SIGNS.items():
+        label = label.replace(sign, f" {word} ")
+    return label.strip()
+
+
 def _groups(
     rows: Rows, column: int, name: str, loci: pd.DataFrame, positions: Positions
 ) -> dict[str, np.ndarray]:
@@ -156,7 +176,7 @@ def _groups(
     spellings: dict[str, str] = {}
 
     def covariate(label: str) -> str | None:
-        spelled = names.identifier(f"{name}_{label}")
+        spelled = names.identifier(f"{name}_{_signs_in_words(label)}")
         missing = label in numerals.MISSING_TEXT
         return None if missing else spellings.setdefault(spelled.casefold(), spelled)
 

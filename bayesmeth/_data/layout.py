@@ -165,6 +165,10 @@ def _delimiter(lines: list[str]) -> str:
 
 def _header(lines: list[_Line], comments: list[_Line], width: int) -> tuple[_Line | None, int]:
     """The header, if any, and the line on which the data start."""
+    # pandas numbers the columns of a file that had no names.
+    numbers = [cell for cell in lines[0].cells if cell]
+    if len(numbers) > 3 and numbers == [str(index) for index in range(len(numbers))]:
+        return lines[0], lines[0].number + 1
     fullest = max(line.filled for line in lines if len(line.cells) == width)
 
     def is_data(line: _Line) -> bool:

@@ -15,6 +15,10 @@ from bayesmeth._errors import InputError, warn
 PROMOTER_LENGTH = 1000
 _SETS = {"cds": "CODE", "te": "TE", "island": "CGI"}
 _FAR = 100_000
+_NOT_WHOLE_GENES = re.compile(
+    r"(promoter|enhancer|exon|intron|utr|desert|te)s?|(transpos|flank|upstream|downstream).*"
+    r"|cds|tss|non"
+)
 
 
 @dataclass
@@ -34,7 +38,7 @@ def read_annotation(path: str, name: str | None, positions: Positions) -> Annota
     kinds = set(features["kind"])
     stem = re.sub(r"(\.(gz|bgz|bz2|xz|txt|tsv|csv|bed\d*|gff\d?|gtf))+$", "", Path(path).name)
     plain = kinds <= {"other", "whole"}
-    is_genes = name == "GENE" if name else re.search(r"(?i)(?<![a-z])genes?(?![a-z])", stem)
+    is_genes = name == "GENE" if name else _names_genes(stem)
     if plain and is_genes:
         features, name = features.assign(kind="gene"), None
     elif plain or name:
@@ -73,6 +77,12 @@ def indicators(annotations: list[Annotation], positions: Positions) -> dict[str,
     return columns
 
 
+def _names_genes(stem: str) -> bool:
+    """True of tair10_genes, but not of gene_promoters."""
+    words = re.findall("[a-z]+", stem.lower())
+    return bool({"gene", "genes"} & set(words)) and not any(map(_NOT_WHOLE_GENES.fullmatch, words))
+
+
 def _with_our_names(features: pd.DataFrame, positions: Positions, path: str) -> pd.DataFrame:
     theirs = {name: name for name in features["chrom"].unique()}
     # NCBI's GFF names chromosomes by accession, and gives the usual name on a line of its own.
@@ -88,8 +98,9 @@ def _with_our_names(features: pd.DataFrame, positions: Positions, path: str) -> 
     return features.assign(chrom=features["ours"].fillna(features["chrom"]))
 
 
-def _spans(features: pd.DataFrame, key: str) -> pd.DataFrame:
-    grouped = features[features[key] != ""].groupby(["chrom", key], sort=False, as_index=False)
+def _spans(features: pd.DataFrame, key: str, *within: str) -> pd.DataFrame:
+    keys = ["chrom", key, *within]
+    grouped = features[features[key] != ""].groupby(keys, sort=False, as_index=False)
     return grouped.agg(
         start=("start", "min"),
         end=("end", "max"),
@@ -98,12 +109,21 @@ def _spans(features: pd.DataFrame, key: str) -> pd.DataFrame:
     )
 
 
+def _loci(genic: pd.DataFrame) -> pd.DataFrame:
+    """Overlapping transcripts of one gene_id: UCSC gives that to copies megabases apart."""
+    transcripts = _spans(genic, "gene", "parent").sort_values(["chrom", "gene", "start"])
+    gene = transcripts.groupby(["chrom", "gene"], sort=False).ngroup()
+    reached = transcripts["end"].groupby(gene).cummax().groupby(gene).shift()
+    locus = (~(transcripts["start"] <= reached)).cumsum()
+    return _spans(transcripts.assign(locus=locus), "gene", "locus").drop(columns="locus")
+
+
 def _genes(features: pd.DataFrame) -> pd.DataFrame:
     """Gene lines; failing those, spans of one gene_id, then transcripts, then spans of exons."""
     if len(genes := features[features["kind"] == "gene"]):
         return genes
     genic = features[features["kind"].isin(["transcript", "exon", "cds"])]
-    if len(genes := _spans(genic, "gene")):
+    if len(genes := _loci(genic)):
         return genes
     if len(genes := genic[genic["kind"] == "transcript"]):
         return genes

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def standard_columns(rows: Rows, roles: Roles, reads: Columns | None = None) -> 
         columns["strand"] = names.relabel(rows.labels(roles["base"]), _STRAND_OF_BASE.get)
     bases = None
     if "bases" in roles:
-        bases = _bases(rows, roles["bases"])
+        bases = _without_upstream(_bases(rows, roles["bases"]))
     elif "window" in roles:
         bases = names.relabel(_bases(rows, roles["window"]), _from_the_cytosine)
     if "context" in roles:
@@ -134,6 +135,16 @@ def _bases(rows: Rows, column: int) -> pd.Categorical:
         lambda row: f"the context is {rows.cell(column, row)}; write CG, CHG, CHH or the bases",
     )
     return labels
+
+
+def _without_upstream(bases: pd.Categorical) -> pd.Categorical:
+    """allc files for NOMe-seq have bases before the cytosine: it is where nearly all have a C."""
+    rows = np.bincount(bases.codes, minlength=len(bases.categories))
+    for offset in range(min(3, max(map(len, bases.categories)) - 2)):
+        has_c = [label[offset : offset + 1] in ("C", "c") for label in bases.categories]
+        if rows[has_c].sum() > 0.9 * len(bases):
+            return names.relabel(bases, itemgetter(slice(offset, None)))
+    return bases
 
 
 def _from_the_cytosine(window: str) -> str:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -90,6 +90,13 @@ class Rows:
             if len(fitting) == 1:
                 return fitting[0]
         return values, unread
+
+    def is_closed(self, roles: Mapping[str, int]) -> bool:
+        """Whether a `width` shows that `start` and `end` are both included, as in R's GRanges."""
+        if not {"start", "end", "width"} <= roles.keys():
+            return False
+        start, end, width = (self.parse(roles[r], whole=True)[0] for r in ("start", "end", "width"))
+        return np.array_equal(end + 1, start + width)
 
     def numbers(self, column: int, what: str, whole: bool = False) -> np.ndarray:
         values, unread = self.parse(column, whole)

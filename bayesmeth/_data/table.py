@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from bayesmeth._data import names, numerals
 from bayesmeth._data.roles import Columns, counts
 from bayesmeth._data.rows import Rows
-from bayesmeth._errors import InputError
+from bayesmeth._errors import InputError, warn
 
 STANDARD = ("chrom", "pos", "methylated", "total", "strand", "context", "trinucleotide")
 _LABELLED = {
@@ -34,7 +34,8 @@ class Table:
             if np.array_equal(start, end):
                 found["pos"] = found["start"]
             elif np.array_equal(start + 1, end):
-                found["pos"] = found["end"]  # as in BED
+                # A CpG in GRanges, or else one base in BED.
+                found["pos"] = found["start" if first.is_closed(found) else "end"]
         for role in ("methylated", "total"):
             if role in found.keys() - named and not _could_be_counts(first, found[role]):
                 del found[role]
@@ -46,6 +47,8 @@ class Table:
         if not self.has_counts:
             roles = named | {role: roles[role] for role in ("chrom", "pos") if role in roles}
         self.roles = roles
+        if self.has_counts:
+            _warn_if_a_call(first, self.header, roles["methylated"])
         self.remarks = [
             f"{role} from {self.header[index]!r}"
             for role, index in roles.items()
@@ -92,6 +95,18 @@ class Table:
                 if len(spelled_out.categories):
                     columns["trinucleotide"] = spelled_out
         return columns
+
+
+def _warn_if_a_call(rows: Rows, header: Sequence[str], chosen: int) -> None:
+    """Callers also use the name `methylated` for the verdict of a test."""
+    for index, name in enumerate(header):
+        if index != chosen and names.role_of(name) == "methylated":
+            ours, theirs = (rows.parse(column, whole=True)[0] for column in (chosen, index))
+            if (theirs > 1).any() and not (ours > 1).any():
+                warn(
+                    f"{header[chosen]!r} of {rows.path} is taken for the methylated reads, but is "
+                    f"only 0 or 1; if they are in {name!r}, rename or remove {header[chosen]!r}"
+                )
 
 
 def _could_be_counts(rows: Rows, column: int) -> bool:

@@ -136,6 +136,34 @@ CALLERS = {
         tabbed("chr pos strand mc_class mc_count total methylated", *_ALLC),
         STRAND | CONTEXT | BASES,
     ),
+    "allc, header of ALLCools": (
+        "allc",
+        tabbed("chrom pos strand context mc cov methylated", *_ALLC),
+        STRAND | CONTEXT | BASES,
+    ),
+    "allc, a base upstream": (
+        "allc",
+        tabbed("chr1 10 + ACGA 2 3 1", "chr1 11 - TCGT 0 4 0", "chr2 7 + GCAT 5 5 1"),
+        STRAND | CONTEXT | BASES,
+    ),
+    "cov, saved by pandas": (
+        "bismark_cov",
+        tabbed("0 1 2 3 4 5", "chr1 10 10 66.67 2 1", "chr1 11 11 0 0 4", "chr2 7 7 100 5 0"),
+        {},
+    ),
+    "methylkit, tabix": (
+        "methylkit_tabix",
+        tabbed("chr1 10 10 + 3 2 1", "chr1 11 11 - 4 0 4", "chr2 7 7 + 5 5 0"),
+        STRAND,
+    ),
+    "cgmap, header": (
+        "cgmap",
+        tabbed(
+            "CHR NUC POS CONT DINUC METH MC NC",
+            *("chr1 C 10 CG CG 0.67 2 3", "chr1 G 11 CG CG 0.0 0 4", "chr2 C 7 CHH CA 1.0 5 5"),
+        ),
+        STRAND | CONTEXT,
+    ),
     "cgmap": (
         "cgmap",
         tabbed("chr1 C 10 CG CG 0.67 2 3", "chr1 G 11 CG CG 0.0 0 4", "chr2~~C~7~CHH~CA~1.0~5~5"),

@@ -187,3 +187,64 @@ def test_overlaps_agree_with_a_double_loop(sites, spans):
         lengths = [end - start for on, start, end in intervals if on == c and start <= p <= end]
         assert covered == bool(lengths)
         assert spans[holder][1] == min(lengths) if lengths else holder == -1
+
+
+def _exon(start, end, more):
+    return f'1 . exon {start} {end} . + . gene_id~"g";~{more}'
+
+
+REPEAT = 'transcript_id~"t";~family_id~"L1";~class_id~"LINE";'
+ONE = [(101, 200)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("gene_promoters.bed", "1 100 200 a . +", {"gene_promoters": ONE}),
+        ("TE_genes.bed", "1 100 200 a . +", {"TE_genes": ONE}),
+        ("ranges.tsv", "seqnames start end width strand\n1 101 200 100 +", {"ranges": ONE}),
+        ("cpgIslandExt.txt", "585 chr1 100 200 CpG:~11 100 11 70 22 70 0.9", {"CGI": ONE}),
+        ("peaks", "1 100 200 p 5 . 100 200 0 2 10,10 0,90 1 2 3", {"peaks": ONE}),
+        ("rmsk.gtf", _exon(101, 200, REPEAT), {"TE": ONE}),
+    ],
+)
+def test_other_intervals_are_not_taken_for_genes(name, text, expected, write):
+    sites = bm.annotate(EVERY_BASE, annotation=write(tabbed(text), name))
+    assert {name: stretches(sites, name) for name in sites.attrs["candidates"]} == expected
+
+
+def test_distant_copies_of_a_gene_do_not_span_what_lies_between(write):
+    spans = {"a": (101, 900), "b": (201, 300), "c": (801, 1000), "a_dup1": (5001, 5100)}
+    text = tabbed(*(_exon(*span, f'transcript_id~"{name}";') for name, span in spans.items()))
+    sites = bm.annotate(EVERY_BASE, annotation=write(text))
+    assert stretches(sites, "GENE") == [(101, 1000), (5001, 5100)]
+    assert stretches(sites, "PROMOTER") == [(1, 100), (4001, 5000)]
+
+
+def test_a_gtf_with_spaces_for_tabs_keeps_its_attributes(write):
+    sites = bm.annotate(EVERY_BASE, annotation=write(GTF.replace("\t", " ")))
+    assert {name: stretches(sites, name) for name in sites.attrs["candidates"]} == GENE_MODEL
+
+
+def test_stray_quotation_marks_swallow_no_features(write):
+    with pytest.raises(bm.InputError, match="line 1: a quotation mark"):
+        bm.annotate(EVERY_BASE, annotation=write(tabbed('1 1 5 "a', "1 7 9 b", '1 20 30 c"')))
+
+
+def test_labels_that_differ_in_a_sign_are_two_groups(write):
+    genes = write("gene,group\ng1,CD4+\ng2,CD4-\n", "genes.csv")
+    sites = bm.annotate(EVERY_BASE, annotation=write(GFF), genes=genes)
+    assert [stretches(sites, f"group_CD4_{s}")[0] for s in ("plus", "minus")] == GENE_MODEL["GENE"]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        tabbed("chrom chromStart chromEnd TPM", "1 2000 2600 3"),
+        tabbed("Geneid Chr Start End TPM", "g1 1;1 2001;2501 2100;2600 3"),
+    ],
+    ids=["bed", "featureCounts"],
+)
+def test_gene_tables_with_other_coordinates(table, write):
+    sites = bm.annotate(EVERY_BASE, annotation=write(GFF), genes=write(table, "genes.tsv"))
+    assert stretches(sites, "EXPR") == GENE_MODEL["GENE"][:1]

@@ -143,3 +143,14 @@ def test_every_sample_gives_its_published_counts_or_the_right_refusal(real_data)
         assert (sites["total"] == 0).sum() == sample.n_zero_cov
         checked += 1
     assert checked >= 20
+
+
+def test_a_c_before_the_cytosine_does_not_give_its_context(write):
+    sites = bm.read_sites(write(tabbed("1 5 + CCGA 1 2 1", "1 9 + ACAG 1 2 1")))
+    assert sites["context"].tolist() == ["CG", "CHG"]
+
+
+@pytest.mark.parametrize("header", [[], ["chrBase chr base strand coverage freqC freqT"]])
+def test_fractions_do_not_pass_for_percentages_at_depth(header, write):
+    with pytest.raises(bm.InputError, match="add up to 1"):
+        bm.read_sites(write(tabbed(*header, "chrM.50 chrM 50 F 800 0.75 0.25")))

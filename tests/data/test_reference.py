@@ -114,3 +114,12 @@ def test_two_real_annotations_of_one_region_agree(real_data):
     from_bed = bm.annotate(sites, annotation=folder / "regions" / "tair10_genes_chr1.bed")
     assert from_gff["GENE"].equals(from_bed["GENE"]) and 0.2 < from_gff["GENE"].mean() < 0.8
     assert (from_gff["CODE"] + from_gff["INTRON"] <= from_gff["GENE"]).all()
+
+
+def test_columns_that_restate_the_standard_ones_let_the_uncovered_in(write):
+    table = TRUTH[COUNTS][::2].rename(columns={"chrom": "chr", "pos": "end", "total": "coverage"})
+    table = table.assign(start=table["end"] - 1, numTs=table["coverage"] - table["methylated"])
+    sites = load_sites(write(table.to_csv(index=False), "t.csv"), fasta=write(FASTA))
+    assert len(sites) > 1.9 * len(table) and (sites["chr"] == sites["chrom"]).all()
+    assert (sites["start"] == sites["pos"] - 1).all() and sites["coverage"].equals(sites["total"])
+    assert sites["numTs"].equals(sites["total"] - sites["methylated"])

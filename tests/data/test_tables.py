@@ -169,3 +169,24 @@ def test_real_tables_equal_what_pandas_reads(name, real_data):
     path = real_data / "data" / f"{name}.csv"
     expected = pd.read_csv(path, engine="pyarrow")
     pd.testing.assert_frame_equal(bm.read_sites(path), expected, check_exact=True)
+
+
+def test_a_cpg_in_granges_is_at_its_start(write):
+    ranges = "seqnames,start,end,width,methylated,total\n1,101,102,2,0,3\n"
+    assert bm.read_sites(write(ranges))["pos"].tolist() == [101]
+    assert bm.read_sites(write(ranges.replace(",2,0", ",1,0")))["pos"].tolist() == [102]
+
+
+def test_a_verdict_called_methylated_warns(write):
+    with pytest.warns(bm.BayesmethWarning, match="only 0 or 1; if they are in 'numCs'"):
+        bm.read_sites(write("chrom,pos,numCs,total,methylated\n1,5,7,9,1\n1,8,0,9,0\n"))
+
+
+def test_the_column_names_of_bismarks_manual_give_the_context(write):
+    text = "chromosome,position,count methylated,count unmethylated,C-context\n1,5,1,2,CHG\n"
+    assert bm.read_sites(write(text))["context"].tolist() == ["CHG"]
+
+
+def test_a_covariate_called_mc_is_no_count(write):
+    sites = bm.read_sites(write("chrom,pos,strand,context,methylated,total,Mc\n1,5,+,CG,7,9,1\n"))
+    assert sites[["methylated", "Mc"]].to_numpy().tolist() == [[7, 1]]
