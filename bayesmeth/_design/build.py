@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesmeth._data.rows import LARGEST_WHOLE
 from bayesmeth._data.source import describe
-from bayesmeth._design.columns import find_column, levels, numbers
+from bayesmeth._design.columns import find_column, levels, numbers, refuse
 from bayesmeth._design.covariates import code_terms, warn_if_redundant
 from bayesmeth._design.design import Design
 from bayesmeth._design.response import read_response
@@ -86,6 +87,11 @@ def chains(process: Latent | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.
     if process is None:
         return chain, np.zeros(len(sites))
     position = numbers(sites, process.over, "latent.over")
+    refuse(
+        sites,
+        abs(position) > LARGEST_WHOLE,
+        lambda _: f"{process.over!r} is beyond 1e15, where gaps get rounded; subtract an offset",
+    )
     for name in process.by:
         factor = levels(sites, name, "latent.by")
         chain = pd.factorize(chain * len(factor.categories) + factor.codes, sort=True)[0]

@@ -28,6 +28,8 @@ def column(sites: pd.DataFrame, name: str, role: str) -> pd.Series:
     found = find_column(sites, name)
     if found is None:
         hint = suggest(name, map(str, sites.columns))
+        if name == "strand_group":
+            hint = "bayesmeth.annotate derives it, given chrom and a whole pos of up to 1e15"
         missing = f"has no column {name!r:.60} (the model's {role})"
         raise InputError(f"{describe(sites)} {missing}; {hint}")
     return found
@@ -67,7 +69,12 @@ def numbers(sites: pd.DataFrame, name: str, role: str, *, complete: bool = True)
 
 def levels(sites: pd.DataFrame, name: str, role: str) -> pd.Categorical:
     """A complete column as a factor of the levels that occur: sorted, unless already ordered."""
-    factor = pd.Categorical(column(sites, name, role))
+    try:
+        factor = pd.Categorical(column(sites, name, role))
+    except TypeError:
+        raise InputError(
+            f"{describe(sites)}: {name!r} holds lists or records; give one value a cell"
+        ) from None
     blank = [code for code, level in enumerate(factor.categories) if not str(level).strip()]
     refuse_missing(sites, name, np.isin(factor.codes, [-1, *blank]))
     used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0

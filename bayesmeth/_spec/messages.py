@@ -37,6 +37,7 @@ def explain(error: ValidationError) -> tuple[KeyPath, str]:
 
 def line_of(path: KeyPath, text: str) -> int | None:
     """The line of TOML that sets `path`, or else the nearest table around it."""
+    path = tuple(part.lower() if isinstance(part, str) else part for part in path)
     table: KeyPath = ()
     repeats: dict[KeyPath, int] = {}
     best, best_depth = None, 0
@@ -58,4 +59,4 @@ def line_of(path: KeyPath, text: str) -> int | None:
 
 
 def _dotted(name: str) -> KeyPath:
-    return tuple(part.strip(" \"'") for part in name.split("."))
+    return tuple(part.strip(" \"'") for part in name.lower().split("."))

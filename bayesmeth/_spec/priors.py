@@ -57,6 +57,11 @@ class Hyperparameter:
         return np.log(value) if self.scale == "log" else 2 * np.arctanh(value)
 
 
+def keyword(word: Any) -> Any:
+    """The file's own words, unlike the names of columns, may be in any letter case."""
+    return word.strip().lower() if isinstance(word, str) else word
+
+
 def precision_hyperparameter(owner: str, precision: float | Prior) -> Hyperparameter:
     name = f"{owner}.precision"
     if isinstance(precision, Prior):
@@ -95,7 +100,7 @@ def _read_precision(value: Any) -> float | Prior:
     if not isinstance(value, Mapping) or len(value) != 1:
         return number_between(value, 0, math.inf, forms)
     ((kind, pair),) = value.items()
-    if kind not in ("gamma", "pc"):
+    if (kind := keyword(kind)) not in ("gamma", "pc"):
         raise ValueError(f"unknown prior {kind!r}; {suggest(str(kind), ['gamma', 'pc'])}")
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise ValueError(f"{kind} takes two numbers; write {forms}")

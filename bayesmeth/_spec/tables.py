@@ -51,9 +51,9 @@ def _leaf_count(value: Any) -> int:
 
 
 def _heredity(value: Any) -> str:
-    if value not in ("strong", "weak"):
+    if (value := priors.keyword(value)) not in ("strong", "weak"):
         raise ValueError(f'expected "strong" or "weak", got {value!r:.60}; leave it out for none')
-    return value
+    return str(value)
 
 
 def _correlations(value: Any) -> tuple[float, ...]:
@@ -62,9 +62,9 @@ def _correlations(value: Any) -> tuple[float, ...]:
 
 
 def _intercept(value: Any) -> float:
-    if isinstance(value, Mapping) and list(value) == ["precision"]:
-        return priors.positive(value["precision"])
-    if value != "flat":
+    if isinstance(value, Mapping) and list(map(priors.keyword, value)) == ["precision"]:
+        return priors.positive(*value.values())
+    if priors.keyword(value) != "flat":
         raise ValueError(f'expected "flat" or {{ precision = 0.01 }}, got {value!r:.60}')
     return 0.0
 
@@ -106,11 +106,15 @@ class Table(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        for key in data:
-            if key not in cls.model_fields:
+        given, data = data, {}
+        for key, value in given.items():
+            if priors.keyword(key) not in cls.model_fields:
                 raise BadKey(key, f"unknown key; {suggest(str(key), cls.model_fields)}")
+            if priors.keyword(key) in data:
+                raise BadKey(key, "given twice; keep one")
+            data[priors.keyword(key)] = value
         if cls.SWITCH:
-            variant = data.get(cls.SWITCH)
+            variant = data[cls.SWITCH] = priors.keyword(data.get(cls.SWITCH))
             if not isinstance(variant, str) or variant not in cls.KEYS:
                 problem = "missing" if variant is None else f"unknown value {variant!r:.60}"
                 raise BadKey(cls.SWITCH, f"{problem}; {suggest(str(variant or ''), cls.KEYS)}")
@@ -118,7 +122,7 @@ class Table(BaseModel):
                 if key != cls.SWITCH and key not in cls.KEYS[variant]:
                     takes = ", ".join(cls.KEYS[variant])
                     raise BadKey(key, f"not a key of {variant}, which takes {takes}; remove it")
-        return cls._complete(dict(data))
+        return cls._complete(data)
 
     @classmethod
     def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:

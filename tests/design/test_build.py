@@ -189,3 +189,18 @@ def test_all_zero_counts_are_legal_under_a_proper_intercept(sites):
 def test_the_papers_three_stretches_form_one_chain(real_data):
     design = prepare("paper", pd.read_csv(real_data / "data" / "arabidopsis.csv"))
     assert (design.x.shape, design.fitted.sum(), design.chain.max()) == ((1502, 17), 950, 0)
+
+
+def test_a_covariate_of_lists_is_refused(sites):
+    with pytest.raises(InputError, match="'x' holds lists"):
+        prepare(model(), sites.assign(x=[[1, 2]] * len(sites)))
+
+
+def test_positions_that_would_be_rounded_are_refused(sites):
+    with pytest.raises(InputError, match="'pos' is beyond 1e15"):
+        prepare(model(), sites.assign(pos=sites["pos"] + 2**60))
+
+
+def test_a_missing_strand_group_points_to_annotate(sites):
+    with pytest.raises(InputError, match="annotate derives it"):
+        prepare(model(by="strand_group"), sites)

@@ -223,3 +223,14 @@ def test_arguments_of_the_wrong_type_are_named():
     for terms in (None, [1]):
         with pytest.raises(InputError, match="a formula or a list of names"):
             Model(response={"family": "binomial"}).with_terms(terms)
+
+
+def test_the_files_own_words_may_be_in_any_case():
+    shouted = TEXT
+    for word in ("response", "family", "binomial", "latent", "iid", "precision", "gamma"):
+        shouted = shouted.replace(word, word.upper())
+    assert Model.from_toml(shouted) == Model.from_toml(TEXT)
+    with pytest.raises(InputError, match="line 4: response.min_trials"):
+        Model.from_toml(shouted.replace("= 3", "= 0"))
+    with pytest.raises(InputError, match="Family: given twice"):
+        Model.from_toml(TEXT.replace("min_trials = 3", 'Family = "poisson"'))
