@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 STANDARD_OUTPUT = Path("-")
 CHECKPOINT = "checkpoint.npz"
+_OPEN_FILES = re.compile(r"/dev/(stdin|stdout|stderr|fd/\d+)|/proc/self/fd/\d+")
+
+
+def is_standard_output(path: Path | None) -> bool:
+    return path in (STANDARD_OUTPUT, Path("/dev/stdout"), Path("/dev/fd/1"))
 
 
 def inputs_of(source: Source, *files: str | Path | None) -> list[str]:
@@ -40,6 +46,9 @@ def check_folder(folder: Path) -> None:
 
 
 def check_file(path: Path, inputs: Iterable[str] = ()) -> None:
+    # Replacing the file behind a redirection would lose all else that is written there.
+    if _OPEN_FILES.fullmatch(str(path)):
+        raise InputError(f"cannot write {path}: it is not a regular file; name another")
     check_folder(path.parent)
     try:
         if path.exists() and not path.is_file():
@@ -54,6 +63,8 @@ def check_outputs(folder: Path | None, problem: Problem, *more_inputs: Path | No
     """For the --out of `fit` and `select`."""
     if folder is None:
         return
+    if is_standard_output(folder):
+        raise InputError("--out names a folder here; for standard output, use --json")
     inputs = inputs_of(problem.source, problem.model, problem.data, *more_inputs)
     for name in NAMES:
         check_file(folder / name, inputs)
@@ -61,9 +72,9 @@ def check_outputs(folder: Path | None, problem: Problem, *more_inputs: Path | No
 
 def check_table(out: Path | None, as_json: bool, inputs: Iterable[str] = ()) -> None:
     """For the --out of `sites` and `simulate`."""
-    if out == STANDARD_OUTPUT and as_json:
+    if is_standard_output(out) and as_json:
         raise InputError("the table and the JSON cannot share standard output; add --out FILE")
-    if out is not None and out != STANDARD_OUTPUT:
+    if out is not None and not is_standard_output(out):
         from bayesmeth._report.delimited import check_name
 
         check_name(out)
@@ -74,7 +85,7 @@ def write_sites(sites: pd.DataFrame, out: Path, separator: str) -> None:
     """`separator` is for standard output. A file's name decides its format."""
     from bayesmeth._report import delimited
 
-    if out == STANDARD_OUTPUT:
+    if is_standard_output(out):
         for block in delimited.blocks(sites, separator, header=True):
             terminal.write(str(block, "utf-8"))
     else:

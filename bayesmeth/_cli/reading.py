@@ -21,6 +21,7 @@ _FEW_UNLABELLED = 0.01  # Callers leave a few sites without a context, as beside
 
 def read(path: str, source: Source, *, covariates: bool = True, large: bool = False) -> Any:
     """The sites, as a DataFrame or, if they may be `large` and are, a Table. Says how."""
+    path = "/dev/stdin" if path == "-" else path
     with working("Reading"):
         from bayesmeth._data.load import load_sites
 

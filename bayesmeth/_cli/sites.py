@@ -27,7 +27,7 @@ def sites(
         terminal.show_json(
             {"format": table.attrs["format"], **totals, "warnings": warnings_so_far()}
         )
-    elif out != destinations.STANDARD_OUTPUT:
+    elif not destinations.is_standard_output(out):
         _show(table, totals)
 
 

@@ -73,7 +73,10 @@ def inert(text: pa.Array) -> pa.Array:
 def _cells(column: pd.Series, separator: str) -> Any:
     if column.dtype.kind in "iuf":
         return column
-    labels = pd.Categorical(column)
+    try:
+        labels = pd.Categorical(column)
+    except TypeError:  # Parquet's cells may be lists.
+        labels = pd.Categorical(column.map(str, na_action="ignore"))
     text = _quoted(pa.array(map(str, labels.categories), pa.string()), separator)
     return text.take(pa.array(labels.codes, mask=labels.codes < 0))
 

@@ -2,6 +2,8 @@
 
 import io
 import json
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -74,3 +76,31 @@ def test_a_fresh_seed_repeats_the_simulation(command, tmp_path):
     assert (
         command("simulate", "--n-sites", 20, "--seed", seed).out == (tmp_path / "a.csv").read_text()
     )
+
+
+def test_a_pipeline_reads_and_appends(tmp_path):
+    log = tmp_path / "log"
+    log.write_text("earlier\n")
+    with log.open("a") as appended:
+        line = [sys.executable, "-m", "bayesmeth", "sites", "-", "--out", "/dev/stdout"]
+        subprocess.run(line, input=REPORT, text=True, stdout=appended, check=True)
+    assert [row[:4] for row in log.read_text().splitlines()] == [
+        "earl",
+        "chro",
+        "chr1",
+        "chr1",
+        "chr2",
+    ]
+
+
+def test_open_files_are_not_replaced(command, report, tmp_path):
+    with (tmp_path / "log").open("w") as log:
+        assert (
+            "not a regular" in command("sites", report, "--out", f"/dev/fd/{log.fileno()}").error()
+        )
+    assert "names a folder" in command("fit", "methylome", report, "--out", "-").error()
+
+
+def test_cells_that_are_lists_are_written_as_text(command, tmp_path):
+    pd.DataFrame({"y": [1, 2], "tags": [[1, 2], None]}).to_parquet(tmp_path / "a.parquet")
+    assert command("sites", "a.parquet", "--out", "-").out == "y\ttags\n1\t[1 2]\n2\tNA\n"
