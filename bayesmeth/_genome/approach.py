@@ -10,7 +10,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._genome import blocks
 from bayesmeth._genome.blocks import Block, Ruler, Tiling
-from bayesmeth._genome.climb import Bend, Guess, Peak, climb, settle
+from bayesmeth._genome.climb import APART, Bend, Guess, Peak, climb, settle
 from bayesmeth._genome.crew import Job
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
@@ -114,7 +114,7 @@ def modes_of(
 
     def visit(start: Guess | Peak) -> None:
         peak = climb(passes.survey, axes, start, same)
-        if peak is not None and all(known.distance(peak.theta) > 1.5 for known in found):
+        if peak is not None and all(known.distance(peak.theta) > APART for known in found):
             found.append(peak)
             found.sort(key=lambda each: -each.log_mass)
 
@@ -122,7 +122,18 @@ def modes_of(
         visit(start)
     if probing and found and (switched_on := _probe(passes, axes, found[0])):
         visit(switched_on)
+    if found and (higher := _other_shrinkage(found[0])):
+        visit(higher)
     return [peak for peak in found if peak.log_mass > found[0].log_mass - NEGLIGIBLE]
+
+
+def _other_shrinkage(peak: Peak) -> Guess | None:
+    """A start for a higher mode of the coefficients' precision, if there is one."""
+    if peak.shrinkage is None:
+        return None
+    theta = peak.theta.copy()
+    theta[peak.shrinkage.place] = peak.shrinkage.top
+    return Guess(theta, peak.coefficients) if peak.distance(theta) > APART else None
 
 
 def _probe(passes: Passes, axes: Axes, peak: Peak) -> Guess | None:

@@ -5,12 +5,14 @@ gives the gradient. The curvature costs a pass for each hyperparameter, so it is
 subsample to genome and from model to model, and measured again only where theta has moved.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
-from bayesmeth._genome.quadratic import Axes, Profile, Quadratic
+from bayesmeth._genome.quadratic import Axes, Profile, Quadratic, covariance_of
+from bayesmeth._genome.shrinkage import Shrinkage
 
 # (axes, coefficients along them, theta) -> one pass
 Survey = Callable[[Axes, np.ndarray, np.ndarray], Quadratic]
@@ -20,6 +22,7 @@ _SETTLED = 0.04  # the squared length of the last step, in standard deviations
 _NUDGE = 0.01  # of theta, to measure the curvature
 _SIMILAR = 0.5  # how far a curvature serves for steps
 _FLATTEST = 0.02
+APART = 1.5  # standard deviations between two modes
 # Changes in any site's linear predictor, over which a quadratic holds well and roughly.
 _SHORT, _MODERATE = 0.05, 0.3
 
@@ -44,7 +47,11 @@ class Bend(NamedTuple):
 
     @property
     def log_volume(self) -> float:
-        return float(-np.linalg.slogdet(self.curvature / (2 * np.pi))[1] / 2)
+        return _log_volume(self.curvature)
+
+
+def _log_volume(curvature: np.ndarray) -> float:
+    return float(-np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2)
 
 
 class Guess(NamedTuple):
@@ -59,9 +66,11 @@ class Peak(NamedTuple):
     theta: np.ndarray
     coefficients: np.ndarray
     bend: Bend
-    log_mass: float
+    log_mass: float  # of the normal around it
     covariance: np.ndarray  # of the coefficients, given theta
     trend: np.ndarray  # how they follow theta
+    shrinkage: Shrinkage | None
+    log_evidence: float  # the mass, but with the coefficients' precision summed over all its range
 
     def distance(self, theta: np.ndarray) -> float:
         return float(np.sqrt((theta - self.theta) @ self.bend.curvature @ (theta - self.theta)))
@@ -69,17 +78,51 @@ class Peak(NamedTuple):
 
 def peak_of(profile: Profile, axes: Axes, bend: Bend) -> Peak:
     """The top of the quadratic, or as near as theta may step, and the mass under it."""
-    step, trend, squared = bend.newton(profile, axes)
-    share, scale = 1 / max(_length(step), 1.0), np.diag(profile.precision) ** -0.5
-    scales = np.outer(scale, scale)
+    step, trend, _ = bend.newton(profile, axes)
+    share, gradient = _share(step), bend.curvature @ step
+    log_mass = summed = profile.value + _log_gain(gradient, bend.curvature)
+    if shrinkage := profile.shrinkage:
+        others = np.arange(len(step)) != shrinkage.place
+        gain = _log_gain(gradient[others], bend.curvature[others][:, others])
+        summed = profile.value + gain + shrinkage.log_width
     return Peak(
         profile.theta + share * step,
         axes.embed @ (profile.start + profile.step + share * trend @ step),
         bend,
-        profile.value + share * (1 - share / 2) * squared + bend.log_volume,
-        axes.embed @ (np.linalg.inv(profile.precision * scales) * scales) @ axes.embed.T,
+        log_mass,
+        axes.embed @ covariance_of(profile.precision) @ axes.embed.T,
         axes.embed @ trend,
+        shrinkage,
+        summed,
     )
+
+
+def _share(step: np.ndarray) -> float:
+    return 1 / max(_length(step), 1.0)
+
+
+def _log_gain(gradient: np.ndarray, curvature: np.ndarray) -> float:
+    """From the density at a point to the mass."""
+    step = np.linalg.solve(curvature, gradient)
+    share = _share(step)
+    return share * (1 - share / 2) * float(gradient @ step) + _log_volume(curvature)
+
+
+def log_evidence(modes: Sequence[Peak]) -> float:
+    """Of one model, or NaN. Of modes that differ only in the coefficients' precision, the first
+    stands for all."""
+    counted: list[Peak] = []
+    for peak in modes:
+        if all(known.distance(_aligned(peak, known)) > APART for known in counted):
+            counted.append(peak)
+    return float(logsumexp([peak.log_evidence for peak in counted])) if modes else np.nan
+
+
+def _aligned(peak: Peak, other: Peak) -> np.ndarray:
+    theta = peak.theta.copy()
+    if peak.shrinkage:
+        theta[peak.shrinkage.place] = other.theta[peak.shrinkage.place]
+    return theta
 
 
 def _length(step: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmeth._design.design import Design
+from bayesmeth._genome.shrinkage import Grid, Shrinkage
 from bayesmeth._genome.tasks import Summary
 from bayesmeth._native import basis, hyperparameters, processes
 
@@ -40,6 +41,13 @@ def slopes(values: np.ndarray) -> np.ndarray:
     return (up - down).T / (2 * _STEP)
 
 
+def covariance_of(precision: np.ndarray) -> np.ndarray:
+    """Accurate for each row at its own scale."""
+    scale = np.diag(precision) ** -0.5
+    scales = np.outer(scale, scale)
+    return np.linalg.inv(precision * scales) * scales
+
+
 class Profile(NamedTuple):
     """One model at one point of theta. Vectors are in the model's basis."""
 
@@ -51,6 +59,7 @@ class Profile(NamedTuple):
     step: np.ndarray  # from there to their mode
     precision: np.ndarray
     trend: np.ndarray  # [p, d]: how the mode follows theta
+    shrinkage: Shrinkage | None  # if the coefficients' precision is free
 
     @property
     def decrement(self) -> float:
@@ -72,6 +81,8 @@ class Quadratic:
         roles = np.tile(layout.fixed, (len(points), 1))
         roles[:, layout.role] = points
         self._log_precision = roles[:, processes.COVARIATES]
+        is_free = processes.COVARIATES in layout.role
+        self._grid = Grid(layout, theta, len(shell.columns)) if is_free else None
 
     def profile(self, axes: Axes) -> Profile | None:
         """For a model whose columns are among the summary's. None if it cannot be solved."""
@@ -97,6 +108,9 @@ class Quadratic:
         values += (p - 1) * self._log_precision / 2 - np.log(pivots).sum(axis=1) + self._log_prior
         if not np.isfinite(values).all():
             return None
+        shrinkage = self._grid and self._grid.integrate(
+            start + step[0], covariance_of(precision[0]), summary.drift[0] @ within
+        )
         return Profile(
             self.theta,
             values[0],
@@ -106,6 +120,7 @@ class Quadratic:
             step[0],
             precision[0],
             slopes(step),
+            shrinkage,
         )
 
     def distance(self, coefficients: np.ndarray) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesmeth._genome.approach import modes_of, require
-from bayesmeth._genome.climb import Guess, Peak, peak_of
+from bayesmeth._genome.climb import Guess, Peak, log_evidence, peak_of
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Quadratic
 from bayesmeth._search.ledger import BatchFunction
@@ -52,7 +52,7 @@ class Screen:
             if terms.tobytes() not in self._known:
                 found = np.nan, np.inf
                 if peak := self.predict(terms):
-                    found = peak.log_mass, max(self._quadratic.distance(peak.coefficients), 0.0)
+                    found = peak.log_evidence, max(self._quadratic.distance(peak.coefficients), 0.0)
                 self._known[terms.tobytes()] = found
         values = np.array([self._known[terms.tobytes()] for terms in models]).reshape(-1, 2)
         return values[:, 0], values[:, 1]
@@ -82,6 +82,7 @@ class Screening:
     def __post_init__(self) -> None:
         self._rows: dict[bytes, np.ndarray] = {}
         self._scores: dict[bytes, float] = {}
+        self._fitted_to: tuple[int, Screen] | None = None
 
     def run(self, centre: np.ndarray, starts: Sequence[Guess | Peak]) -> Screened:
         """`starts` are guesses at the modes of the model `centre`."""
@@ -127,8 +128,7 @@ class Screening:
         axes = self.passes.axes(self.expand(row[None])[0])
         modes = modes_of(self.passes, axes, starts, probing=probing)
         self._rows[row.tobytes()] = row
-        masses = [peak.log_mass for peak in modes]
-        self._scores[row.tobytes()] = float(logsumexp(masses)) if modes else np.nan
+        self._scores[row.tobytes()] = log_evidence(modes)
         return modes
 
     def _score_from_screen(self, row: np.ndarray) -> None:
@@ -142,7 +142,7 @@ class Screening:
     def _corrected(self, rows: np.ndarray) -> np.ndarray:
         """Full scores where there are any. Elsewhere the screen's errors are taken to add up over
         the terms in which a model differs from the centre."""
-        if getattr(self, "_fitted_to", None) != (len(self._scores), self._screen):
+        if self._fitted_to != (len(self._scores), self._screen):
             self._fitted_to = len(self._scores), self._screen
             self._level, self._slopes = self._errors_by_term()
         values = self._screen.look_up(self.expand(rows))[0]

@@ -94,6 +94,30 @@ def test_rescoring_and_the_model_prior(weak, shrink):
     np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
 
 
+def test_a_shared_precision_with_two_modes_is_summed_out(model_of, shrink):
+    """A weak effect leaves it open whether the coefficients are switched off."""
+    sites = bm.simulate(3000, effects={"CG": 0.15}, intercept=-1, latent="iid", seed=3)
+    model = model_of("CG + STRD + CODE", "iid", precision={"gamma": [1, 5e-5]})
+    expected = bm.select(model, sites, seed=1, threshold=None)
+    shrink()
+    for models in ("all", 1):
+        found = bm.select(model, sites, models=models, seed=1, threshold=None)
+        np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
+        np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.15)
+    assert "far from normal" in bm.fit(model, sites, seed=1, draws=4).attrs["warnings"]
+
+
+def test_a_rare_strong_effect_switches_the_coefficients_on(model_of, shrink):
+    sites = bm.simulate(3000, effects={}, intercept=-1, latent="iid", seed=3)
+    rare = sites.index.isin(range(150, 170))  # between the stretches of the first subsample
+    sites = sites.assign(rare=rare, methylated=sites.methylated.mask(rare, sites.total * 4 // 5))
+    model = model_of("rare", "iid", precision={"gamma": [1, 5e-5]})
+    expected = bm.fit(model, sites, seed=1, draws=4)["posterior"]["rare"].attrs
+    shrink()
+    found = bm.fit(model, sites, seed=1, draws=4)["posterior"]["rare"].attrs
+    assert found["mean"] == pytest.approx(expected["mean"], abs=0.2 * expected["sd"])
+
+
 def test_nothing_to_select(sites, model_of, shrink):
     shrink()
     assert bm.select(model_of("1", "iid"), sites, threshold=None).probability.item() == 1

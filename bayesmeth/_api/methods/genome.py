@@ -16,7 +16,7 @@ from bayesmeth._data.groups import Table, spilling
 from bayesmeth._errors import InputError, warn
 from bayesmeth._genome import approach, marginals
 from bayesmeth._genome.blocks import Block, Tiling
-from bayesmeth._genome.climb import Guess, Peak
+from bayesmeth._genome.climb import Guess, Peak, log_evidence
 from bayesmeth._genome.cluster import open_crew
 from bayesmeth._genome.coding import code
 from bayesmeth._genome.journal import Journal, stored_identity
@@ -30,6 +30,7 @@ from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
 
 _LARGEST_CUT_ERROR = 0.1  # nats
+_LARGEST_MISFIT = 0.3  # nats between the normals' mass and the evidence
 _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
 _FIT_STAGES = {"coding": 1.0, "approach": 1.5, "ep": 14.0, "levels": 4.0}
 
@@ -68,7 +69,7 @@ class Genome:
         """What all the cuts would cost with half the halo, which is more than they do."""
         return float(approach.cut_errors(self.passes, self.tiling.trials, axes, peak).sum())
 
-    def cautions(self, axes: Axes, cut_error: float) -> list[str]:
+    def cautions(self, axes: Axes, modes: list[Peak], cut_error: float) -> list[str]:
         notes, coded = [], self.passes.coded
         if not cut_error < _LARGEST_CUT_ERROR:
             notes.append(
@@ -81,6 +82,13 @@ class Genome:
                 f"the data bound {', '.join(map(repr, names))} on one side only, as when a group "
                 "has no methylated read, and the prior sets how far the effect reaches; on this "
                 "many sites its posterior is taken as normal, so read it as a bound"
+            )
+        normal = np.logaddexp.reduce([peak.log_mass for peak in modes])
+        if abs(normal - log_evidence(modes)) > _LARGEST_MISFIT:
+            notes.append(
+                "the posterior of the coefficients' precision is far from normal; the evidence "
+                "allows for that, but on this many sites the coefficients and levels do not, so "
+                "they may be shrunk too much or too little; fix precision under [covariates]"
             )
         return notes
 
@@ -194,7 +202,7 @@ def fit_genome(
         axes = genome.passes.axes(terms)
         modes = genome.ep_modes(axes, genome.guesses)
         cut_error = genome.cut_error(axes, modes[0])
-        notes = genome.cautions(axes, cut_error)
+        notes = genome.cautions(axes, modes, cut_error)
         sites = xr.Dataset()
         if threshold is not None:
             sites = genome.site_levels(axes, modes[0], threshold)

@@ -14,7 +14,7 @@ from bayesmeth._api.selection.searching import Settings, model_prior, prior_incl
 from bayesmeth._data.groups import Table
 from bayesmeth._errors import warn
 from bayesmeth._genome import approach, marginals
-from bayesmeth._genome.climb import Peak
+from bayesmeth._genome.climb import Peak, log_evidence
 from bayesmeth._genome.screening import Screen, Screened, Screening, first_centre
 from bayesmeth._results.selection import build_selection, cautions, require_mass
 from bayesmeth._search.estimates import inclusion, renormalise
@@ -46,11 +46,10 @@ def select_genome(
         require_mass(outcome)
         axes = passes.axes(found.terms)
         cut_error = genome.cut_error(axes, found.modes[0])
-        laplace_mass = found.modes[0].log_mass
 
         # EP gives the levels, and from one more pass its own opinion of every model.
         modes, rescoring, terms = genome.ep_modes(axes, found.modes), None, found.terms
-        laplace_error = laplace_mass - modes[0].log_mass
+        laplace_error = log_evidence(found.modes) - log_evidence(modes)
         if settings.rescore == "ep":
             again = _rescore(screening, outcome, terms[~design.always], modes)
             screen, modes, terms = again.screen, again.modes, again.terms
@@ -68,7 +67,7 @@ def select_genome(
             inclusion_prior=prior_inclusion(design, model_prior(design)),
             rescoring=rescoring,
         )
-        notes = cautions(result) + genome.cautions(passes.axes(terms), cut_error)
+        notes = cautions(result) + genome.cautions(passes.axes(terms), modes, cut_error)
         scored = {row.tobytes() for row in screening.expand(outcome.included[found.in_full])}
         result = result.assign(
             n_models=found.n_in_full,
