@@ -13,7 +13,7 @@ from typing import Any
 import typer
 
 from bayesmeth._cli import compare, evidence, fit, select, simulate, sites, to_stan
-from bayesmeth._cli.guard import guarded
+from bayesmeth._cli.guard import guarded, treat_termination_as_interrupt
 from bayesmeth._cli.options import ungrouped
 from bayesmeth._cli.terminal import show
 from bayesmeth._version import __version__
@@ -36,6 +36,7 @@ def main() -> None:
             setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
     # Collecting garbage among the imports, and again at exit, took a third of a short run.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    treat_termination_as_interrupt()
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -36,25 +36,32 @@ def fit(
     store = out / destinations.CHECKPOINT if out and reading.is_large(sites) else None
     if store and store.exists():
         terminal.say(f"Resuming from {store}.")
-    with working(f"Fitting by {method}", unit="blocks") as progress:
-        from bayesmeth._api import fit as api
-        from bayesmeth._report import summaries
+    try:
+        with working(f"Fitting by {method}", unit="blocks") as progress:
+            from bayesmeth._api import fit as api
+            from bayesmeth._report import summaries
 
-        result = api.fit(
-            model,
-            sites,
-            method=method,
-            strategy=strategy,
-            integration=integration,
-            draws=draws,
-            engine=engine,
-            threshold=threshold,
-            scheduler=scheduler,
-            checkpoint=store,
-            progress=progress,
-            **vars(compute),
-        )
-    report = out and destinations.write_folder(result, sites, out)
+            result = api.fit(
+                model,
+                sites,
+                method=method,
+                strategy=strategy,
+                integration=integration,
+                draws=draws,
+                engine=engine,
+                threshold=threshold,
+                scheduler=scheduler,
+                checkpoint=store,
+                progress=progress,
+                **vars(compute),
+            )
+        report = out and destinations.write_folder(result, sites, out)
+    except KeyboardInterrupt as interrupt:
+        if store and store.exists():
+            interrupt.add_note(
+                f"the work so far is in {store}; run the same command again to resume"
+            )
+        raise
     if store:
         store.unlink(missing_ok=True)
     parameters = summaries.parameters(result)

@@ -1,6 +1,7 @@
 """How a command ends: warnings and errors become single lines, and an exit status."""
 
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,8 +17,27 @@ FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 CLOSED_PIPE = 141
+TERMINATED = 143
 
 _warned: list[str] = []
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def treat_termination_as_interrupt() -> None:
+    """A job's time limit then leaves no scratch files. A second signal ends the process at once."""
+    owner = os.getpid()
+
+    def stop(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        if os.getpid() != owner:  # A forked sampler has nothing to tidy.
+            signal.raise_signal(number)
+        raise _Terminated
+
+    if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, stop)
 
 
 def warnings_so_far() -> list[str]:
@@ -51,7 +71,8 @@ def guarded(command: Callable[[], object]) -> int:
         status, line = FAILED, "error: out of memory; take fewer sites with --region"
     except KeyboardInterrupt as interrupt:
         notes = getattr(interrupt, "__notes__", ["run the command again to start afresh"])
-        status, line = INTERRUPTED, "; ".join(["interrupted", *notes])
+        status = TERMINATED if isinstance(interrupt, _Terminated) else INTERRUPTED
+        line = "; ".join(["interrupted", *notes])
     except BrokenPipeError:
         _discard_output()
         return CLOSED_PIPE

@@ -157,3 +157,28 @@ def test_names_stay_text_in_the_terminal(capsys):
     terminal.show_table(["[b]"], [[name] for name in [*names, "\x1b[2J\nend"]])
     lines = capsys.readouterr().out.splitlines()
     assert [lines[0], *lines[2:-1]] == ["[b]", *names, r"\x1b[2J end"]
+
+
+def test_sigterm_leaves_no_scratch_file(data, tmp_path):
+    script = """
+import os, signal
+from bayesmeth._cli import main
+os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)
+main()
+"""
+    line = [sys.executable, "-c", script, "sites", data, "--out", tmp_path / "sites.tsv"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert (done.returncode, list(tmp_path.iterdir())) == (143, [])
+    assert done.stderr.splitlines()[-1].startswith("interrupted")
+
+
+def test_an_interrupted_fit_by_blocks_says_that_it_resumes(command, data, monkeypatch):
+    def interrupted(*_, checkpoint, **__):
+        checkpoint.parent.mkdir()
+        checkpoint.touch()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bayesmeth._api.methods.scale.MANY_SITES", 10)
+    monkeypatch.setattr(fit_api, "fit", interrupted)
+    done = command("fit", "methylome", data, "--out", "results")
+    assert done.status == 130 and done.err.endswith("run the same command again to resume\n")
