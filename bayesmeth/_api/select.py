@@ -1,8 +1,6 @@
 """`bayesmeth.select`: which terms of a model explain the data."""
 
 import json
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,7 +16,7 @@ from bayesmeth._api.selection import averaging
 from bayesmeth._api.selection.covariate_search import search_covariates
 from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._api.selection.logic_search import search_logic
-from bayesmeth._api.selection.remote import open_evaluator, run_remotely
+from bayesmeth._api.selection.remote import open_evaluator
 from bayesmeth._api.selection.screened_search import select_genome
 from bayesmeth._api.selection.searching import Selection, Settings
 from bayesmeth._api.selection.structure_search import count_bits, search_structures
@@ -101,17 +99,7 @@ def select(
     if by_blocks:
         resources = Resources(threads, scheduler, checkpoint, progress)
         return select_genome(model, sites, settings, resources)
-    if scheduler is not None and len(model.structures) > 1:
-        warn("a choice among latent structures runs on one Dask worker, and keeps no checkpoint")
-        alone = replace(settings, checkpoint=None, progress=None)
-        work = partial(_select_in_memory, model, alone, logic, None, threads)
-        return run_remotely(scheduler, work, as_sites(sites))
-    return _select_in_memory(model, settings, logic, scheduler, threads, as_sites(sites))
-
-
-def _select_in_memory(
-    model: Model, settings: Settings, logic: bool, scheduler: Any, threads: int, sites: pd.DataFrame
-) -> xr.Dataset:
+    sites = as_sites(sites)
     designs = build_designs(model, sites)
     design, is_joint = next(iter(designs.values())), len(designs) > 1
     with open_evaluator(scheduler, threads) as evaluator:

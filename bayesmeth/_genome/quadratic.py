@@ -108,9 +108,10 @@ class Quadratic:
         values += (p - 1) * self._log_precision / 2 - np.log(pivots).sum(axis=1) + self._log_prior
         if not np.isfinite(values).all():
             return None
-        shrinkage = self._grid and self._grid.integrate(
-            start + step[0], covariance_of(precision[0]), summary.drift[0] @ within
-        )
+        shrinkage = None
+        if self._grid:
+            mode, drift = start + step[0], summary.drift[0] @ within
+            shrinkage = self._grid.integrate(mode, covariance_of(precision[0]), drift)
         return Profile(
             self.theta,
             values[0],

@@ -58,6 +58,17 @@ def test_small_data_are_spread_by_models(client, sites, model_of, tmp_path, capf
     assert (executed(client) - before).total() == 1
 
 
+def test_structures_are_spread_too_and_keep_a_checkpoint(client, sites, model_of, tmp_path):
+    tables = model_of("CG + STRD + one", "ou", "iid").model_dump()
+    model = bm.Model(**tables | {"structures": {"iid": 1, "ou + iid": 1}})
+    few, before = sites[:60].assign(one=1), executed(client)
+    with pytest.warns(bm.BayesmethWarning, match="constant over the fitted sites"):
+        found = bm.select(model, few, seed=1, scheduler=client, checkpoint=tmp_path / "scores")
+    assert_equal(found, bm.select(model, few, seed=1))
+    spread = executed(client) - before
+    assert len(spread) == 2 and min(spread.values()) > 5 and (tmp_path / "scores").exists()
+
+
 def test_an_error_on_a_worker_is_raised_here(client):
     with cluster.open_crew(client, 1) as crew, pytest.raises(bm.InputError, match="n_sites"):
         crew.one(Job(bm.simulate, Shared(0), ()))

@@ -1,6 +1,7 @@
 """The numerical work of a selection, done on this machine's threads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,6 +30,10 @@ class Evaluator:
             return np.where(converged, log_evidence, np.nan)
 
         return score
+
+    def share(self, data: Any) -> Callable[..., Any]:
+        """`ask`, such that `ask(function, *arguments)` is `function(data, *arguments)`."""
+        return lambda function, *arguments: function(data, *arguments)
 
     def laplace_error(self, design: Design) -> float:
         return trust.laplace_error(design, Engine(design).integrate("auto").modes[0].centre)

@@ -55,14 +55,17 @@ class RemoteEvaluator(Evaluator):
         list(self._crew.run([Job(_Bench.score, bench, (nothing,))] * self.threads))  # to compile
         return score
 
+    def share(self, data: Any) -> Callable[..., Any]:
+        shared = Shared(data)
+        return lambda function, *arguments: self._crew.one(Job(function, shared, arguments))
+
     def laplace_error(self, design: Design) -> float:
-        return self._crew.one(Job(_evaluate, Shared(design), (Evaluator.laplace_error,)))
+        return self.share(design)(_evaluate, Evaluator.laplace_error)
 
     def average_sites(
         self, design: Design, members: Sequence[averaging.Member], threshold: float
     ) -> xr.Dataset:
-        arguments = Evaluator.average_sites, members, threshold
-        return self._crew.one(Job(_evaluate, Shared(design), arguments))
+        return self.share(design)(_evaluate, Evaluator.average_sites, members, threshold)
 
 
 @contextmanager

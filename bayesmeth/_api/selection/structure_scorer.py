@@ -1,18 +1,15 @@
 """One latent structure's scores in a joint search: quick ones to search by, and full ones."""
 
 import math
-import threading
-from functools import partial
 
 import numpy as np
 
-from bayesmeth._api.selection.anchor import TOLERANCE, Anchor
 from bayesmeth._api.selection.averaging import Explored
 from bayesmeth._api.selection.covariate_search import with_always
 from bayesmeth._api.selection.evaluator import Evaluator
+from bayesmeth._api.selection.integrator import Integrator
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._native.engine import Engine
 from bayesmeth._native.integration import Integrated
 from bayesmeth._spec.priors import Hyperparameter
 
@@ -32,8 +29,8 @@ class StructureScorer:
         self.free = [each for each in design.model.hyperparameters() if each.fixed is None]
         self.is_cheap = len(self.free) <= _MOST_HYPERPARAMETERS_IN_FULL
         self._laplace = evaluator.scorer(design, "laplace")
-        self._anchor: Anchor | None = None
-        self._local = threading.local()
+        self._evaluator, self._ask = evaluator, evaluator.share(Integrator(design))
+        self._is_anchored = False
         self._integrals: dict[tuple[bytes, str], Integrated | None] = {}
         self._off = np.array([_off_above(each) for each in self.free])
         self._idle = np.zeros(len(self.free), dtype=bool)  # off at the anchor, even under EP
@@ -43,16 +40,16 @@ class StructureScorer:
         if not self.is_cheap:
             if (integrated := self.full(row, "laplace")) is None:
                 raise FitError("the anchor could not be fitted")
-            self._anchor = Anchor(self._engine(row, "laplace"), integrated)
+            anchor = self._ask(Integrator.anchor_at, self._terms(row), integrated)
+            self._ask = self._evaluator.share(Integrator(self.design, anchor))
+            self._is_anchored = True
 
     def quick(self, rows: np.ndarray) -> np.ndarray:
-        values = np.full(len(rows), np.nan)
-        if self._anchor:
-            for index, row in enumerate(rows):
-                engine = self._engine(row, "laplace")
-                values[index] = self._anchor.estimate(_density(engine))
+        values, rows = np.full(len(rows), np.nan), with_always(self.design, rows)
+        if self._is_anchored:
+            values = self._ask(Integrator.estimate, rows)
         if (left := np.isnan(values)).any():
-            values[left] = self._laplace(with_always(self.design, rows[left]))
+            values[left] = self._laplace(rows[left])
         return values
 
     def gap(self, row: np.ndarray, method: str) -> float:
@@ -66,41 +63,32 @@ class StructureScorer:
     def full(self, row: np.ndarray, method: str) -> Integrated | None:
         """None if the fit fails."""
         if (key := (row.tobytes(), method)) not in self._integrals:
-            try:
-                carried = self._carried_to_ep(row) if method == "ep" else None
-                self._integrals[key] = carried or self._engine(row, method).integrate()
-            except FitError:
-                self._integrals[key] = None
+            laplace = self._to_carry(row) if method == "ep" else None
+            terms = self._terms(row)
+            self._integrals[key] = self._ask(Integrator.integrate, terms, method, laplace)
         return self._integrals[key]
 
     def candidate(self, row: np.ndarray) -> Design | Explored:
         """The model, for averaging."""
-        design = self.design.keep(with_always(self.design, row[None])[0])
+        design = self.design.keep(self._terms(row))
         known = None if self.is_cheap else self._integrals.get((row.tobytes(), "ep"))
         return Explored(design, known) if known else design
 
-    def _carried_to_ep(self, row: np.ndarray) -> Integrated | None:
-        """Laplace is too low where a latent term is on, and so may have dropped that mode.
+    def _to_carry(self, row: np.ndarray) -> Integrated | None:
+        """The Laplace integral, if EP may start from it.
 
-        So if it has a term switched off in every mode, EP searches for itself, unless it has done
-        that at the anchor and agreed.
+        Laplace is too low where a latent term is on, and so may have dropped that mode. So if it
+        has a term switched off in every mode, EP searches for itself, unless it has done that at
+        the anchor and agreed.
         """
         laplace = None if self.is_cheap else self.full(row, "laplace")
         if laplace is None:
             return None
         lowest = np.min([mode.centre for mode in laplace.modes], axis=0)
-        if ((lowest > self._off) & ~self._idle).any():
-            return None
-        own, other = self._engine(row, "laplace"), self._engine(row, "ep")
-        return Anchor(own, laplace).refine(_density(own), _density(other))
+        return None if ((lowest > self._off) & ~self._idle).any() else laplace
 
-    def _engine(self, row: np.ndarray, method: str) -> Engine:
-        """This thread's engine, turned to that model and cold."""
-        engines = vars(self._local)
-        if method not in engines:
-            engines[method] = Engine(self.design, method)
-        engines[method].choose(with_always(self.design, row[None])[0])
-        return engines[method]
+    def _terms(self, row: np.ndarray) -> np.ndarray:
+        return with_always(self.design, row[None])[0]
 
 
 def _off_above(hyperparameter: Hyperparameter) -> float:
@@ -109,7 +97,3 @@ def _off_above(hyperparameter: Hyperparameter) -> float:
         return math.inf
     shape, rate = hyperparameter.parameters
     return max(math.log(shape / rate) - 5, 3)
-
-
-def _density(engine: Engine) -> partial[np.ndarray]:
-    return partial(engine.log_density, tolerance=TOLERANCE)
