@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesmeth._search.chain import Chain
-from bayesmeth._search.crew import Crew
 from bayesmeth._search.frontier import Frontier
 from bayesmeth._search.ledger import Ledger
+from bayesmeth._search.rota import Rota
 from bayesmeth._search.scout import find_start, scout
 from bayesmeth._search.walker import Walk, Walker
 
@@ -39,12 +39,12 @@ class Plain:
         self.ledger, self._leaps = ledger, leaps
         jump_rate = 1 / (self.sweeps_a_jump * max(ledger.n_terms, 4))
         self.chains = [Chain(walker, jump_rate) for walker in self._walkers(seed, N_CHAINS)]
-        self._chain_crew = Crew(ledger, map(self._walk, self.chains), take_turns=True)
+        self._chain_rota = Rota(ledger, map(self._walk, self.chains), take_turns=True)
 
     def next_batch(self, size: int) -> list[int]:
         """At most `size` new models. With a size of 0 the chains go as far as they can for free."""
         batch: dict[int, None] = {}
-        self._chain_crew.fill(batch, size)
+        self._chain_rota.fill(batch, size)
         return list(batch)
 
     def learn(self, models: list[int]) -> None:
@@ -72,7 +72,7 @@ class Guided(Plain):
             scout(walker, self._modes, from_empty=index == 0)
             for index, walker in enumerate(self._walkers(seed, _N_SCOUTS))
         )
-        self._scout_crew = Crew(ledger, scouts, take_turns=False)
+        self._scout_rota = Rota(ledger, scouts, take_turns=False)
         self._log_mass = -math.inf
 
     def next_batch(self, size: int) -> list[int]:
@@ -91,9 +91,9 @@ class Guided(Plain):
             scout_credit = total * share * novelty
         settled = size == 0 or total > 10 * ledger.n_terms or not ledger.queue
         if settled and self._log_mass > -math.inf:
-            self._chain_crew.fill(batch, size, chain_credit)
+            self._chain_rota.fill(batch, size, chain_credit)
         if size and len(ledger.claimed) < 2**ledger.n_terms:
-            self._scout_crew.fill(batch, size, scout_credit)
+            self._scout_rota.fill(batch, size, scout_credit)
             crowded = total * _CROWDED > 2**ledger.n_terms and total > _FEWEST_IN_A_CROWD
             frontier.fill(batch, size, hastily=self.gathered or crowded)
         return list(batch)

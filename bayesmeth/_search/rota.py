@@ -7,7 +7,7 @@ from bayesmeth._search.ledger import Ledger
 from bayesmeth._search.walker import Walk
 
 
-class Crew:
+class Rota:
     """With `take_turns` the walks advance evenly; without it the first gets all it can use."""
 
     def __init__(self, ledger: Ledger, walks: Iterable[Walk[None]], *, take_turns: bool) -> None:
@@ -20,7 +20,7 @@ class Crew:
     def fill(self, batch: dict[int, None], size: int, credit: float = math.inf) -> None:
         """Resume each walk whose scores have come, and add what it needs next to `batch`.
 
-        The crew rests once it has asked for `credit` models in all.
+        The rota rests once it has asked for `credit` models in all.
         """
         waiting, known, claimed = self._waiting, self._ledger.known, self._ledger.claimed
         first = self._first
