@@ -39,21 +39,28 @@ class Expressions:
         self.n_founders = len(self.entries)
 
         founders = np.cumsum(~design.always) - 1
-        splits = {0}
+        leaf_of: dict[int, int] = {}
         for index, term in enumerate(design.model.covariates.terms):
             found = [leaf for leaf in _leaves(term, sites) if _can_be_written(leaf[0][1])]
             for name, values in found:
                 column = self._pack(values[design.row])
-                if (split := self._split(column)) in splits:
+                if not (split := self._split(column)):
                     continue
-                splits.add(split)
-                self._names.append(name)
-                self._columns.append(column)
-                if len(found) == 1 and design.always[index]:
+                if split not in leaf_of:
+                    self._names.append(name)
+                    self._columns.append(column)
+                    leaf_of[split] = len(self._names)
+                if len(found) == 1 and not design.always[index]:
+                    leaf = leaf_of[split] * (1 if column == self._evaluate(leaf_of[split]) else -1)
+                    self.entries[founders[index]] = Entry(leaf, column)
+            # A term of one binary column, leaf or interaction, is not bred a second time.
+            x = design.x[:, design.term_of_column == index]
+            if x.shape[1] == 1 and np.isin(x[design.fitted], (0, 1)).all():
+                split = self._split(self._pack(x[:, 0] == 1))
+                if design.always[index]:
                     self._numbers[split] = None
-                elif len(found) == 1:
-                    self._numbers[split] = int(founders[index])
-                    self.entries[founders[index]] = Entry(len(self._names), column)
+                else:
+                    self._numbers.setdefault(split, int(founders[index]))
         self.n_leaves = len(self._names)
         if self.n_leaves < 2:
             raise InputError(

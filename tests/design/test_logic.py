@@ -73,6 +73,15 @@ def test_what_the_data_make_equal_counts_once():
     np.testing.assert_array_equal(table.eval(found.term(longer).name), column)
 
 
+def test_a_term_of_the_formula_is_not_bred_again():
+    assert expressions("a * b").add(("and", (1, 2))) == 2
+    assert expressions("a * b", always=["a:b"]).add(("or", (-1, -2))) is None
+    table = TABLE.assign(kind=np.where(TABLE.a, "u", np.where(TABLE.b, "v", "w")))
+    for formula, number in ("a + kind + c", 0), ("kind + a + c", 1):
+        found = expressions(formula, table)
+        assert found.add(1) == number and found.odds(number) == 1 / found.n_leaves
+
+
 def test_leaves_are_binary_terms_and_levels():
     table = TABLE.assign(x=np.arange(16.0), kind=np.resize(["u", "v w", "z"], 16))
     table = table.rename(columns={"a": "my a"})
