@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STANDARD_OUTPUT = Path("-")
-CHECKPOINT = "checkpoint.npz"
+CHECKPOINT = "checkpoint"
 _OPEN_FILES = re.compile(r"/dev/(stdin|stdout|stderr|fd/\d+)|/proc/self/fd/\d+")
 
 

@@ -141,7 +141,7 @@ def test_an_interrupted_search_says_how_to_resume_and_does(command, data, tmp_pa
         assert "nothing was saved" in command(*line).err
         stopped = command(*line, "--out", "out")
     assert (stopped.status, stopped.out) == (130, "")
-    assert "out/checkpoint.npz; run the same command again" in stopped.err.splitlines()[-1]
+    assert "out/checkpoint; run the same command again" in stopped.err.splitlines()[-1]
     assert "another search" in command(*line, "--out", "out", "--context", "CHH").error()
 
     resumed = command(*line, "--out", "out")
