@@ -27,6 +27,7 @@ _MAYBE_NO_DATA[list(b"\n#`\xc2")] = True
 _MAYBE_NO_DATA[np.ix_(list(b' \t,;"'), list(b' \t,;"\n#\xc2t'))] = True
 _MAYBE_NO_DATA[list(b"tb"), ord("r")] = True
 _END = "\x01"
+_TABS_TO_SPACES = bytes.maketrans(b"\t", b" ")
 
 
 class DelimitedFile:
@@ -140,7 +141,7 @@ class DelimitedFile:
 
     def _parse_regular(self, text: bytes, count: int) -> list[pa.Array] | None:
         if self.layout.delimiter == SPACES:
-            text = text.replace(b"\t", b" ")
+            text = text.translate(_TABS_TO_SPACES)
             gap = np.frombuffer(b"\n" + text, np.uint8) <= ord(" ")
             if (gap[1:] & gap[:-1]).any():
                 if b'"' in text:
@@ -166,7 +167,9 @@ class DelimitedFile:
             )
         except pa.ArrowInvalid:
             return None
-        return [c.combine_chunks() for c in table.columns] if len(table) == count else None
+        if len(table) != count:
+            return None
+        return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
     def _parse_irregular(
         self, text: bytes, lines: np.ndarray
