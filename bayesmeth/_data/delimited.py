@@ -169,6 +169,7 @@ class DelimitedFile:
             return None
         if len(table) != count:
             return None
+        # `combine_chunks` copies even a lone chunk.
         return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
     def _parse_irregular(
