@@ -46,9 +46,9 @@ def annotate(
     Parameters
     ----------
     annotation
-        GFF3, GTF or BED, or a list of them. Gives `GENE`, `CODE`, `INTRON`, `PROMOTER`, `TE` and
-        `CGI`, as far as the files have them. ``{"NAME": path}`` or ``"NAME=path"`` makes all of a
-        file's intervals one covariate.
+        GFF3, GTF, BED, a UCSC gene table or RepeatMasker's, or a list of them. Gives `GENE`,
+        `CODE`, `INTRON`, `PROMOTER`, `TE` and `CGI`, as far as the files have them.
+        ``{"NAME": path}`` or ``"NAME=path"`` makes all of a file's intervals one covariate.
     fasta
         The reference. Checks the positions, and gives strand, context and true distances.
     genes

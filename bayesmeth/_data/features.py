@@ -1,4 +1,4 @@
-"""Features from GFF3, GTF and BED, as one table with 1-based, closed coordinates."""
+"""Features from GFF3, GTF, BED and UCSC's tables, with 1-based, closed coordinates."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -30,6 +30,24 @@ _KINDS = {
     "island": "cpg_?island|cgi",
     "whole": "chromosome|region|contig|supercontig|scaffold",
 }
+# GFF3 may give a type as its number in the Sequence Ontology.
+_ACCESSIONS = {
+    "te": (101, 111, 180, 182, 186, 189, 194, 206, 208, 286, 338, 544, 657, 658, 1037, 1054, 1897)
+    + tuple(range(2264, 2291)),
+    "gene": (43, 88, 90, 336, 704, 996, 1217, 1263, 1265, 1267, 1268, 1272, 1637, 1641, 2127),
+    "transcript": (13, 185, 234, 252, 253, 274, 275, 276, 516, 644, 655, 673, 1463, 1503, 1877),
+    "cds": (316,),
+    "exon": (147, 195, 198, 203, 204, 205, 319, 507),
+    "intron": (188,),
+    "promoter": (167,),
+    "island": (307,),
+    "whole": (1, 148, 149, 340),
+    "other": (110, 163, 164, 318),  # any feature, splice sites, start codon
+}
+_NOT_TRANSPOSONS = r"^(simple_repeat|low_complexity|satellite|artefact|[a-z]*rna)\b"
+_GENE_PRED = "chrom strand txstart txend cdsstart cdsend exoncount exonstarts exonends"
+_RMSK = "genoname genostart genoend genoleft strand repname repclass"
+_LIST = r"^[0-9]+(,[0-9]+)*,?$"
 # The attribute of each column, in GFF3 and in GTF.
 _ATTRIBUTES = {
     "id": "ID",
@@ -51,6 +69,13 @@ def read_features(path: str) -> pd.DataFrame:
     read = _reader(first, file.names)
     parts = map(_one_to_a_line, chain([first], source))
     features = pd.concat(map(read, parts), ignore_index=True)
+    if (unknown := features["kind"].str.startswith("SO:")).any():
+        warn(
+            f"{path} has types that are not known by their accessions: "
+            f"{names.listing(features['kind'][unknown].unique())}; write their names if they are "
+            "genes, parts of genes or repeats"
+        )
+        features.loc[unknown, "kind"] = "other"
     for column in _ATTRIBUTES:
         features[column] = features[column].fillna("") if column in features else ""
     return features
@@ -75,6 +100,33 @@ def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.Dat
             for column in columns
         )
 
+    def signs(column: int) -> bool:
+        return width > column and 2 * head.labels(column).isin([*"+-C\u2212"]).sum() >= len(head)
+
+    # The Table Browser exports any choice of fields, named as in hg38.refGene.txStart.
+    fields = [names.column_key(name.rpartition(".")[2]) for name in header or ()]
+    named = {field: index for index, field in reversed(list(enumerate(fields)))}
+    if {"chrom", "txstart", "txend"} <= named.keys():
+        return partial(_gene_pred, at=named)
+    if {"genoname", "genostart", "genoend"} <= named.keys():
+        return partial(_repeats, at=named, zero_based=True)
+    for chrom in (1, 2, 3):  # after the name, and perhaps a bin or refFlat's name of the gene
+        if signs(chrom + 1) and numeric(*range(chrom + 2, chrom + 7)) and width > chrom + 8:
+            at = {field: i for i, field in enumerate(_GENE_PRED.split(), chrom)}
+            if width > chrom + 10 and numeric(chrom + 9):  # a score, not knownGene's protein
+                at["name2"] = chrom + 10
+            elif chrom > 1 and not numeric(chrom - 2):
+                at["genename"] = chrom - 2
+            return partial(_gene_pred, at=at | {"name": chrom - 1})
+    for chrom in (3, 4, 5):  # after three divergences, and perhaps a score and a bin
+        if width > chrom + 9 and signs(chrom + 4) and numeric(chrom + 1, chrom + 2):
+            if numeric(chrom + 5) or numeric(chrom + 6) or not numeric(chrom + 8):
+                continue
+            # RepeatMasker's own .out has (123) for -123 and C for -, and counts from 1.
+            marks = (*head.labels(chrom + 3).categories, *head.labels(chrom + 4).categories)
+            own = chrom < 5 and any(mark.startswith(("(", "C")) for mark in marks)
+            at = {field: i for i, field in enumerate(_RMSK.split(), chrom)}
+            return partial(_repeats, at=at, zero_based=not own)
     if width >= 7 and numeric(3, 4) and not numeric(2):
         return _gff
     roles = names.find_roles(header or ())
@@ -87,8 +139,8 @@ def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.Dat
                 return partial(_ranges, start=bins + 1, strand=strand)
             return partial(_bed, bins=bins, strand=strand - bins)
     raise InputError(
-        f"{rows.path} is not GFF3, GTF or BED (chromosome, start, end); give --annotation one of "
-        "those, and a reference to --fasta"
+        f"{rows.path} is not GFF3, GTF or BED (chromosome, start, end), nor a UCSC gene table or "
+        "RepeatMasker's; give --annotation one of those, and a reference to --fasta"
     )
 
 
@@ -120,42 +172,82 @@ def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
     name = pc.utf8_trim_whitespace(rows.text(3)) if width > 3 else pa.repeat("", len(rows))
     is_island = pc.starts_with(name, "CpG:").to_numpy(zero_copy_only=False)
     features = features.assign(kind=np.where(is_island, "island", "other"), name=name.to_pandas())
-    is_list = r"^[0-9]+(,[0-9]+)*,?$"
-    if (
-        width >= 12
-        and width != _GAPPED_PEAK
-        and all(
-            pc.all(pc.match_substring_regex(rows.text(column), is_list)).as_py()
-            for column in (10, 11)
-        )
-    ):
-        return _transcripts(features, rows)
-    return features
+    if width < 12 or width == _GAPPED_PEAK or not all(_is_list(rows, i).all() for i in (10, 11)):
+        return features
+    # BED12: blocks are exons, and their thick part is coding.
+    owner, size, offset = _lists(rows, 10, 11, "block sizes and block starts")
+    start = features["start"].to_numpy()[owner] + offset
+    exons = features.iloc[owner].assign(
+        kind="exon", parent=rows.lines[owner].astype(str), start=start, end=start + size - 1
+    )
+    thick = rows.whole(6, "thickStart")[owner], rows.whole(7, "thickEnd")[owner]
+    return pd.concat([features.assign(kind="gene"), exons, _coding(exons, *thick)])
 
 
-def _transcripts(features: pd.DataFrame, rows: Rows) -> pd.DataFrame:
-    """BED12: blocks are exons, and their thick part is coding."""
-    sizes, offsets = (pc.split_pattern(pc.utf8_rtrim(rows.text(i), ","), ",") for i in (10, 11))
-    counts = pc.list_value_length(sizes).to_numpy()
+def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
+    """UCSC's genePred and its extensions: a transcript a line, with starts from 0."""
+    features = _picked(rows, at, "chrom txstart txend strand", zero_based=True)
+    line = rows.lines.astype(str)  # One accession may be mapped to several places.
+    name, symbol = (
+        next((np.asarray(rows.labels(at[f]), object) for f in fields if f in at), line)
+        for fields in (["name"], ["name2", "genename", "genesymbol", "name"])
+    )
+    gene = np.where(np.isin(symbol, ["", "n/a"]), name, symbol)
+    features = features.assign(kind="transcript", id=name, parent=line, gene=gene, name=gene)
+    if not {"exonstarts", "exonends"} <= at.keys():
+        return features
+    owner, start, end = _lists(rows, at["exonstarts"], at["exonends"], "exon starts and ends")
+    exons = features.iloc[owner].assign(kind="exon", start=start + 1, end=end)
+    first, last = (features[side].to_numpy()[owner] for side in ("start", "end"))
+    astray = owner[(start + 1 < first) | (end < start) | (last < end)]
     rows.require(
-        counts == pc.list_value_length(offsets).to_numpy(),
-        lambda _: "the block sizes and block starts differ in number; correct the line",
+        np.bincount(astray, minlength=len(rows)) == 0,
+        lambda _: "an exon is reversed or lies outside its transcript; correct the line",
     )
-    size, offset = (
-        np.minimum(lists.flatten().cast(pa.float64()).to_numpy(), 1e15).astype(np.int64)
-        for lists in (sizes, offsets)
+    if not {"cdsstart", "cdsend"} <= at.keys():
+        return pd.concat([features, exons])
+    cds = rows.whole(at["cdsstart"], "cdsStart")[owner], rows.whole(at["cdsend"], "cdsEnd")[owner]
+    return pd.concat([features, exons, _coding(exons, *cds)])
+
+
+def _repeats(rows: Rows, at: dict[str, int], zero_based: bool) -> pd.DataFrame:
+    """RepeatMasker also lists tandem repeats and RNA genes, which are no transposons."""
+    features = _picked(rows, at, "genoname genostart genoend", zero_based)
+    if "repclass" not in at:
+        return features.assign(kind="other")
+    other = pc.match_substring_regex(rows.text(at["repclass"]), _NOT_TRANSPOSONS, ignore_case=True)
+    return features.assign(kind=np.where(other.to_numpy(zero_copy_only=False), "other", "te"))
+
+
+def _is_list(rows: Rows, column: int) -> np.ndarray:
+    text = pc.utf8_trim_whitespace(rows.text(column))
+    return pc.match_substring_regex(text, _LIST).to_numpy(zero_copy_only=False)
+
+
+def _lists(rows: Rows, one: int, other: int, what: str) -> tuple[np.ndarray, ...]:
+    """Two columns of lists such as 10,25, flattened: each item's row, and the two values."""
+    rows.require(
+        _is_list(rows, one) & _is_list(rows, other),
+        lambda _: f"the {what} are not whole numbers with commas between; correct the line",
     )
-    owner = np.repeat(np.arange(len(rows)), counts)
-    exons = features.iloc[owner].assign(kind="exon", parent=rows.lines[owner].astype(str))
-    start = exons["start"].to_numpy() + offset
-    exons = exons.assign(start=start, end=start + size - 1)
-    coding = exons.assign(
-        kind="cds",
-        start=np.maximum(start, rows.whole(6, "thickStart")[owner] + 1),
-        end=np.minimum(start + size - 1, rows.whole(7, "thickEnd")[owner]),
-    )
-    coding = coding[coding["start"] <= coding["end"]]
-    return pd.concat([features.assign(kind="gene"), exons, coding])
+    lists = [pc.split_pattern(pc.utf8_trim(rows.text(i), ", \t\u00a0"), ",") for i in (one, other)]
+    counts, others = (pc.list_value_length(items).to_numpy() for items in lists)
+    rows.require(counts == others, lambda _: f"the {what} differ in number; correct the line")
+    values = (np.minimum(items.flatten().cast(pa.float64()).to_numpy(), 1e15) for items in lists)
+    return np.repeat(np.arange(len(rows)), counts), *(v.astype(np.int64) for v in values)
+
+
+def _coding(exons: pd.DataFrame, start: np.ndarray, end: np.ndarray) -> pd.DataFrame:
+    """What lies of each exon between a `start`, from 0, and an `end`."""
+    start = np.maximum(exons["start"].to_numpy(), start + 1)
+    end = np.minimum(exons["end"].to_numpy(), end)
+    return exons.assign(kind="cds", start=start, end=end)[start <= end]
+
+
+def _picked(rows: Rows, at: dict[str, int], fields: str, zero_based: bool) -> pd.DataFrame:
+    """Intervals from the fields that hold the chromosome, start, end and perhaps the strand."""
+    columns = [rows.columns[at[field]] for field in fields.split() if field in at]
+    return _intervals(replace(rows, columns=columns), start=1, zero_based=zero_based, strand=3)
 
 
 def _intervals(rows: Rows, start: int, zero_based: bool, strand: int) -> pd.DataFrame:
@@ -199,5 +291,9 @@ def _with_attributes(
 
 
 def _kind(feature_type: str) -> str:
+    """An accession that is not known stays as it is."""
+    if found := re.fullmatch(r"SO:([0-9]{1,9})", feature_type, re.I):
+        known = (kind for kind, numbers in _ACCESSIONS.items() if int(found[1]) in numbers)
+        return next(known, feature_type.upper())
     matching = (kind for kind, types in _KINDS.items() if re.fullmatch(types, feature_type, re.I))
     return next(matching, "other")

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from itertools import chain
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,7 @@ def _own_loci(
 ) -> pd.DataFrame:
     chrom = rows.chromosomes(roles["chrom"])
     rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
+    chrom = names.relabel(chrom, positions.one_spelling(chrom.categories, rows.path).get)
     ours = {theirs: name for name, theirs in positions.match(chrom.categories, rows.path).items()}
     start, end = rows.whole(roles["start"], "start"), rows.whole(roles["end"], "end")
     rows.require(start <= end, lambda _: "the start is past the end; swap or correct them")
@@ -105,9 +107,9 @@ def _own_loci(
 
 
 def _gene_key(identifier: str) -> str:
-    """Without Ensembl's or NCBI's prefix, and without Ensembl's version."""
+    """Without Ensembl's or NCBI's prefix, and without their version."""
     bare = re.sub(r"^gene[:-]", "", identifier.casefold())
-    return re.sub(r"^(ens[a-z]*g\d+)\.\d+$", r"\1", bare)
+    return re.sub(r"^(ens[a-z]*[gt]\d+|[nx][mr]_\d+)\.\d+$", r"\1", bare)
 
 
 def _annotated_loci(
@@ -117,6 +119,7 @@ def _annotated_loci(
     annotated = annotated.reset_index(drop=True)
     known = pd.concat([annotated[c].dropna() for c in _ID_COLUMNS if c in annotated])
     known = known[known != ""]
+    known = pd.concat([known.map(unquote), known])  # GFF3 writes A;B as A%3BB.
     lookup = pd.DataFrame({"key": known.map(_gene_key).to_numpy(object), "locus": known.index})
     lookup = lookup.drop_duplicates()
     keys = [names.relabel(rows.labels(index), _gene_key) for index in range(len(header))]

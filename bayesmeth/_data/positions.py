@@ -32,6 +32,24 @@ class Positions:
             distance[rows] = distance_to_previous(pos, distinct)
         return distance
 
+    def one_spelling(self, theirs: Iterable[str], path: str) -> dict[str, str]:
+        """One name for each chromosome of a file that has both chr1 and Chr1, say."""
+        ours = set(self.whole or self.rows)
+        spellings: dict[str, list[str]] = {}
+        for name in theirs:
+            spellings.setdefault(names.chromosome_key(name), []).append(name)
+        chosen: dict[str, str] = {}
+        for alike in spellings.values():
+            first = next((name for name in alike if name in ours), alike[0])
+            chosen |= {name: name if name in ours else first for name in alike}
+        if several := [alike for alike in spellings.values() if len(alike) > 1]:
+            warn(
+                f"{path} spells a chromosome in several ways "
+                f"({names.listing(' and '.join(alike) for alike in several)}); they are taken as "
+                "one unless the sites tell them apart too, so rename them if they differ"
+            )
+        return chosen
+
     def match(self, theirs: Iterable[str], path: str) -> dict[str, str]:
         """The name that the file at `path` has for each of our chromosomes that it knows."""
         theirs = list(theirs)

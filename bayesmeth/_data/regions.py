@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,9 @@ def read_annotation(path: str, name: str | None, positions: Positions) -> Annota
         sets = {column: intervals for column, intervals in sets.items() if len(intervals)}
         sets = sets or {names.identifier(stem): features}
     ours = features[features["chrom"].isin(list(positions.rows))]
+    if "gene" not in kinds and len(genes):  # A gene table may name the transcripts instead.
+        named = features[(features["kind"] == "transcript") & (features["gene"] != "")]
+        genes = pd.concat([genes, named[["chrom", "start", "end", "id"]]])
     return Annotation(path, ours, sets, parts, genes if len(genes) else features)
 
 
@@ -84,12 +88,15 @@ def _names_genes(stem: str) -> bool:
 
 
 def _with_our_names(features: pd.DataFrame, positions: Positions, path: str) -> pd.DataFrame:
-    theirs = {name: name for name in features["chrom"].unique()}
+    spelling = positions.one_spelling(features["chrom"].unique(), path)
+    features = features.assign(chrom=features["chrom"].map(spelling))
+    # GFF3 writes a space or a semicolon in a name as %20 or %3B.
+    theirs = {read: name for name in spelling.values() for read in (unquote(name), name)}
     # NCBI's GFF names chromosomes by accession, and gives the usual name on a line of its own.
     whole = features[(features["kind"] == "whole") & features["chrom"].str.startswith("NC_")]
     for accession, alias in zip(whole["chrom"], whole["alias"], strict=True):
         if alias:
-            theirs.setdefault(alias, accession)
+            theirs.setdefault(unquote(alias), accession)
     matched = positions.match(theirs, path)
     pairs = pd.DataFrame(
         {"chrom": [theirs[name] for name in matched.values()], "ours": list(matched)}

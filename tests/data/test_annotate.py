@@ -248,3 +248,135 @@ def test_labels_that_differ_in_a_sign_are_two_groups(write):
 def test_gene_tables_with_other_coordinates(table, write):
     sites = bm.annotate(EVERY_BASE, annotation=write(GFF), genes=write(table, "genes.tsv"))
     assert stretches(sites, "EXPR") == GENE_MODEL["GENE"][:1]
+
+
+# GENE_MODEL, with a shorter transcript that must bring no promoter of its own.
+TRANSCRIPTS = [
+    ("ABC1", "NM_1.2", "chr1 + 2000 2600 2050 2550 2 2000,2500, 2100,2600,"),
+    ("ABC1", "NR_2", "chr1 + 2020 2350 2350 2350 2 2020,2300, 2100,2350,"),
+    ("DEF", "NR_3", "chr1 - 4000 4200 4200 4200 1 4000, 4200,"),
+]
+GENE_PRED = "name chrom strand txStart txEnd cdsStart cdsEnd exonCount exonStarts exonEnds"
+EXTENDED = "score name2 cdsStartStat cdsEndStat exonFrames"
+UCSC = {
+    "refGene": (f"bin {GENE_PRED} {EXTENDED}", "585 {1} {2} 0 {0} cmpl cmpl 0,1,"),
+    "genePredExt": (f"{GENE_PRED} {EXTENDED}", "{1} {2} 0 {0} unk unk -1,"),
+    "refFlat": (f"geneName {GENE_PRED}", "{0} {1} {2}"),
+    "genePred": (GENE_PRED, "{0} {2}"),
+    "binned genePred": (f"bin {GENE_PRED}", "585 {0} {2}"),
+    "knownGene": (f"{GENE_PRED} proteinID alignID", "{0} {2}  uc{1}"),
+}
+
+
+def ucsc(table, header=None):
+    fields, line = UCSC[table]
+    return tabbed(
+        *[f"{header}{fields}"] * (header is not None), *(line.format(*t) for t in TRANSCRIPTS)
+    )
+
+
+def covariates(annotation, **more):
+    sites = bm.annotate(EVERY_BASE, annotation=annotation, **more)
+    return {name: stretches(sites, name) for name in sites.attrs["candidates"]}
+
+
+@pytest.mark.parametrize("header", [None, "#", ""])
+@pytest.mark.parametrize("table", UCSC)
+def test_ucsc_gene_tables_are_exact_to_the_base(table, header, write):
+    assert covariates(write(ucsc(table, header))) == GENE_MODEL
+
+
+def test_chosen_fields_of_a_ucsc_table_give_what_they_can(write):
+    fields = " ".join(f"hg38.refGene.{name}" for name in ("txEnd", "txStart", "chrom", "strand"))
+    found = covariates(write(tabbed(f"#{fields}", "2600 2000 chr1 +", "4200 4000 chr1 -")))
+    assert found == {name: GENE_MODEL[name] for name in ("GENE", "PROMOTER")}
+
+
+@pytest.mark.parametrize(
+    ("key", "span"), [("abc1", (2001, 2600)), ("NM_1", (2001, 2600)), ("NR_2", (2021, 2350))]
+)
+def test_a_gene_table_names_ucsc_genes_or_transcripts(key, span, write):
+    genes = write(f"gene,tpm\n{key},4\n", "genes.csv")
+    assert covariates(write(ucsc("refGene")), genes=genes)["EXPR"] == [span]
+
+
+@pytest.mark.parametrize(
+    ("ends", "message"),
+    [("2350,", "differ in number"), ("2100,x", "not whole numbers"), ("2100,2351", "outside its")],
+)
+def test_damaged_exons_are_refused(ends, message, write):
+    with pytest.raises(bm.InputError, match=f"line 2: .*{message}"):
+        covariates(write(ucsc("refGene").replace("2100,2350,", ends)))
+
+
+RMSK_FIELDS = (
+    "swScore milliDiv milliDel milliIns genoName genoStart genoEnd genoLeft strand repName "
+    "repClass repFamily repStart repEnd repLeft id"
+)
+RMSK = [
+    "900 120 5 10 chr1 100 200 -6800 + AluSx SINE Alu 1 100 -212 1",
+    "30 0 0 0 chr1 300 340 -6660 + (CA)n Simple_repeat Simple_repeat 1 40 0 2",
+    "700 80 0 0 chr1 500 650 -6350 - L2a LINE? L2 -20 3400 3250 3",
+    "600 10 0 0 chr1 800 870 -6130 + tRNA-Gly tRNA tRNA 1 70 -3 4",
+]
+OUT = """\
+   SW   perc perc perc  query     position in query    matching  repeat       position in repeat
+score   div. del. ins.  sequence  begin end   (left)   repeat    class/family begin  end    (left)  ID
+
+  900   12.0  0.5  1.0  chr1      101   200   (6800) + AluSx     SINE/Alu         1    100   (212)   1
+   30    0.0  0.0  0.0  chr1      301   340   (6660) + (CA)n     Simple_repeat    1     40     (0)   2 *
+  700    8.0  0.0  0.0  chr1      501   650   (6350) C L2a       LINE/L2       (20)   3400    3250   3
+  600    1.0  0.0  0.0  chr1      801   870   (6130) + ALR       Satellite/centr  1     70     (3)   4
+"""  # noqa: E501
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        tabbed(*RMSK),
+        tabbed(*(f"585 {line}" for line in RMSK)),
+        tabbed(*(f"585 {line}" for line in RMSK)).replace("-6800", "(6800)"),
+        tabbed(f"#bin {RMSK_FIELDS}", *(f"585 {line}" for line in RMSK)),
+        tabbed(RMSK_FIELDS, *RMSK).replace("\t", ","),
+        OUT,
+        OUT.replace("chr1", "1").replace("  700", "  900"),
+        OUT.replace("   1\n", "   1 *\n").replace("   3\n", "   3 *\n"),
+        OUT.split("\n", 3)[3],
+    ],
+)
+def test_repeatmasker_gives_transposons_alone(text, write):
+    assert covariates(write(text)) == {"TE": [(101, 200), (501, 650)]}
+    assert len(covariates({"repeat": write(text)})["repeat"]) == 4
+
+
+def test_gff3_names_are_percent_decoded(write):
+    text = GFF.replace("ABC1", "A%3bB%2C50%25AB").replace("g1.1", "g%2C1").replace("Chr1", "c%201")
+    genes = write("gene\ttpm\nA;B,50%AB\t4\n", "genes.tsv")
+    sites = bm.annotate(EVERY_BASE.assign(chrom="c 1"), annotation=write(text), genes=genes)
+    assert stretches(sites, "EXPR") == GENE_MODEL["GENE"][:1]
+    assert stretches(sites, "INTRON") == GENE_MODEL["INTRON"]
+
+
+def test_gff3_types_may_be_accessions(write):
+    text = GFF
+    numbers = {"chromosome": 340, "gene": 704, "mRNA": 234, "exon": 147, "CDS": 316}
+    for name, number in (numbers | {"transposable_element": 101}).items():
+        text = text.replace(f"\t{name}\t", f"\tSO:{number:07}\t")
+    assert covariates(write(text)) == GENE_MODEL | {"TE": [(6001, 6100)]}
+    with pytest.warns(bm.BayesmethWarning, match="accessions: SO:0000235"):
+        assert covariates(write(text.replace("0000101", "0000235"))) == GENE_MODEL
+
+
+@pytest.mark.parametrize(
+    ("ours", "expected"),
+    [("chr1", [1, 1]), ("1", [1, 1]), (["chr1", "Chr1"], [1, 1]), (["Chr1", "chr1"], [0, 0])],
+)
+@pytest.mark.parametrize("option", ["annotation", "genes"])
+def test_two_spellings_of_a_chromosome_warn(option, ours, expected, write):
+    sites = pd.DataFrame({"chrom": ours, "pos": [15, 35]})
+    sites = pd.concat([sites, sites.assign(pos=[12, 32]), sites.assign(pos=25)], ignore_index=True)
+    path = write(tabbed("chrom start end", "chr1 10 20", "Chr1 30 40", "chr1 50 60", "Chr1 1 2"))
+    with pytest.warns(bm.BayesmethWarning) as caught:
+        sites = bm.annotate(sites, **{option: path})
+    assert "several ways (" in str(caught[0].message) and "Chr1" in str(caught[0].message)
+    assert sites.iloc[:, -1].tolist() == [*expected, *expected, 0, 0]
