@@ -8,6 +8,7 @@ import pandas as pd
 from bayesmeth._data.rows import LARGEST_WHOLE
 from bayesmeth._data.source import describe
 from bayesmeth._design.columns import find_column, levels, numbers, refuse
+from bayesmeth._design.contrasts import Coding
 from bayesmeth._design.covariates import code_terms, warn_if_redundant
 from bayesmeth._design.design import Design
 from bayesmeth._design.response import read_response
@@ -34,9 +35,9 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
     models = {name: model.with_structure(name) for name, _ in model.structures} or {"": model}
     layouts = {name: chains(each.process, sites) for name, each in models.items()}
 
-    coded = code_terms(model.covariates.terms, sites)
-    columns = {name: values for term in coded for name, values in term.items()}
-    shell = empty_design(model, coded)
+    coding = code_terms(model.covariates.terms, sites)
+    columns = {name: coding.column(key) for name, key in coding.columns.items()}
+    shell = empty_design(model, coding)
     if warn:
         warn_if_redundant(columns, fitted)
 
@@ -55,14 +56,15 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
             fitted=fitted[row],
             chain=chain[row],
             position=position[row],
+            coding=shell.coding and coding.at(row),
         )
 
     return {name: lay_out(each, *layouts[name]) for name, each in models.items()}
 
 
-def empty_design(model: Model, coded: list[dict[str, np.ndarray]]) -> Design:
+def empty_design(model: Model, coding: Coding) -> Design:
     """The terms and columns of what `code_terms` gives, without sites."""
-    covariates, columns = model.covariates, [name for term in coded for name in term]
+    covariates, columns = model.covariates, [name for term in coding.own for name in term]
     _refuse_clashes(model, columns)
     terms, none = tuple(term.name for term in covariates.terms), np.empty(0)
     return Design(
@@ -71,7 +73,7 @@ def empty_design(model: Model, coded: list[dict[str, np.ndarray]]) -> Design:
         x=np.empty((0, len(columns))),
         columns=tuple(columns),
         terms=terms,
-        term_of_column=np.repeat(np.arange(len(terms), dtype=np.int64), list(map(len, coded))),
+        term_of_column=coding.term_of_column,
         always=np.array([term in covariates.always for term in terms], dtype=bool),
         inclusion=np.array([covariates.inclusion_of(term) for term in terms], dtype=float),
         value=none,
@@ -79,6 +81,7 @@ def empty_design(model: Model, coded: list[dict[str, np.ndarray]]) -> Design:
         fitted=none.astype(bool),
         chain=none.astype(np.int64),
         position=none,
+        coding=coding.at(np.arange(0)) if any(coding.depends_on) else None,
     )
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.source import describe, locate
-from bayesmeth._errors import InputError, suggest
+from bayesmeth._data.checks import is_unknown
+from bayesmeth._data.source import describe, lacking, locate
+from bayesmeth._errors import InputError, warn
 
 
 def find_column(sites: pd.DataFrame, name: str) -> pd.Series | None:
@@ -27,11 +28,10 @@ def column(sites: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The column that the model's key `role` names."""
     found = find_column(sites, name)
     if found is None:
-        hint = suggest(name, map(str, sites.columns))
-        if name == "strand_group":
-            hint = "bayesmeth.annotate derives it, given chrom and a whole pos of up to 1e15"
         missing = f"has no column {name!r:.60} (the model's {role})"
-        raise InputError(f"{describe(sites)} {missing}; {hint}")
+        raise InputError(f"{describe(sites)} {missing}; {lacking(sites, name)}")
+    if role == "formula" and is_unknown(found):
+        warn(f"{name!r} is unknown at every site of {describe(sites)}; {lacking(sites, name)}")
     return found
 
 

@@ -1,7 +1,6 @@
 """The columns of a formula's terms, in input order."""
 
 import math
-from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from bayesmeth._data.source import describe
 from bayesmeth._design.columns import column, levels, numbers, refuse
+from bayesmeth._design.contrasts import Coding
 from bayesmeth._errors import InputError, suggest, warn
 from bayesmeth._spec.expression import Expression
 from bayesmeth._spec.formula import Term
@@ -19,38 +19,25 @@ _ROLE = "formula"
 Values: TypeAlias = np.ndarray | pd.Categorical
 
 
-def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> list[dict[str, np.ndarray]]:
-    """For each term, its named columns. Factors get treatment coding against their first level."""
+def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> Coding:
+    """Factors get treatment coding against their first level."""
     factors = {factor.text: factor for term in terms for factor in term.factors}
-    values = {text: evaluate_factor(factor, sites) for text, factor in factors.items()}
-    n_levels = {
-        text: len(v.categories) for text, v in values.items() if not isinstance(v, np.ndarray)
-    }
-    single = {text for text, count in n_levels.items() if count == 1}
-    values |= {text: np.ones(len(sites)) for text in single}
+    values, labels = {}, {}
+    for text, factor in factors.items():
+        found = evaluate_factor(factor, sites)
+        if isinstance(found, pd.Categorical):
+            labels[text] = tuple(map(str, found.categories))
+            found = found.codes if len(labels[text]) > 1 else np.ones(len(sites))
+        values[text] = found
     for term in terms:
-        if (width := math.prod(n_levels.get(text, 1) for text in term.key)) > MAX_COLUMNS_OF_A_TERM:
+        width = math.prod(len(labels[text]) for text in term.key & labels.keys())
+        if width > MAX_COLUMNS_OF_A_TERM:
             raise InputError(
                 f"the term {term.name!r} has {width:,} levels in {describe(sites)}, above the "
                 f"limit of {MAX_COLUMNS_OF_A_TERM}; merge levels, or make the column numeric"
             )
-    if len(n_levels) > len(single):
-        coded = _with_contrasts(terms, values)
-        for term, columns in zip(terms, coded, strict=True):
-            if len(columns) == 1 and not term.key & n_levels.keys():
-                columns[term.name] = columns.popitem()[1]  # in our spelling
-    else:
-        coded = [
-            {term.name: reduce(np.multiply, [values[factor.text] for factor in term.factors])}
-            for term in terms
-        ]
-    # A lone level is the baseline: its contrast is zero wherever the model has the margin.
-    margins = {frozenset(), *(term.key for term in terms)}
-    for term, columns in zip(terms, coded, strict=True):
-        if not columns or any(term.key - {text} in margins for text in term.key & single):
-            columns.clear()
-            columns[term.name] = np.zeros(len(sites))
-    return coded
+    products = tuple((term.name, tuple(each.text for each in term.factors)) for term in terms)
+    return Coding(products, labels, values)
 
 
 def warn_if_redundant(columns: dict[str, np.ndarray], fitted: np.ndarray) -> None:
@@ -128,24 +115,3 @@ def _refuse_spoiled_numbers(sites: pd.DataFrame, name: str, factor: pd.Categoric
                 f"{name!r} holds numbers as text, so it is fitted as a factor; convert it with "
                 f"pandas.to_numeric, or write C({name}) if a factor is meant"
             )
-
-
-def _with_contrasts(
-    terms: tuple[Term, ...], values: dict[str, Values]
-) -> list[dict[str, np.ndarray]]:
-    """Let formulaic code the factors. It only looks up values that are already computed."""
-    from formulaic import SimpleFormula
-    from formulaic.parser.types import Factor
-    from formulaic.parser.types import Term as Product
-
-    products = [
-        Product([Factor(factor.text, eval_method="lookup") for factor in term.factors])
-        for term in terms
-    ]
-    formula = SimpleFormula([Product([Factor("1", eval_method="literal")]), *products])
-    matrix = formula.get_model_matrix(pd.DataFrame(values), output="numpy", na_action="ignore")
-    spec, array = matrix.model_spec, np.asarray(matrix, dtype=float)
-    return [
-        {spec.column_names[index]: array[:, index] for index in spec.term_indices[product]}
-        for product in products
-    ]

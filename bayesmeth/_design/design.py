@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, fields, replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
+    from bayesmeth._design.contrasts import Coding
     from bayesmeth._spec.model import Model
 
 
@@ -34,22 +36,54 @@ class Design:
     fitted: np.ndarray  # bool[T]
     chain: np.ndarray  # int64[T]: 0, 1, ... ascending; zeros without a process
     position: np.ndarray  # float64[T]: zeros without a process
+    coding: Coding | None = None  # if a term's columns change as other terms leave
 
     def keep(self, terms: np.ndarray) -> Design:
-        """The design of the terms marked in `terms`, with their columns coded as they are here."""
+        """The design of the terms marked in `terms`, as a formula of those alone would give it."""
         terms = np.asarray(terms, dtype=bool)
-        columns = terms[self.term_of_column]
         names = tuple(name for name, kept in zip(self.terms, terms, strict=True) if kept)
+        if coding := self.coding and self.coding.keep(terms):
+            columns, owners = tuple(coding.columns), coding.term_of_column
+            x = self._stack(list(map(coding.column, coding.columns.values())))
+        else:
+            held = terms[self.term_of_column]
+            columns, x = tuple(compress(self.columns, held)), np.ascontiguousarray(self.x[:, held])
+            owners = (np.cumsum(terms) - 1)[self.term_of_column[held]]
         return replace(
             self,
             model=self.model.with_terms(names),
-            x=np.ascontiguousarray(self.x[:, columns]),
-            columns=tuple(name for name, kept in zip(self.columns, columns, strict=True) if kept),
+            x=x,
+            columns=columns,
             terms=names,
-            term_of_column=(np.cumsum(terms) - 1)[self.term_of_column[columns]],
+            term_of_column=owners,
             always=self.always[terms],
             inclusion=self.inclusion[terms],
+            coding=coding,
         )
+
+    def by_column(self) -> Design:
+        """The design on which to score `marks`: it has every column that some model has."""
+        if self.coding is None:
+            return self
+        keys = self.coding.keys
+        names = tuple(map(repr, keys))
+        return replace(
+            self,
+            x=self._stack(list(map(self.coding.column, keys))),
+            columns=names,
+            terms=names,
+            term_of_column=np.arange(len(keys)),
+            always=np.zeros(len(keys), dtype=bool),
+            inclusion=np.full(len(keys), np.nan),
+            coding=None,
+        )
+
+    def marks(self, models: np.ndarray) -> np.ndarray:
+        """Rows of bool[n, terms], as rows over the terms of `by_column`."""
+        return models if self.coding is None else self.coding.marks(models)
+
+    def _stack(self, columns: list[np.ndarray]) -> np.ndarray:
+        return np.column_stack([np.empty((len(self.row), 0)), *columns])
 
     def fingerprint(self) -> str:
         """A hash of the model and of every number here."""

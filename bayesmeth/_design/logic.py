@@ -55,7 +55,8 @@ class Expressions:
                     self.entries[founders[index]] = Entry(leaf, column)
             # A term of one binary column, leaf or interaction, is not bred a second time.
             x = design.x[:, design.term_of_column == index]
-            if x.shape[1] == 1 and np.isin(x[design.fitted], (0, 1)).all():
+            varies = design.coding and design.coding.depends_on[index]
+            if x.shape[1] == 1 and not varies and np.isin(x[design.fitted], (0, 1)).all():
                 split = self._split(self._pack(x[:, 0] == 1))
                 if design.always[index]:
                     self._numbers[split] = None

@@ -51,8 +51,6 @@ def _counts(sites: pd.DataFrame, name: str, role: str) -> np.ndarray:
 def _binomial(response: Response, sites: pd.DataFrame) -> Observations:
     successes = _counts(sites, response.successes, "response.successes")
     trials = _counts(sites, response.trials, "response.trials")
-    # Two empty cells, as an outer join leaves them, are a site without reads. One is a mistake.
-    refuse_missing(sites, response.successes, np.isnan(successes) & (trials > 0))
     refuse_missing(sites, response.trials, np.isnan(trials) & ~np.isnan(successes))
     refuse(
         sites,
@@ -62,7 +60,7 @@ def _binomial(response: Response, sites: pd.DataFrame) -> Observations:
             f"({trials[row]:.0f}); the second must count all reads, methylated or not"
         ),
     )
-    trials = np.nan_to_num(trials)
+    trials = np.where(np.isnan(successes), 0.0, trials)
     return np.nan_to_num(successes), trials, trials >= response.min_trials
 
 

@@ -51,7 +51,8 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
     x = x.reshape(len(mean), len(arrays["row"])).T
     chain = np.unique(arrays["chain"], return_inverse=True)[1]
     observed = replace(shell, row=arrays["row"], x=x, value=value, size=size, fitted=size > 0)
-    engine = Engine(replace(observed, chain=chain, position=position))
+    columns = tuple(map(str, range(len(mean))))  # There may be more than the shell has.
+    engine = Engine(replace(observed, columns=columns, chain=chain, position=position))
     d = len(engine.free)
     modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
     peaks = []
@@ -66,7 +67,7 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
 
 
 def first_guesses(passes: Passes) -> list[Guess]:
-    """For the model of all terms."""
+    """For the model of all columns."""
     coded = passes.coded
     bundle = _Bundle(tuple(block.stretch for block in blocks.sample(coded.store, _PILOT_SITES)))
     peaks = passes.crew.one(Job(_pilot, bundle, (coded.shell, coded.candidates.mean)))

@@ -85,8 +85,12 @@ def code(
     groups: Callable[[], Iterable[pd.DataFrame]],
     path: Path,
     advance: Callable[[int], object] = lambda n_sites: None,
+    subsets: bool = False,
 ) -> Coded:
-    """`groups()` gives tables of whole chains, as often as it is called."""
+    """`groups()` gives tables of whole chains, as often as it is called.
+
+    With `subsets`, the shell's columns are followed by those that only smaller models have.
+    """
     coder, store, family = Coder(model.covariates.terms, groups), Store(path), model.response.family
     shell, tally, constant, n_chains = None, _Tally(0), 0.0, 0
     bounds, witnesses = [], []
@@ -99,11 +103,12 @@ def code(
             value, size, fitted = read_observations(model, page)
             marks = fitted & (value != 0), fitted & ((value < size) | (family != "binomial"))
             witnesses.append(page.iloc[[each.argmax() for each in (fitted, size, *marks)]])
-            coded = coder.code(page)
+            coding = coder.code(page)
+            keys = coding.keys if subsets else [*coding.columns.values()]
             if shell is None:
-                shell = empty_design(model, coded)
-                tally = _Tally(len(shell.columns))
-            x = np.array([each for term in coded for each in term.values()], dtype=float)
+                shell = empty_design(model, coding)
+                tally = _Tally(len(keys))
+            x = np.array(list(map(coding.column, keys)), dtype=float)
             x = x.reshape(-1, len(rows))
             if fitted.any():
                 tally.add(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
@@ -128,7 +133,7 @@ def code(
     witnessed = pd.concat(witnesses)
     witnessed.attrs = attrs
     read_response(model, witnessed)  # These rows hold something to fit if any do.
-    sketches = np.array(tally.sketches).T
+    sketches = np.array(tally.sketches).T[: len(shell.columns)]
     warn_if_redundant(
         dict(zip(shell.columns, sketches, strict=True)), np.ones(len(tally.sketches), dtype=bool)
     )

@@ -70,7 +70,7 @@ class Field:
         self.steps = processes.steps(along, np.ones(self.n_sites, dtype=bool))
         self.layout, self.prior = hyperparameters.layout(shell), processes.empty_prior(self.steps)
 
-        centred = np.empty((len(shell.columns), self.n_sites))
+        centred = np.empty((len(request.candidates.mean), self.n_sites))
         for column in request.columns.tolist():
             centred[column] = read(column) - request.candidates.mean[column]
         self.basis = basis.rotate(request.candidates._replace(centred=centred), request.columns)

@@ -41,10 +41,13 @@ class Passes:
         return replace(self, blocks=blocks)
 
     def axes(self, terms: np.ndarray | None = None) -> Axes:
-        """Of the model of these terms, by default all."""
-        shell = self.coded.shell
-        held = np.ones(len(shell.terms), dtype=bool) if terms is None else terms
-        return axes_of(self.coded.candidates, np.flatnonzero(held[shell.term_of_column]))
+        """Of the model of these terms, by default of all columns."""
+        shell, candidates = self.coded.shell, self.coded.candidates
+        if terms is None:
+            return axes_of(candidates, np.arange(len(candidates.mean)))
+        if shell.coding is not None:
+            return axes_of(candidates, np.array(shell.coding.places(terms), dtype=np.intp))
+        return axes_of(candidates, np.flatnonzero(terms[shell.term_of_column]))
 
     def request(self, axes: Axes, point: np.ndarray, theta: np.ndarray) -> Request:
         tolerance = min(_TOLERANCE[self.method] / self.n_sites, _LOOSEST_A_SITE)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._design.columns import column, levels, numbers
+from bayesmeth._design.contrasts import Coding
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM, code_terms
 from bayesmeth._errors import InputError
 from bayesmeth._spec.expression import TRANSFORMS, Expression
@@ -75,12 +76,11 @@ class Coder:
         # Rows that hold every level. They are coded along with each page.
         self._examples = pd.concat([_examples(factors.values(), frame) for frame in frames()])
 
-    def code(self, page: pd.DataFrame) -> list[dict[str, np.ndarray]]:
+    def code(self, page: pd.DataFrame) -> Coding:
         """As `code_terms`."""
         joined = pd.concat([page, self._examples]) if len(self._examples) else page
         joined.attrs = page.attrs
-        coded = code_terms(self._terms, joined)
-        return [{name: values[: len(page)] for name, values in term.items()} for term in coded]
+        return code_terms(self._terms, joined).at(slice(len(page)))
 
 
 def _lookup(frame: pd.DataFrame, labels: list[Any], name: str, text: str | None) -> np.ndarray:

@@ -138,7 +138,6 @@ def test_missing_values_and_zero_exposure_are_predicted(sites):
         ("methylated", 6, r"'methylated' \(6\) is above 'total' \(5\)"),
         ("methylated", -1, "negative"),
         ("methylated", 0.4, "0.4, not a whole number"),
-        ("methylated", None, "'methylated' is missing"),
         ("total", None, "'total' is missing"),
         ("total", "five", "'five', not a finite number"),
         ("x", None, "'x' is missing"),

@@ -216,3 +216,21 @@ def test_a_checkpoint_resumes_and_refuses(weak, shrink, tmp_path, monkeypatch):
     with pytest.raises(bm.InputError, match="not a checkpoint"):
         run(checkpoint=path)
     assert path.read_text() == "notes of mine"
+
+
+@pytest.mark.parametrize("precision", [1.0, {"gamma": [2, 2]}])
+def test_a_product_is_coded_as_each_model_would_have_it(model_of, shrink, precision):
+    effects = {"CG": 0.0, "DT1": 0.0}
+    sites = bm.simulate(3000, effects=effects, latent="iid", seed=2)
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=len(sites))
+    logit = x * sites.context.map({"CG": 1.0, "CHG": -1.0, "CHH": 0.3}).astype(float)
+    sites = sites.assign(x=x, methylated=rng.binomial(sites.total, 1 / (1 + np.exp(-logit))))
+    sites["methylated"] = sites.methylated.mask(sites.index % 50 == 0)
+    model = model_of("context * x", {"kind": "iid", "precision": 50.0}, precision=precision)
+    expected = bm.select(model, sites, models="all", seed=1)
+    shrink()
+    found = bm.select(model, sites, models="all", seed=1)
+    assert found.term[found.best_model].values.tolist() == ["context:x"]
+    np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.05)
+    assert_same_levels(found, expected, 0.01)

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def genome_seed(seed: int | None, checkpoint: str | Path | None) -> int:
 
 @dataclass
 class Genome:
-    """A model on its blocks, with guesses at the modes of the model of all terms."""
+    """A model on its blocks, with guesses at the modes of the model of all columns."""
 
     table: Table
     together: bool
@@ -69,7 +70,7 @@ class Genome:
         """What all the cuts would cost with half the halo, which is more than they do."""
         return float(approach.cut_errors(self.passes, self.tiling.trials, axes, peak).sum())
 
-    def cautions(self, axes: Axes, modes: list[Peak], cut_error: float) -> list[str]:
+    def cautions(self, terms: np.ndarray, modes: list[Peak], cut_error: float) -> list[str]:
         notes, coded = [], self.passes.coded
         if not cut_error < _LARGEST_CUT_ERROR:
             notes.append(
@@ -77,7 +78,8 @@ class Genome:
                 f"may move the log evidence by up to {cut_error:.2g} nats, as the process is "
                 "correlated over longer stretches; its hyperparameters are the less certain for it"
             )
-        if names := [coded.shell.columns[j] for j in axes.columns if coded.one_sided[j]]:
+        one_sided = coded.one_sided[self.passes.axes(terms).columns]
+        if names := list(compress(coded.shell.keep(terms).columns, one_sided)):
             notes.append(
                 f"the data bound {', '.join(map(repr, names))} on one side only, as when a group "
                 "has no methylated read, and the prior sets how far the effect reaches; on this "
@@ -151,8 +153,14 @@ class Genome:
 
 @contextmanager
 def open_genome(
-    model: Model, table: Table, resources: Resources, stages: Mapping[str, float], seed: int
+    model: Model,
+    table: Table,
+    resources: Resources,
+    stages: Mapping[str, float],
+    seed: int,
+    subsets: bool = True,
 ) -> Iterator[Genome]:
+    """Without `subsets`, only the model of all terms can be fitted."""
     by = [name.strip().casefold() for name in model.process.by] if model.process else ["chrom"]
     together = "chrom" not in by  # Then a chain may run through several chromosomes.
     pace = Pace(table.n_sites, stages, resources.progress)
@@ -165,6 +173,7 @@ def open_genome(
             lambda: table.groups(together=together),
             Path(folder) / "design",
             lambda n_sites: pace.advance(n_sites, "coding"),
+            subsets,
         )
         journal = None
         if resources.checkpoint is not None:
@@ -196,13 +205,13 @@ def fit_genome(
     """What `fit` gives under EP, without draws of the sites. `terms` marks those to use."""
     if draws is not None and draws > _MOST_DRAWS:
         raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
-    with open_genome(model, table, resources, _FIT_STAGES, seed) as genome:
+    with open_genome(model, table, resources, _FIT_STAGES, seed, terms is not None) as genome:
         if terms is None:
             terms = np.ones(len(model.covariates.terms), dtype=bool)
         axes = genome.passes.axes(terms)
         modes = genome.ep_modes(axes, genome.guesses)
         cut_error = genome.cut_error(axes, modes[0])
-        notes = genome.cautions(axes, modes, cut_error)
+        notes = genome.cautions(terms, modes, cut_error)
         sites = xr.Dataset()
         if threshold is not None:
             sites = genome.site_levels(axes, modes[0], threshold)

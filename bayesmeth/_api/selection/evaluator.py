@@ -22,11 +22,11 @@ class Evaluator:
 
     def scorer(self, design: Design, method: str) -> BatchFunction:
         """Log evidence for rows of bool[n, terms], or NaN. It is compiled before it returns."""
-        scorer = Scorer(design, method=method)
+        scorer = Scorer(design.by_column(), method=method)
         scorer.warm_up()
 
         def score(rows: np.ndarray) -> np.ndarray:
-            log_evidence, converged = scorer.score(rows)
+            log_evidence, converged = scorer.score(design.marks(rows))
             return np.where(converged, log_evidence, np.nan)
 
         return score

@@ -52,7 +52,8 @@ class LogicPool:
         """On the design of the formula's terms among `terms`, with a column for each other one."""
         whole = self._expressions.design
         marked = np.isin(np.arange(self.n_founders), terms)
-        design = whole.keep(with_always(whole, marked[None])[0])
+        kept = whole.keep(with_always(whole, marked[None])[0])
+        design, n_free = kept.by_column(), int(marked.sum())
         bred = [term for term in terms if term >= self.n_founders]
         names, count = tuple(map(str, bred)), len(bred)
         design = replace(
@@ -65,7 +66,9 @@ class LogicPool:
             inclusion=np.append(design.inclusion, list(map(self.inclusion, bred))),
         )
         score = self._evaluator.scorer(design, "laplace")
-        return lambda rows: score(with_always(design, rows))
+        return lambda rows: score(
+            np.hstack([kept.marks(with_always(kept, rows[:, :n_free])), rows[:, n_free:]])
+        )
 
     def key(self, term: int) -> int:
         return key_of(self._expressions.identity(term))

@@ -67,7 +67,7 @@ def select_genome(
             inclusion_prior=prior_inclusion(design, model_prior(design)),
             rescoring=rescoring,
         )
-        notes = cautions(result) + genome.cautions(passes.axes(terms), modes, cut_error)
+        notes = cautions(result) + genome.cautions(terms, modes, cut_error)
         scored = {row.tobytes() for row in screening.expand(outcome.included[found.in_full])}
         result = result.assign(
             n_models=found.n_in_full,

@@ -1,7 +1,9 @@
 """What every kind of selection is asked for, and how it starts its search."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import xarray as xr
 from bayesmeth._api.mjmcmc import Budget, as_limits
 from bayesmeth._api.selection.averaging import Candidate
 from bayesmeth._design.design import Design
+from bayesmeth._errors import InputError
 from bayesmeth._results.provenance import provenance
 from bayesmeth._search.checkpoint import Checkpoint, Store
 from bayesmeth._search.choice import ChoicePrior
@@ -21,6 +24,7 @@ from bayesmeth._spec.model import Model
 from bayesmeth._spec.priors import BetaPrior
 
 _MOST_MODELS_LISTED = 2**20
+_OWN_CODING = {"coding of products": "each model's own"}
 
 
 class Selection(NamedTuple):
@@ -64,7 +68,18 @@ class Settings:
         }
         if len(model.structures) > 1:  # Their scores hold the gap to EP.
             identity["rescore setting"] = self.rescore
-        return Checkpoint(self.checkpoint, n_bits, identity | more)
+        identity |= more
+        if design.coding is None:
+            return Checkpoint(self.checkpoint, n_bits, identity)
+        with suppress(InputError):
+            return Checkpoint(self.checkpoint, n_bits, identity | _OWN_CODING)
+        # A checkpoint without that mark scored each model on the columns of the whole formula.
+        old = Checkpoint(self.checkpoint, n_bits, identity)
+        valid = [] if more or len(model.structures) > 1 else _coded_alike(design, old.scores)
+        old.scores = {each: old.scores[each] for each in valid}
+        old.identity |= _OWN_CODING
+        old.save()
+        return old
 
     def search(
         self,
@@ -96,6 +111,16 @@ class Settings:
         settings = {"models": self.models, "steps": self.steps, "seconds": self.seconds} | more
         settings |= {"guided": self.guided, "rescore": self.rescore, "threshold": self.threshold}
         return provenance("selection", spec=model.to_toml(), seed=self.seed, settings=settings)
+
+
+def _coded_alike(design: Design, models: Iterable[int]) -> Iterator[int]:
+    """Those models whose terms have the columns that they have in the whole formula."""
+    assert design.coding is not None
+    for model in models:
+        held = design.always.copy()
+        held[~held] = [model >> bit & 1 for bit in range((~held).sum())]
+        if design.coding.keep(held).own == list(compress(design.coding.own, held)):
+            yield model
 
 
 def model_prior(design: Design) -> ModelPrior:

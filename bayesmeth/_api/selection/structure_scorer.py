@@ -29,7 +29,7 @@ class StructureScorer:
         self.free = [each for each in design.model.hyperparameters() if each.fixed is None]
         self.is_cheap = len(self.free) <= _MOST_HYPERPARAMETERS_IN_FULL
         self._laplace = evaluator.scorer(design, "laplace")
-        self._evaluator, self._ask = evaluator, evaluator.share(Integrator(design))
+        self._evaluator, self._ask = evaluator, evaluator.share(Integrator(design.by_column()))
         self._is_anchored = False
         self._integrals: dict[tuple[bytes, str], Integrated | None] = {}
         self._off = np.array([_off_above(each) for each in self.free])
@@ -40,14 +40,14 @@ class StructureScorer:
         if not self.is_cheap:
             if (integrated := self.full(row, "laplace")) is None:
                 raise FitError("the anchor could not be fitted")
-            anchor = self._ask(Integrator.anchor_at, self._terms(row), integrated)
-            self._ask = self._evaluator.share(Integrator(self.design, anchor))
+            anchor = self._ask(Integrator.anchor_at, self._marks(row), integrated)
+            self._ask = self._evaluator.share(Integrator(self.design.by_column(), anchor))
             self._is_anchored = True
 
     def quick(self, rows: np.ndarray) -> np.ndarray:
         values, rows = np.full(len(rows), np.nan), with_always(self.design, rows)
         if self._is_anchored:
-            values = self._ask(Integrator.estimate, rows)
+            values = self._ask(Integrator.estimate, self.design.marks(rows))
         if (left := np.isnan(values)).any():
             values[left] = self._laplace(rows[left])
         return values
@@ -64,7 +64,7 @@ class StructureScorer:
         """None if the fit fails."""
         if (key := (row.tobytes(), method)) not in self._integrals:
             laplace = self._to_carry(row) if method == "ep" else None
-            terms = self._terms(row)
+            terms = self._marks(row)
             self._integrals[key] = self._ask(Integrator.integrate, terms, method, laplace)
         return self._integrals[key]
 
@@ -89,6 +89,9 @@ class StructureScorer:
 
     def _terms(self, row: np.ndarray) -> np.ndarray:
         return with_always(self.design, row[None])[0]
+
+    def _marks(self, row: np.ndarray) -> np.ndarray:
+        return self.design.marks(self._terms(row)[None])[0]
 
 
 def _off_above(hyperparameter: Hyperparameter) -> float:

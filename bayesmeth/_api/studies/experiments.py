@@ -105,8 +105,9 @@ class Inclusion:
     def simulate(self, rng: np.random.Generator) -> Case:
         source = self._simulator.design
         included = draw_terms(source, rng)
-        absent = np.array(source.columns)[~included[source.term_of_column]]
-        table = self._simulator.draw(rng, dict.fromkeys(absent, 0.0))[1]
+        wide, held = source.by_column(), source.marks(included[None])[0]
+        absent = np.array(wide.columns)[~held[wide.term_of_column]]
+        table = self._simulator.draw(rng, dict.fromkeys(absent, 0.0), wide)[1]
         truth = np.isin(self.names, np.array(source.terms, dtype=str)[included])
         return Case(table, prepare(self._model, table), truth)
 

@@ -49,9 +49,13 @@ class Simulator:
         return replace(design, model=model)
 
     def draw(
-        self, rng: np.random.Generator, given: Mapping[str, float] | None = None
+        self,
+        rng: np.random.Generator,
+        given: Mapping[str, float] | None = None,
+        design: Design | None = None,
     ) -> tuple[Truth, pd.DataFrame]:
-        truth, table = draw_from_prior(self.design, rng, given), self.sites.copy()
+        """`design` may be one with other columns."""
+        truth, table = draw_from_prior(design or self.design, rng, given), self.sites.copy()
         in_input_order = truth.value[np.argsort(self.design.row)]
         table[self._label] = np.where(table[self._label].isna(), np.nan, in_input_order)
         table.attrs = {}  # no message about these numbers may point into the user's file
