@@ -45,6 +45,12 @@ class Source:
     format: Annotated[
         str | None, option("The file's format, if its content leaves it open.", "NAME")
     ] = None
+    columns: Annotated[
+        str | None, option("What any other table holds: chrom,start,_,fraction,total.", "LIST")
+    ] = None
+    modification: Annotated[
+        str | None, option("Whose rows to take from bedMethyl: 5mC, 5hmC or a code.", "NAME")
+    ] = None
     region: Annotated[
         list[str] | None, option("Keep chr1 or chr1:1000-2000. Repeatable.", "REGION")
     ] = None

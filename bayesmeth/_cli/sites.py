@@ -20,6 +20,9 @@ def sites(
     """Read a file, say what it holds, and write it as a table."""
     destinations.check_table(out, as_json, destinations.inputs_of(source, data))
     table = reading.read(data, source, covariates=False)
+    from bayesmeth._data.checks import warn_if_no_counts
+
+    warn_if_no_counts(table)
     if out is not None:
         destinations.write_sites(table, out, "\t")
     totals = _totals(table)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesmeth._data import names, reference, regions
 from bayesmeth._data.genes import gene_covariates
+from bayesmeth._data.names import UNKNOWN
 from bayesmeth._data.positions import Positions
 from bayesmeth._data.read import FilePath, as_path, joined
 from bayesmeth._data.selection import Selection
@@ -19,9 +20,6 @@ from bayesmeth._data.spacing import CLASSES, distance_class, distance_indicators
 from bayesmeth._data.table import STANDARD
 from bayesmeth._errors import InputError, warn
 
-UNKNOWN = "unknown"
-# In the attrs of some chromosomes of a file: the number of sites on each of all of them.
-WHOLE = "whole file"
 _LABELS = ("strand", "context", "trinucleotide")
 _DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
 
@@ -50,7 +48,8 @@ def annotate(
         `CODE`, `INTRON`, `PROMOTER`, `TE` and `CGI`, as far as the files have them.
         ``{"NAME": path}`` or ``"NAME=path"`` makes all of a file's intervals one covariate.
     fasta
-        The reference. Checks the positions, and gives strand, context and true distances.
+        The reference. Checks the positions, and gives strand, context and true distances. Stray
+        rows that come from mismatches in reads, as modkit's do, are dropped with a warning.
     genes
         A table with a column of gene identifiers. Its labels become groups and its numbers
         covariates, with expression as `EXPR`.
@@ -63,6 +62,22 @@ def annotate(
     The rows in their order. ``attrs["candidates"]`` lists the covariates from `annotation` and
     `genes` that vary among the sites.
     """
+    files = {"annotation": annotation, "fasta": fasta, "genes": genes, "uncovered": uncovered}
+    return annotate_part(sites, None, **files).reset_index(drop=True)  # type: ignore[arg-type]
+
+
+def annotate_part(
+    sites: pd.DataFrame,
+    whole: dict[str, int] | None,
+    annotation: Annotations = None,
+    fasta: FilePath | None = None,
+    genes: FilePath | None = None,
+    uncovered: bool = True,
+) -> pd.DataFrame:
+    """`annotate` for some chromosomes of a file, whose `whole` has so many sites on each.
+
+    The index is the row's number in `sites`, and goes on beyond them for uncovered cytosines.
+    """
     positions = _positions(sites)
     attrs = dict(sites.attrs)
     sites = sites.rename(columns={_own(sites, name) or name: name for name in STANDARD})
@@ -74,8 +89,9 @@ def annotate(
         listed = len(sites)
         sites, distance = _with_reference(sites, positions, as_path(fasta), uncovered)
         done.append(f"checked against {Path(fasta).name}")
-        if len(sites) > listed:
-            done += [f"{len(sites) - listed:,} uncovered cytosines added"] * (WHOLE not in attrs)
+        if (new := np.sum(sites.index >= listed)) and not whole:
+            done.append(f"{new:,} uncovered cytosines added")
+        if new or len(sites) < listed:
             positions = _positions(sites)
     sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
     derived = _derived(sites, distance)
@@ -83,7 +99,7 @@ def annotate(
     sites = sites.assign(**derived)
     attrs["derived"] = list(dict.fromkeys([*attrs.get("derived", []), *derived]))
 
-    positions.whole = attrs.get(WHOLE)
+    positions.whole = whole
     annotations = [regions.read_annotation(p, name, positions) for name, p in _named(annotation)]
     added = regions.indicators(annotations, positions) if annotations else {}
     if genes is not None:
@@ -93,7 +109,7 @@ def annotate(
     sites = _with_columns(sites, added)
 
     varying = [name for name, column in added.items() if column.min() < column.max()]
-    if WHOLE in attrs:
+    if whole:
         varying = list(added)  # Only the whole file can tell.
     if added and not varying:
         warn("no covariate from the annotation varies among these sites")
@@ -188,7 +204,9 @@ def _with_reference(
             "uncovered cytosines are not added, because they would have no value for "
             f"{names.listing(own) or 'the counts'}"
         )
-    found = reference.compare(positions, _signs(sites), fasta, describe(sites), uncovered)
+    found = reference.compare(sites, positions, _signs(sites), fasta, uncovered)
+    listed, kept = len(sites), found.kept
+    sites = sites if kept.all() else sites[kept]
     sites = sites.assign(**{name: _filled(sites, name, found.listed[name]) for name in _LABELS})
     new = found.uncovered
     if new is None or new.empty:
@@ -196,10 +214,11 @@ def _with_reference(
     if regions_kept := sites.attrs.get("options", {}).get("region"):
         new = Selection(regions_kept).apply(new, fasta)
     distance = np.concatenate([found.listed["DIST"], new["DIST"]])
-    sites = sites.assign(chrom=positions.chrom, pos=positions.pos)
+    sites = sites.assign(chrom=positions.chrom[kept], pos=positions.pos[kept])
     new = new.assign(methylated=0, total=0)
     columns = {name: joined([sites[name], new[name]]) for name in sites if name in STANDARD}
     whole = pd.DataFrame(columns, copy=False)
+    whole.index = pd.Index(np.append(sites.index, listed + np.arange(len(new))))
     return whole.assign(**{name: copy(whole) for name, copy in copies.items()}), distance
 
 

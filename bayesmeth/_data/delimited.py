@@ -26,6 +26,7 @@ _MAYBE_NO_DATA = np.zeros((256, 256), bool)
 _MAYBE_NO_DATA[list(b"\n#`\xc2")] = True
 _MAYBE_NO_DATA[np.ix_(list(b' \t,;"'), list(b' \t,;"\n#\xc2t'))] = True
 _MAYBE_NO_DATA[list(b"tb"), ord("r")] = True
+_QUALITIES = re.compile(r"\S+\t\d+\t[-+]\t(\S*)\t(\d+)\t\S*\t\d+")  # a row of HISAT-3N
 _END = "\x01"
 _TABS_TO_SPACES = bytes.maketrans(b"\t", b" ")
 
@@ -48,14 +49,14 @@ class DelimitedFile:
         self._tracks: list[tuple[int, str]] = []
         source = _until(stream.blocks(path, self._notes), stop_at)
         seen, head = _head(path, source)
+        self._blocks: Iterator[Block] = chain(seen, source)
+        if (found := _QUALITIES.fullmatch(head[-1][1])) and str(len(found[1])) == found[2]:
+            # Among base qualities a quotation mark is a quality like any other.
+            head = [(number, line.replace('"', "!")) for number, line in head]
+            self._blocks = (Block(first, text.replace(b'"', b"!")) for first, text in self._blocks)
         self.layout: Layout = sniff(head, keep_row_numbers)
         self.names = self.layout.names
-        self._blocks = chain(seen, source)
-        if self.layout.width > MOST_COLUMNS:
-            raise InputError(
-                f"{path} has {self.layout.width:,} columns, above the limit of {MOST_COLUMNS:,}; "
-                "keep those that you need"
-            )
+        check_width(path, self.layout.width)
         # A chromosome's name never starts with #, but another first cell may: #ff0000.
         self._hash_may_be_data = bool(self.names and role_of(self.names[0]) != "chrom")
 
@@ -211,6 +212,14 @@ class DelimitedFile:
         raise InputError(
             f"{self.path}, line {line}: {len(cells)} field{'s' * (len(cells) != 1)} where "
             f"{needed} are expected; correct or remove the line"
+        )
+
+
+def check_width(path: str, width: int) -> None:
+    if width > MOST_COLUMNS:
+        raise InputError(
+            f"{path} has {width:,} columns, above the limit of {MOST_COLUMNS:,}; "
+            "keep those that you need"
         )
 
 

@@ -8,22 +8,35 @@ from pathlib import Path
 import numpy as np
 
 from bayesmeth._data import names
-from bayesmeth._data.formats import BY_NAME, FORMAT_NAMES, FORMATS, TABLE, Format, dackel_context
+from bayesmeth._data.formats import (
+    BY_NAME,
+    FORMAT_NAMES,
+    FORMATS,
+    TABLE,
+    Format,
+    dackel_context,
+    spans,
+)
 from bayesmeth._data.numerals import is_number
+from bayesmeth._data.roles import NAME_THE_COLUMNS
 from bayesmeth._data.rows import Rows
 from bayesmeth._errors import InputError, suggest
 
 HEAD_ROWS = 200
+_NANOPOLISH = "calledsites|singroup$|groupsequence|methylatedfrequency"
 _LONGEST_SITE = 3  # bases, of a merged CHG
 
 _LOOKS: dict[str, Callable[[str], object]] = {
     "strand": lambda cell: names.strand_of(cell) and not is_number(cell) or cell in names.NO_STRAND,
     "base": re.compile("[CG]").fullmatch,
-    "context": re.compile("C[pP]?G|CH[GH]|C[NH]{1,2}|--|Unknown", re.I).fullmatch,
+    "context": re.compile("(Cp?G|C[HXC]G|C[NH]{1,2}|N)x?|--|Unknown", re.I).fullmatch,
     "bases": re.compile("[ACGTHN]*", re.I).fullmatch,
     "window": re.compile("[ACGTHN]+", re.I).fullmatch,
     "code": re.compile(r"([-mhfcCgebTUaAoGnN]|[0-9]{5,6})(,.*)?").fullmatch,
     "modification": re.compile(r"\d[a-z]+[ACGTU]|mod[ACGT]|Xao").fullmatch,
+    "haplotype": re.compile(r"total|combined|hap\d+", re.I).fullmatch,
+    "sequence": re.compile("[ACGTMN]{5,}|split-group", re.I).fullmatch,
+    "strands": re.compile(r"C:.+,G:.+").fullmatch,
     "chrom": bool,
     "_": lambda _: True,
 }
@@ -64,15 +77,15 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
         if rows.unit != "line" or "pos" in roles and "methylated" in roles:
             return Reading(None, {})
     head = rows.head(HEAD_ROWS)
-    cells = [[cell.strip() for cell in head.text(i).to_pylist()] for i in range(len(rows.columns))]
+    cells = _cells(head)
     # R and pandas make up names for a file that had none.
     named = header and not all(re.fullmatch(r"[VX]?\d+", name) for name in header)
     for entry in FORMATS:
-        roles_in_order = entry.roles(len(cells))
         allowed = entry.by_shape and (entry.distinctive or not named)
-        if not (allowed and roles_in_order and _look_like(cells, roles_in_order)):
+        alike = [roles for roles in entry.layouts(len(cells)) if _look_like(cells, roles)]
+        if not (allowed and alike) or ("end" in alike[0] and not _are_short_intervals(head)):
             continue
-        if "end" in roles_in_order and not _are_short_intervals(head):
+        if not entry.fits(rows.head(50 * HEAD_ROWS)):
             continue
         if entry.name == "bismark_cov":
             if header and named and not _names_fit_coverage(header):
@@ -84,12 +97,16 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
     raise InputError(f"{rows.path} {_why_unreadable(head, cells)}")
 
 
+def _cells(head: Rows) -> list[list[str]]:
+    return [[cell.strip() for cell in head.text(i).to_pylist()] for i in range(len(head.columns))]
+
+
 def _as_told(rows: Rows, header: tuple[str, ...] | None, wanted: str) -> Reading:
     if wanted != TABLE:
         entry = BY_NAME[wanted]
         return (_by_header(entry, header) if header else None) or _by_position(entry, rows)
     if not header:
-        raise InputError(f"{rows.path} has no header; add one, or pass another --format")
+        raise InputError(f"{rows.path} has no header; add one, or {NAME_THE_COLUMNS}")
     return Reading(None, {})
 
 
@@ -111,12 +128,16 @@ def _by_header(entry: Format, header: tuple[str, ...]) -> Reading | None:
     # Only in allc's own order do names as common as `context` and `mc` make `methylated` a verdict.
     if entry.name == "allc" and "mcclass" not in keys and list(roles.values()) != [*range(7)]:
         return None
+    # A table of the same usual names, but with none of nanopolish's own, counts from 1.
+    if entry.name == "nanopolish" and not any(re.search(_NANOPOLISH, k) for k in keys):
+        return None
     return Reading(entry, roles, own)
 
 
 def _by_position(entry: Format, rows: Rows, remark: str = "") -> Reading:
     width = len(rows.columns)
-    roles = entry.roles(width)
+    cells = _cells(rows.head(HEAD_ROWS))
+    roles = max(entry.layouts(width), key=lambda roles: _look_like(cells, roles), default=None)
     if roles is None or ("unmethylated" in roles and "methylated" not in roles):
         raise InputError(
             f"{rows.path} has {width} columns, which does not fit --format {entry.name}; "
@@ -137,14 +158,9 @@ def _is_numeric(cell: str) -> bool:
     return is_number(cell) or cell.lstrip("-").lower() in ("na", "nan")
 
 
-def _spans(rows: Rows) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return rows.parse(2, whole=True)[0] - rows.parse(1, whole=True)[0]
-
-
 def _are_short_intervals(rows: Rows) -> bool:
-    spans = _spans(rows)
-    return 2 * int(np.sum((spans >= 0) & (spans <= _LONGEST_SITE))) >= len(rows)
+    span = spans(rows)
+    return 2 * int(np.sum((span >= 0) & (span <= _LONGEST_SITE))) >= len(rows)
 
 
 def _names_fit_coverage(header: tuple[str, ...]) -> bool:
@@ -157,7 +173,7 @@ def _names_fit_coverage(header: tuple[str, ...]) -> bool:
 def _six_columns(rows: Rows, percentages: list[str]) -> Reading:
     """Four outputs share these columns, and differ by one in where they start to count."""
     head = rows.head(HEAD_ROWS)
-    span = np.nanmedian(_spans(head))
+    span = np.nanmedian(spans(head))
     if span < 0.75:
         return _by_position(BY_NAME["bismark_cov"], rows)
     if any(dackel_context(track) for _, track in rows.tracks):
@@ -180,9 +196,9 @@ def _decimals(number: str) -> int:
 
 def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
     if len(cells) == 4 and _look_like(cells, ["chrom", "n", "n", "n"]):
-        spans = _spans(head)
-        short = np.all(spans > 0) and np.median(spans) <= _LONGEST_SITE
-        if head.tracks or np.all(spans == 0) or short:
+        span = spans(head)
+        short = np.all(span > 0) and np.median(span) <= _LONGEST_SITE
+        if head.tracks or np.all(span == 0) or short:
             return (
                 "is a bedGraph with one value a site and no read counts, which a binomial model "
                 "needs; give Bismark's .cov file beside it, or MethylDackel's default output"
@@ -195,10 +211,11 @@ def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
     if len(cells) == 9 and _look_like(cells[3:7], ["n", "n", "_", "strand"]):
         return "looks like GFF or GTF, not counts; pass it with --annotation"
     if len(cells) >= 3 and _look_like(cells[:3], ["chrom", "n", "n"]):
-        spans = _spans(head)
-        if np.all(spans > 0) and np.median(spans) > _LONGEST_SITE:
+        span = spans(head)
+        if np.all(span > 0) and np.median(span) > _LONGEST_SITE:
             return "looks like a BED of intervals, not counts of sites; pass it with --annotation"
+    example = {5: "chrom,start,_,methylated,unmethylated"}.get(len(cells))
     return (
         f"has {len(cells)} column{'s' * (len(cells) > 1)}, no header and no known format; add a "
-        "header such as chrom, pos, methylated, total, or pass --format"
+        f"header, or {NAME_THE_COLUMNS}{f', as in --columns {example}' * bool(example)}"
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmeth._data import bedmethyl
 from bayesmeth._data.names import context_of, relabel
-from bayesmeth._data.roles import Columns, Roles, standard_columns
+from bayesmeth._data.roles import NAME_THE_COLUMNS, Columns, Roles, standard_columns
 from bayesmeth._data.rows import Rows
 
 
@@ -18,20 +18,82 @@ class Format:
     name: str
     title: str
     # A role for each column. `n` is a number and `_` anything, both unused; those after a bar may
-    # be absent.
+    # be absent. Semicolons part the layouts of a format that has several.
     columns: str
     # How the format is recognised: by the look of its cells, or by a header with these names.
     by_shape: bool = True
     header: Mapping[str, str] = field(default_factory=dict)
     # Its cells are proof enough even under a header of unknown names.
     distinctive: bool = False
+    # What its first rows must show besides the look of each column.
+    fits: Callable[[Rows], bool] = lambda _: True
     read: Callable[[Rows, Roles], Columns] = standard_columns
 
-    def roles(self, width: int) -> list[str] | None:
-        """The roles of `width` columns, if the format can have that many."""
-        needed, _, optional = (part.split() for part in self.columns.partition("|"))
-        roles = needed + optional
-        return roles[:width] if len(needed) <= width <= len(roles) else None
+    def layouts(self, width: int) -> list[list[str]]:
+        """The roles of `width` columns, in each layout that can have that many."""
+        return [
+            roles[:width]
+            for layout in self.columns.split(";")
+            if len(layout.partition("|")[0].split()) <= width
+            and width <= len(roles := layout.replace("|", "").split())
+        ]
+
+
+def spans(rows: Rows) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return rows.parse(2, whole=True)[0] - rows.parse(1, whole=True)[0]
+
+
+def _has_fractions(rows: Rows) -> bool:
+    """Whether a BED's fourth column is a share of the reads in its fifth, to two decimals."""
+    fraction, total = rows.parse(3)[0], rows.parse(4, whole=True)[0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        reads = fraction * total
+        wrong = (fraction > 1) | (abs(reads - np.round(reads)) > 0.0051 * total)
+    # A bare 1 beside a depth of 9 could as well be one methylated read.
+    decimals = any(re.search("[.,][0-9]", cell) for cell in rows.text(3).to_pylist())
+    is_clear = decimals or not np.any((fraction > 0) & (total != 1))
+    return bool(is_clear and wrong.mean() < 0.1 and np.median(spans(rows)) > 0)
+
+
+def _is_biscuit(rows: Rows) -> bool:
+    three_decimals = all(len(cell) in (1, 5) and cell not in "01" for cell in _cells(rows, 3))
+    return len(rows.columns) > 5 or (three_decimals and _has_fractions(rows))
+
+
+def _is_cpg_bed(rows: Rows) -> bool:
+    methylated, total = (rows.parse(column, whole=True)[0] for column in (3, 4))
+    with np.errstate(invalid="ignore"):
+        counts = (methylated % 1 == 0) & (methylated <= total)
+    return bool(np.median(spans(rows)) == 2 and counts.all() and methylated.max() > 1)
+
+
+def _cells(rows: Rows, column: int) -> list[str]:
+    return [cell.strip() for cell in rows.text(column).to_pylist()]
+
+
+def _is_hisat_3n(rows: Rows) -> bool:
+    """Each count follows as many base qualities."""
+    return all(
+        np.mean([*map(len, _cells(rows, column))] == rows.parse(column + 1)[0]) > 0.5
+        for column in (3, 5)
+    )
+
+
+def _read_nanopolish(rows: Rows, roles: Roles) -> Columns:
+    """A read gives one call for a group of near CpGs, which the table counts once for each CpG."""
+    columns = standard_columns(rows, roles)
+    size = rows.whole(roles["motifs"], "the size of the group", 1) if "motifs" in roles else 1
+    rows.require(
+        (columns["methylated"] % size == 0) & (columns["total"] % size == 0),
+        lambda _: f"the counts are no multiples of the group's size; {NAME_THE_COLUMNS}",
+    )
+    return columns | {name: columns[name] // size for name in ("methylated", "total")}
+
+
+def _read_cpgs(rows: Rows, roles: Roles) -> Columns:
+    context = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), ["CG"])
+    return standard_columns(rows, roles) | {"context": context}
 
 
 def dackel_context(track: str) -> str | None:
@@ -59,6 +121,7 @@ def _read_methylkit(rows: Rows, roles: Roles) -> Columns:
 
 
 _SIX = "end percent methylated unmethylated"
+_FROM_FRACTIONS = "0-based, with counts rounded from fractions"
 _BED9 = "chrom start end {name} n strand n n _"
 
 # Where several fit a file, the first is taken.
@@ -94,14 +157,14 @@ FORMATS = (
     Format(
         "cgmap",
         "CGmap, 1-based",
-        "chrom base pos context _ level methylated total",
+        "chrom base pos context _ fraction methylated total",
         header={
             "chr": "chrom",
             "nuc": "base",
             "pos": "pos",
             "cont": "context",
             "dinuc": "_",
-            "meth": "level",
+            "meth": "fraction",
             "mc": "methylated",
             "nc": "total",
         },
@@ -147,6 +210,7 @@ FORMATS = (
         "modkit bedMethyl, 0-based",
         _BED9.format(name="code") + " total percent | methylated n n n n n n",
         distinctive=True,
+        fits=bedmethyl.is_modkit,
         read=bedmethyl.read_modkit,
     ),
     Format(
@@ -154,6 +218,7 @@ FORMATS = (
         "modbam2bed bedMethyl, 0-based, without filtered reads",
         _BED9.format(name="modification") + " depth percent | unmethylated methylated n n other",
         distinctive=True,
+        fits=bedmethyl.is_modbam2bed,
         read=bedmethyl.read_modbam2bed,
     ),
     Format(
@@ -168,6 +233,75 @@ FORMATS = (
         _BED9.format(name="_") + " total percent bases _ n",
         distinctive=True,
         read=bedmethyl.read_gembs,
+    ),
+    Format(
+        "pb_cpg_tools",
+        "a pb-CpG-tools BED, 0-based",
+        "chrom start end n haplotype total methylated n | _ _",
+        header={
+            "chrom|chr": "chrom",
+            "begin|start": "start",
+            "cov|coverage": "total",
+            "estmodcount|modcount": "methylated",
+            "end|modscore|type|estunmodcount|unmodcount|discretizedmodscore|": "_",
+            "avgmodscore|avgunmodscore|": "_",
+        },
+        distinctive=True,
+        read=_read_cpgs,
+    ),
+    Format(
+        "nanopolish",
+        "a nanopolish frequency table, 0-based, with each group of CpGs as one site",
+        "chrom start n motifs total methylated fraction sequence",
+        header={
+            "chromosome|chrom|chr": "chrom",
+            "start": "start",
+            "nummotifsingroup|numcpgsingroup|": "motifs",
+            "calledsites|total|coverage|cov": "total",
+            "calledsitesmethylated|methylated": "methylated",
+            "end|methylatedfrequency|groupsequence|": "_",
+        },
+        read=_read_nanopolish,
+    ),
+    Format(
+        "hisat_3n",
+        "a HISAT-3N table, 1-based, with unconverted reads as methylated",
+        "chrom pos strand _ unmethylated _ methylated",
+        header={
+            "ref": "chrom",
+            "pos": "pos",
+            "strand": "strand",
+            "convertedbasecount": "unmethylated",
+            "unconvertedbasecount": "methylated",
+            "convertedbasequalities|unconvertedbasequalities|": "_",
+        },
+        fits=_is_hisat_3n,
+    ),
+    Format(
+        "dnmtools",
+        f"dnmtools counts, {_FROM_FRACTIONS}",
+        "chrom start strand context fraction total",
+    ),
+    Format(
+        "biscuit",
+        f"a BISCUIT BED, {_FROM_FRACTIONS}",
+        # From vcf2bed, plain and with -e; from mergecg; and each with -c.
+        "chrom start end fraction total; chrom start end base _ _ window fraction total;"
+        f"chrom start end fraction total strands; chrom start {_SIX} | strands;"
+        "chrom start end base _ _ window percent methylated unmethylated",
+        fits=_is_biscuit,
+    ),
+    Format(
+        "modkit_bedgraph",
+        f"a bedGraph of fractions and depths, as modkit writes, {_FROM_FRACTIONS}",
+        "chrom start end fraction total",
+        fits=_has_fractions,
+    ),
+    Format(
+        "cpg_bed",
+        "a BED of whole CpGs, 0-based, with methylated and then total reads",
+        "chrom start end methylated total",
+        fits=_is_cpg_bed,
     ),
     Format(
         "dss",

@@ -5,29 +5,29 @@ from typing import Any
 import pandas as pd
 
 from bayesmeth._data.annotate import Annotations, annotate, can_annotate
-from bayesmeth._data.read import FilePath, read_sites
+from bayesmeth._data.read import FilePath, gathered, iter_chunks
 from bayesmeth._data.selection import Choice, Selection
 
 
 def load_sites(
     path: FilePath,
     *,
-    format: str | None = None,
-    region: Choice = None,
     context: Choice = None,
     annotation: Annotations = None,
     fasta: FilePath | None = None,
     genes: FilePath | None = None,
     covariates: bool = True,
+    **options: Any,
 ) -> pd.DataFrame:
     """`context` selects last: a reference may supply it, and distances must not depend on it.
 
     Sites are annotated if a file asks for it, or if `covariates` does and they have positions.
+    `options` are the other keywords of `read_sites`.
     """
     if not (annotation or fasta or genes or covariates):
-        return read_sites(path, format=format, region=region, context=context)
+        return gathered(list(iter_chunks(path, context=context, **options)))
     Selection(context=context)  # A mistake in it should not wait for the reading.
-    sites = read_sites(path, format=format, region=region)
+    sites = gathered(list(iter_chunks(path, **options)))
     return complete(sites, context=context, annotation=annotation or None, fasta=fasta, genes=genes)
 
 

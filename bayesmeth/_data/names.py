@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 CONTEXTS = ("CG", "CHG", "CHH")
+UNKNOWN = "unknown"
 
 _ALIASES = {
     "chrom": "chr chromosome seqnames seqname seqid contig",
@@ -18,7 +19,7 @@ _ALIASES = {
     "strand": "",
     "context": "mcclass ccontext",
     "trinucleotide": "trinucleotidecontext",
-    "start": "chromstart",
+    "start": "chromstart begin",
     "end": "chromend stop",
     "width": "",
     "gene": "geneid genename locus",
@@ -100,7 +101,8 @@ def strand_of(label: str) -> str | None:
 
 def context_of(label: str) -> str | None:
     """CG, CHG or CHH, from that name or from the bases that start at the cytosine."""
-    bases = label.upper().replace("P", "")
+    # dnmtools writes CXG for CAG and CTG, and adds an x where the sample may have a variant.
+    bases = label.removesuffix("x").upper().replace("P", "").replace("CXG", "CHG")
     if not re.fullmatch("C[ACGTHN]+", bases):
         return None
     if bases[1] == "G":

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from bayesmeth._data.delimited import DelimitedFile
+from bayesmeth._data.delimited import DelimitedFile, check_width
 from bayesmeth._data.rows import Rows
 from bayesmeth._errors import InputError
 
@@ -26,6 +26,7 @@ class ParquetFile:
             self._file = parquet.ParquetFile(pa.OSFile(path))
             names = self._file.schema_arrow.names
         self._kept = [i for i, name in enumerate(names) if not name.startswith("__index_level_")]
+        check_width(path, len(self._kept))
         self.names = tuple(names[index].strip() for index in self._kept)
 
     def __iter__(self) -> Iterator[Rows]:

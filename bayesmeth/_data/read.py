@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayesmeth._data.bedmethyl import Modkit
+from bayesmeth._data.bedmethyl import modification_named, one_modification
+from bayesmeth._data.checks import Repeats, warn_if_no_counts, warn_of_spellings
 from bayesmeth._data.detect import Reading, detect, format_named
 from bayesmeth._data.formats import TABLE
 from bayesmeth._data.parquet import open_table
 from bayesmeth._data.roles import Columns, check_level
 from bayesmeth._data.rows import Rows
 from bayesmeth._data.selection import Choice, Selection
-from bayesmeth._data.table import STANDARD, Table, column_names, infer
+from bayesmeth._data.table import STANDARD, ColumnNames, Table, column_names, infer, parse_columns
 from bayesmeth._errors import InputError, warn
 
 FilePath = str | os.PathLike[str]
@@ -29,6 +30,8 @@ def read_sites(
     format: str | None = None,
     region: str | Sequence[str] | None = None,
     context: str | Sequence[str] | None = None,
+    columns: ColumnNames = None,
+    modification: str | None = None,
 ) -> pd.DataFrame:
     """Read a methylation caller's output, or any CSV, TSV or Parquet table.
 
@@ -40,6 +43,12 @@ def read_sites(
         Keep "chr1" or "chr1:1000-2000" (1-based, both ends included), or a list of such.
     context
         Keep "CG", "CHG" or "CHH", or a list of them.
+    columns
+        What the columns of any other table hold: in order, as in "chrom,start,_,fraction,total",
+        or by name or number, as in ``{"methylated": "M", "total": 6}``. `pos` counts from 1 and
+        `start` from 0.
+    modification
+        Whose rows to take from a bedMethyl file: "5mC" by default, or "5hmC", or modkit's code.
 
     Returns
     -------
@@ -47,7 +56,21 @@ def read_sites(
     `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps all its
     columns. ``attrs["description"]`` says how the file was read.
     """
-    return concatenate(list(iter_chunks(path, format=format, region=region, context=context)))
+    options: dict[str, Any] = {"format": format, "columns": columns, "modification": modification}
+    sites = gathered(list(iter_chunks(path, region=region, context=context, **options)))
+    if "chrom" in sites and not format:
+        warn_if_no_counts(sites)
+    return sites
+
+
+def gathered(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """All the chunks of a file as one table, checked as a whole."""
+    sites, repeats = concatenate(chunks), Repeats()
+    repeats.add(sites)
+    repeats.warn(sites.attrs["path"])
+    if "chrom" in sites:
+        warn_of_spellings(sites["chrom"].cat.categories, sites.attrs["path"])
+    return sites
 
 
 def concatenate(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -64,7 +87,13 @@ def concatenate(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def iter_chunks(
-    path: FilePath, *, format: str | None = None, region: Choice = None, context: Choice = None
+    path: FilePath,
+    *,
+    format: str | None = None,
+    region: Choice = None,
+    context: Choice = None,
+    columns: ColumnNames = None,
+    modification: str | None = None,
 ) -> Iterator[pd.DataFrame]:
     """The sites of `read_sites`, a few megabytes of the file at a time; at least one chunk.
 
@@ -75,26 +104,38 @@ def iter_chunks(
     path = as_path(path)
     selection = Selection(region, context)
     wanted = None if format is None else format_named(format)
+    told = parse_columns(columns)
+    if told and wanted not in (None, TABLE):
+        raise InputError("--columns and --format each say how to read the file; keep one")
+    modification = None if modification is None else modification_named(modification)
     file = open_table(path)
     source = iter(file)
     first = next(source, None)
     if first is None:
         raise InputError(f"{path} has a header but no rows; give a table with at least one")
-    reading = detect(first, file.names, wanted)
+    reading = Reading(None, {}) if told else detect(first, file.names, wanted)
     entry = reading.format
-    table = None if entry else Table(first, file.names or (), aliases=wanted is None)
-    modkit = Modkit() if entry and entry.name == "modkit" else None
+    table = None if entry else Table(first, file.names, told, aliases=wanted is None)
+    source, notes = chain([first], source), dict[str, str]()
+    if entry and entry.name in ("modkit", "modbam2bed"):
+        source = one_modification(source, modification, entry.name == "modkit", notes)
+    elif modification not in (None, "5mC"):
+        raise InputError(
+            f"{path} does not tell modifications apart, as the bedMethyl of modkit does; "
+            "leave out --modification"
+        )
     options = {"format": wanted, "region": selection.region, "context": selection.context}
+    options |= {"columns": told, "modification": modification}  # type: ignore[dict-item]
 
     def attrs() -> dict[str, Any]:
         remarks = [
             *(table.remarks if table else [reading.remark]),
-            *(modkit.remarks(path) if modkit else []),
+            *notes.values(),
             *file.remarks,
             *selection.remarks,
         ]
         detail = "; ".join(filter(None, remarks))
-        title = entry.title if entry else "a table with a header"
+        title = entry.title if entry else "a table" + " with a header" * bool(file.names)
         return {
             "path": path,
             "format": entry.name if entry else TABLE,
@@ -103,22 +144,19 @@ def iter_chunks(
         }
 
     has_both = not wanted and "methylated" in reading.roles
-    level = reading.roles.get("percent", reading.roles.get("level")) if has_both else None
+    level = reading.roles.get("percent", reading.roles.get("fraction")) if has_both else None
     found = False
-    for rows in chain([first], source):
-        rows = modkit.choose(rows) if modkit else rows
-        if not len(rows):
-            continue
+    for rows in source:
         try:
-            columns = table.read(rows) if table else _caller_columns(rows, reading, file.names)
+            read = table.read(rows) if table else _caller_columns(rows, reading, file.names)
         except pa.ArrowException:
             raise InputError(
                 f"{path} has a column whose type cannot be read; keep to numbers and text"
             ) from None
-        if entry and level is not None and (doubt := check_level(rows, level, columns, entry.name)):
+        if entry and level is not None and (doubt := check_level(rows, level, read, entry.name)):
             warn(doubt)
             level = None  # Once is enough.
-        compact = {name: _compact(column) for name, column in columns.items()}
+        compact = {name: _compact(column) for name, column in read.items()}
         chunk = pd.DataFrame(compact, pd.Index(rows.lines, name=rows.unit), copy=False)
         chunk = selection.apply(chunk, path)
         if len(chunk):
@@ -126,7 +164,6 @@ def iter_chunks(
             chunk.attrs = attrs()
             yield chunk
     if not found:
-        attrs()  # A modkit file without 5mC has its own refusal.
         raise selection.nothing_left(path)
 
 

@@ -1,6 +1,5 @@
 """What the reference genome says of the sites: whether they fit it, their context, their gaps."""
 
-from collections import Counter
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,11 +9,14 @@ import pandas as pd
 from bayesmeth._data import names
 from bayesmeth._data.fasta import read_fasta
 from bayesmeth._data.positions import Positions
+from bayesmeth._data.source import describe
 from bayesmeth._data.spacing import distance_to_previous
 from bayesmeth._errors import InputError, warn
 
 MOST_UNCOVERED = 100_000_000
 _MUST_FIT = 0.9  # the share of sites that must lie on a cytosine: variants explain a few
+# Callers that report a cytosine wherever a read has one, also through a mismatch.
+_FROM_READS = ("modkit", "modkit_bedgraph")
 _RARE_CONTEXT = 0.02  # a context below this share of the sites was not called
 _C, _G, _N = b"CGN"
 _TRIPLETS = ["C" + "".join(pair) for pair in product("ACGTN", repeat=2)]
@@ -29,23 +31,23 @@ _FORWARD[list(b"ACGT")] = _REVERSE[list(b"TGCA")] = range(4)
 class Comparison:
     """`strand`, `context`, `trinucleotide` and `DIST` of each site, and of those not listed."""
 
+    kept: np.ndarray  # which sites are in `listed`
     listed: pd.DataFrame
     uncovered: pd.DataFrame | None
 
 
 def compare(
-    positions: Positions, strand: np.ndarray, path: str, source: str, uncovered: bool
+    sites: pd.DataFrame, positions: Positions, strand: np.ndarray, path: str, uncovered: bool
 ) -> Comparison:
-    """`strand` is 1, -1 or 0 where unknown. `source` names the sites' file in messages."""
+    """`strand` is 1, -1 or 0 where unknown."""
     keys = {names.chromosome_key(chrom) for chrom in positions.rows}
     read = dict(read_fasta(path, lambda name: names.chromosome_key(name) in keys))
     sequences = {chrom: read[name] for chrom, name in positions.match(read, path).items()}
 
-    tally: Counter[str] = Counter()
-    for chrom, bases in sequences.items():
-        rows = positions.rows[chrom]
-        tally.update(_fit(bases, positions.pos[rows], strand[rows]))
-    _judge(tally, path, source)
+    kept = ~_check(sites, positions, strand, sequences, path)
+    if not kept.all():
+        positions, strand = Positions(positions.chrom[kept], positions.pos[kept]), strand[kept]
+        sequences = {name: bases for name, bases in sequences.items() if name in positions.rows}
 
     found = np.zeros(len(strand), np.int8)
     triplet = np.full(len(strand), -1, np.int8)
@@ -60,8 +62,8 @@ def compare(
     found[contradicted], triplet[contradicted] = 0, -1
     listed = _frame(found, triplet, distance)
     if not uncovered:
-        return Comparison(listed, None)
-    return Comparison(listed, _uncovered(positions, sequences, found, triplet, path))
+        return Comparison(kept, listed, None)
+    return Comparison(kept, listed, _uncovered(positions, sequences, found, triplet, path))
 
 
 def _uncovered(
@@ -138,43 +140,66 @@ def _frame(sign: np.ndarray, triplet: np.ndarray, distance: np.ndarray) -> pd.Da
     )
 
 
-def _fit(bases: np.ndarray, pos: np.ndarray, strand: np.ndarray) -> dict[str, int]:
-    """How many sites lie on a cytosine of their strand, as they are and moved by one."""
-    tally = {"sites": len(pos), "beyond": int(np.sum(pos > len(bases)))}
-    known = _at(bases, pos) != _N
-    pos, strand = pos[known], strand[known]
-    signs = {shift: _strand_at(bases, pos + shift) for shift in (-1, 0, 1)}
-    for shift, sign in signs.items():
-        tally[f"{shift:+d}"] = int(np.sum(np.where(strand == 0, sign != 0, sign == strand)))
-    on_the_g = (strand == 0) & (signs[0] < 0) & (signs[-1] > 0)
-    return tally | {"known": len(pos), "G of a CpG": int(on_the_g.sum())}
-
-
-def _judge(tally: Counter[str], path: str, source: str) -> None:
-    known, beyond, fitting = tally["known"], tally["beyond"], tally["+0"]
-    if beyond > (1 - _MUST_FIT) * tally["sites"] or not known:
+def _check(
+    sites: pd.DataFrame,
+    positions: Positions,
+    strand: np.ndarray,
+    sequences: dict[str, np.ndarray],
+    path: str,
+) -> np.ndarray:
+    """Refuse a reference that the sites do not fit. Returns the stray rows, which are to go."""
+    source = describe(sites)
+    if (other := sites.attrs.get("options", {}).get("modification")) in ("6mA", "A"):
+        raise InputError(f"--fasta describes cytosines, so it cannot serve {other}; leave it out")
+    inside, known, on_the_g = np.zeros((3, len(strand)), bool)
+    fits = np.zeros((3, len(strand)), bool)  # as they are, one higher, and one lower
+    for chrom, bases in sequences.items():
+        rows = positions.rows[chrom]
+        pos, sign = positions.pos[rows], strand[rows]
+        inside[rows], known[rows] = pos <= len(bases), _at(bases, pos) != _N
+        found = np.array([_strand_at(bases, pos + shift) for shift in (0, 1, -1)])
+        fits[:, rows] = np.where(sign == 0, found != 0, found == sign) & known[rows]
+        on_the_g[rows] = (sign == 0) & (found[0] < 0) & (found[2] > 0)
+    n_sites, n_known = sum(len(positions.rows[chrom]) for chrom in sequences), known.sum()
+    beyond = n_sites - inside.sum()
+    if beyond > (1 - _MUST_FIT) * n_sites or not n_known:
         raise InputError(
-            f"{tally['sites'] - known:,} of {tally['sites']:,} sites of {source} lie past the end "
+            f"{n_sites - n_known:,} of {n_sites:,} sites of {source} lie past the end "
             f"of {path} or on N; give the reference that the reads were mapped to, or use --region"
         )
-    shift = max(("+1", "-1"), key=tally.__getitem__)
     # Merged CpGs that are one too high all land on the G, a cytosine of the other strand.
-    if known >= 20 and tally["G of a CpG"] > _MUST_FIT * known:
-        shift, fitting = "-1", fitting - tally["G of a CpG"]
-    if fitting < _MUST_FIT * known <= tally[shift]:
-        advice = "add 1 to" if shift == "+1" else "subtract 1 from"
+    if n_known >= 20 and on_the_g.sum() > _MUST_FIT * n_known:
+        fits[0] &= ~on_the_g
+        fits[1] = False
+    fitting, higher, lower = fits.sum(axis=1)
+    stray, sites_fit = known & ~fits[0], fitting >= _MUST_FIT * n_known
+    reads = np.ones(len(strand))
+    if "total" in sites and sites["total"].dtype.kind in "iuf":
+        reads = sites["total"].to_numpy(float, na_value=0)
+    # Mismatches make many rows of few reads. The cap keeps a few deep sites from outvoting all.
+    weight = np.minimum(reads, np.quantile(reads[known], _MUST_FIT))
+    if not sites_fit and weight[fits[0]].sum() <= _MUST_FIT * weight[known].sum():
+        if (moved := max(higher, lower)) >= _MUST_FIT * n_known:
+            advice = "add 1 to" if higher >= lower else "subtract 1 from"
+            raise InputError(
+                f"the positions of {source} are off by one: {fitting:,} of {n_known:,} lie on a "
+                f"cytosine of {path}, and {moved:,} would if moved; {advice} every position, or "
+                "name it in --columns as pos if it counts from 1 and as start if from 0"
+            )
         raise InputError(
-            f"the positions of {source} are off by one: {fitting:,} of {known:,} lie on a cytosine "
-            f"of {path}, and {tally[shift]:,} would if moved; {advice} every position, or name "
-            "the right --format"
-        )
-    if fitting < _MUST_FIT * known:
-        raise InputError(
-            f"only {fitting:,} of {known:,} sites of {source} lie on a cytosine of {path}; give "
+            f"only {fitting:,} of {n_known:,} sites of {source} lie on a cytosine of {path}; give "
             "the reference that the reads were mapped to"
         )
-    if misfits := known - fitting + beyond:
+    dropped = stray & (not sites_fit or sites.attrs.get("format") in _FROM_READS)
+    if dropped.any():
         warn(
-            f"{misfits:,} of {tally['sites']:,} sites are not on a cytosine of {path} "
+            f"{dropped.sum():,} of {n_sites:,} rows on {names.listing(sequences)} are dropped, "
+            f"with {reads[dropped].sum():,.0f} of {reads.sum():,.0f} reads: they are not on a "
+            f"cytosine of {path}, as happens where a read has a mismatch"
+        )
+    if misfits := (stray & ~dropped).sum() + beyond:
+        warn(
+            f"{misfits:,} of {n_sites:,} sites are not on a cytosine of {path} "
             f"({beyond:,} lie past its end); they are kept as the file gives them"
         )
+    return dropped

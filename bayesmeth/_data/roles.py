@@ -9,27 +9,32 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._data import names
-from bayesmeth._data.rows import Rows
+from bayesmeth._data.rows import LARGEST_WHOLE, Rows
 from bayesmeth._errors import InputError
 
 Columns = dict[str, Any]
 Roles = Mapping[str, int]
 
-_BASES = re.compile("[ACGTNRYKMSWBDHVX]*|CpG|CpHpG|CpHpH|[-.]+|unknown", re.IGNORECASE)
+_BASES = re.compile("[ACGTNRYKMSWBDHVX]*|CpGx?|CpHpG|CpHpH|[-.]+|unknown", re.IGNORECASE)
 _COMPLEMENT = str.maketrans("ACGTacgt", "TGCAtgca")
 _STRAND_OF_BASE = {"C": "+", "c": "+", "G": "-", "g": "-"}
 # MethylDackel and gemBS cut percentages down to whole numbers.
 _PERCENT_SLACK = 1.001
+NAME_THE_COLUMNS = (
+    "say what each column holds with --columns, in the words chrom, pos (counted from 1) or start "
+    "(from 0), methylated, unmethylated, total, fraction, percent, and _ for any other"
+)
 
 
 def standard_columns(rows: Rows, roles: Roles, reads: Columns | None = None) -> Columns:
-    """`start` is a 0-based `pos`; `percent` stands in for `methylated` if that is absent."""
+    """`start` is a 0-based `pos`; a level stands in for `methylated` if that is absent."""
     chrom = rows.chromosomes(roles["chrom"])
     rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     if "pos" in roles:
         pos = rows.whole(roles["pos"], "the position")
         rows.require(
-            pos > 0, lambda _: "position 0 in a format that counts from 1; add 1 to every position"
+            pos > 0,
+            lambda _: f"position 0 in a format that counts from 1; {NAME_THE_COLUMNS}",
         )
     else:
         pos = rows.whole(roles["start"], "the start") + 1
@@ -57,10 +62,10 @@ def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
         return rows.whole(roles[role], role, optional=optional)
 
     if "methylated" not in roles:
-        total = count("total")
-        return from_percent(rows, roles["percent"], total)
+        return from_level(rows, roles, count("total"))
     methylated = count("methylated")
     total = count("total") if "total" in roles else methylated + count("unmethylated")
+    rows.require(~(total > LARGEST_WHOLE), lambda _: "over 1e15 reads in all; correct the counts")
     rows.require(
         ~(methylated > total),
         lambda row: (
@@ -71,25 +76,31 @@ def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
     return {"methylated": methylated, "total": total}
 
 
-def from_percent(rows: Rows, column: int, total: np.ndarray) -> Columns:
-    reads = total * percentages(rows, column, total) / 100
+def from_level(rows: Rows, roles: Roles, total: np.ndarray) -> Columns:
+    """Counts from the total and a `fraction` or a `percent`."""
+    reads = total * percentages(rows, roles, total) / 100
+    if "percent" in roles:
+        rows.require(
+            ~((reads > 0) & (reads <= 0.25)),
+            lambda row: (
+                f"{rows.cell(roles['percent'], row)} percent of {total[row]} reads is under one "
+                "read; if the column holds fractions, call it fraction in --columns"
+            ),
+        )
+    return {"methylated": np.floor(reads + 0.5).astype(total.dtype), "total": total}
+
+
+def percentages(rows: Rows, roles: Roles, total: np.ndarray) -> np.ndarray:
+    role, top = ("percent", 100) if "percent" in roles else ("fraction", 1)
+    level = np.where(total > 0, rows.numbers(roles[role], f"the {role}"), 0)
     rows.require(
-        (reads == 0) | (reads > 0.25),
+        (level >= 0) & (level <= top),
         lambda row: (
-            f"{rows.cell(column, row)} percent of {total[row]} reads is under one read; if the "
-            "column holds fractions, multiply it by 100"
+            f"the {role} is {rows.cell(roles[role], row)}, not from 0 to {top}; correct it, or "
+            "name the columns with --columns"
         ),
     )
-    return {"methylated": np.floor(reads + 0.5).astype(np.int64), "total": total}
-
-
-def percentages(rows: Rows, column: int, total: np.ndarray) -> np.ndarray:
-    percent = np.where(total == 0, 0, rows.numbers(column, "the percentage"))
-    rows.require(
-        (percent >= 0) & (percent <= 100),
-        lambda row: f"the percentage is {rows.cell(column, row)}, not from 0 to 100; correct it",
-    )
-    return percent
+    return level * (100 / top)
 
 
 def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> str | None:
@@ -113,8 +124,8 @@ def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> 
     if 2 * wrong.sum() <= np.sum(wrong | (methylated > 0)):
         return f"{problem}; the counts are used"
     raise InputError(
-        f"{problem}; add a header that names the columns, or if the file is sure to be "
-        f"{format_name}, pass --format {format_name}"
+        f"{problem}; if the file is sure to be {format_name}, pass --format {format_name}; "
+        f"otherwise {NAME_THE_COLUMNS}"
     )
 
 

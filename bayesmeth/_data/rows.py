@@ -48,6 +48,10 @@ class Rows:
             self, columns=[c.filter(mask) for c in self.columns], lines=self.lines[chosen]
         )
 
+    def after(self, earlier: "Rows") -> "Rows":
+        columns = [pa.concat_arrays(p) for p in zip(earlier.columns, self.columns, strict=True)]
+        return replace(self, columns=columns, lines=np.append(earlier.lines, self.lines))
+
     def head(self, count: int) -> "Rows":
         return replace(self, columns=[c[:count] for c in self.columns], lines=self.lines[:count])
 

@@ -6,13 +6,43 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesmeth._data.checks import own_columns
 from bayesmeth._data.read import iter_chunks
-from bayesmeth._errors import InputError
+from bayesmeth._data.table import count_advice
+from bayesmeth._errors import InputError, suggest
+
+# What each column needs that a file may lack.
+_LABEL_OF = {"strand": "strand", "strd": "strand", "trinucleotide": "trinucleotide"}
+_LABEL_OF |= dict.fromkeys(("context", "cg", "chg"), "context")
+_FROM_ANNOTATION = ("GENE", "CODE", "INTRON", "PROMOTER", "TE", "CGI")
 
 
 def describe(sites: pd.DataFrame) -> str:
     """The file that `sites` was read from, or "the table"."""
     return str(sites.attrs.get("path", "the table"))
+
+
+def lacking(sites: pd.DataFrame, name: str) -> str:
+    """How to get a column that the sites do not have. Only what can work on them is advised."""
+    own, key = own_columns(sites), name.strip().casefold()
+    from_file, annotated = "options" in sites.attrs, "derived" in sites.attrs
+    if from_file and key in ("methylated", "total"):
+        return f"no read counts were found: {count_advice(own)}"
+    if from_file and "pos" not in own and key in ("pos", "strand_group"):
+        return "name the position with --columns pos=NAME, or start=NAME if it counts from 0"
+    if from_file and key == "chrom":
+        return "name the chromosome with --columns chrom=NAME"
+    if key == "strand_group":
+        return "bayesmeth.annotate derives it, given chrom and a whole pos of up to 1e15"
+    if {"chrom", "pos"} <= set(own):
+        if (label := _LABEL_OF.get(key)) and label not in own:
+            return f"it gives no {label}, so add --fasta with the reference, which supplies it"
+        if label and key != label and not annotated:
+            return f"bayesmeth.annotate derives it from {label!r}"
+        if name in _FROM_ANNOTATION:
+            return "it comes from an --annotation that has such features"
+    nearest = suggest(name, [*own, *sites.attrs.get("derived", ())])
+    return nearest if nearest.endswith("?") else suggest(name, own)
 
 
 def locate(sites: pd.DataFrame, row: int) -> str:

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.annotate import WHOLE, annotate, can_annotate
+from bayesmeth._data.annotate import annotate_part, can_annotate
+from bayesmeth._data.checks import Repeats, warn_of_spellings
 from bayesmeth._data.groups import (
     BAND_SITES,
     GROUP_SITES,
@@ -28,7 +29,7 @@ from bayesmeth._data.groups import (
 )
 from bayesmeth._data.kinds import Kind
 from bayesmeth._data.load import complete, with_selection
-from bayesmeth._data.read import FilePath, concatenate, iter_chunks, joined
+from bayesmeth._data.read import FilePath, concatenate, gathered, iter_chunks, joined
 from bayesmeth._data.selection import Choice, Selection
 from bayesmeth._errors import warn
 
@@ -86,23 +87,25 @@ class Spool(Table):
         self._kinds: dict[str, Any] = {}
         raw, sizes, n_rows = self._read(chunks, folder)
         attrs, selection, annotating = self.attrs, Selection(context=context), None
+        repeats = Repeats()
+        warn_of_spellings(sizes, attrs["path"])
         for group in raw.numbers(0):
             sites = _stacked(raw.get(0, group, last_time=True))
             sites.attrs, rows = attrs, sites.index.to_numpy()
+            repeats.add(sites)
             if annotating is None:
                 annotating = any(files.values()) or can_annotate(sites)
             if annotating:
-                sites.attrs = attrs | {WHOLE: sizes}
-                sites = annotate(sites, **files)
-                added = len(sites) - len(rows)  # uncovered cytosines, which go last
-                sites.index = pd.Index(np.append(rows, n_rows + np.arange(added)))
-                n_rows += added
-                self.attrs = {name: value for name, value in sites.attrs.items() if name != WHOLE}
-                sites.attrs = {}
+                sites = annotate_part(sites, sizes, **files)
+                added = np.sum(sites.index >= len(rows))  # uncovered cytosines, which go last
+                sites.index = pd.Index(np.append(rows, n_rows + np.arange(added))[sites.index])
+                n_rows += int(added)
+                self.attrs, sites.attrs = sites.attrs, {}
             if len(sites := selection.apply(sites, attrs["path"])):
                 self.n_sites += len(sites)
                 self._cells.put(group, self._noted(sites))
             del sites
+        repeats.warn(attrs["path"])
         if not self.n_sites:
             raise selection.nothing_left(attrs["path"])
         self._finish(attrs, selection, n_rows - sum(sizes.values()) if sizes else 0)
@@ -217,13 +220,13 @@ def _bands(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 
 def open_sites(path: FilePath, most: int, **source: Any) -> pd.DataFrame | Spool:
     """As `load_sites` with the keywords `source`, but a file of over `most` rows is spooled."""
-    format, region, context = map(source.get, ("format", "region", "context"))
-    files = {name: source.get(name) or None for name in ("annotation", "fasta", "genes")}
+    context = source.pop("context", None)
+    files = {name: source.pop(name, None) or None for name in ("annotation", "fasta", "genes")}
     Selection(context=context)  # A mistake in it should not wait for the reading.
-    chunks, held = iter_chunks(path, format=format, region=region), []
+    chunks, held = iter_chunks(path, **source), []
     for chunk in chunks:
         held.append(chunk)
         if sum(map(len, held)) > most:
             first = (held.pop(0) for _ in range(len(held)))
             return Spool(chain(first, chunks), context, files)
-    return complete(concatenate(held), context=context, **files)
+    return complete(gathered(held), context=context, **files)

@@ -1,8 +1,9 @@
 """A table with a header: all its own columns, and the standard ones where its names give them."""
 
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ import pyarrow.compute as pc
 
 from bayesmeth._data import names, numerals
 from bayesmeth._data.roles import Columns, counts
-from bayesmeth._data.rows import Rows
-from bayesmeth._errors import InputError, warn
+from bayesmeth._data.rows import LARGEST_WHOLE, Rows
+from bayesmeth._errors import InputError, suggest, warn
 
 STANDARD = ("chrom", "pos", "methylated", "total", "strand", "context", "trinucleotide")
 _LABELLED = {
@@ -22,49 +23,187 @@ _LABELLED = {
     "trinucleotide": names.trinucleotide_of,
 }
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+_COUNT_ROLES = ("methylated", "unmethylated", "total", "fraction", "percent")
+_ROLES = ("chrom", "pos", "start", "strand", "context", *_COUNT_ROLES)
+# Names that mean counts only beside each other, and only if the numbers agree.
+_SHORT_NAMES = {
+    "methylated": "m|(n|num|count)?(meth|methylated)(counts?|reads)?",
+    "unmethylated": "u|(n|num|count)?un(meth|methylated)(counts?|reads)?",
+    "total": "n|(n|num)?reads|totalcounts?",
+}
+
+ColumnNames = str | Sequence[str] | Mapping[str, str | int] | None
+
+
+def parse_columns(columns: ColumnNames) -> dict[str, str | int]:
+    """For each role in --columns, the column's name or its number from 1."""
+    pairs: list[tuple[Any, Any]] = list(columns.items()) if isinstance(columns, Mapping) else []
+    if columns is not None and not isinstance(columns, Mapping):
+        items = columns if isinstance(columns, list | tuple) else str(columns).split(",")
+        for number, item in enumerate(items, 1):
+            role, equals, column = str(item).partition("=")
+            pairs.append((role, column.strip() if equals else number))
+    told: dict[str, str | int] = {}
+    for word, column in pairs:
+        role = names.role_of(word) or names.column_key(word)
+        if role in ("", "end"):
+            continue
+        if role not in _ROLES:
+            hint = suggest(str(word), _ROLES)
+            raise InputError(f"--columns cannot name {word!r:.40} (write _ to skip one); {hint}")
+        if role in told:
+            raise InputError(f"--columns names {role} twice; keep one")
+        told[role] = column if isinstance(column, int) else str(column)
+    for pair in ({"pos", "start"}, {"fraction", "percent"}):
+        if pair <= told.keys():
+            raise InputError(f"--columns names both {' and '.join(sorted(pair))}; keep one")
+    if columns is not None and not told:
+        raise InputError("--columns names no column; write it as in chrom,pos,methylated,total")
+    return told
+
+
+def _told_roles(
+    path: str, header: Sequence[str], columns: Mapping[str, str | int]
+) -> dict[str, int]:
+    roles = {}
+    for role, column in columns.items():
+        alike = [
+            i for i, name in enumerate(header) if name and name.casefold() == str(column).casefold()
+        ]
+        if isinstance(column, str) and alike:
+            roles[role] = header.index(column) if column in header else alike[0]
+        elif str(column) in map(str, range(1, len(header) + 1)):
+            roles[role] = int(column) - 1
+        else:
+            hint = f"give a number from 1 to {len(header)}"
+            if any(header) and not str(column).isdigit():
+                hint = suggest(str(column), header)
+            raise InputError(f"{path} has no column {column!r:.40} for --columns; {hint}")
+    if len(set(roles.values())) < len(roles):
+        raise InputError(f"--columns gives one column of {path} two meanings; keep one")
+    return roles
+
+
+def _usual_roles(first: Rows, header: Sequence[str]) -> dict[str, int]:
+    """The roles that a header's names give, as far as the cells agree. `start` counts from 0."""
+    found = names.find_roles(header)
+    named = {role for role, i in found.items() if names.column_key(header[i]) == role}
+    roles = {role: i for role, i in found.items() if role in (*STANDARD, "unmethylated")}
+    if "pos" not in found and {"chrom", "start", "end"} <= found.keys():
+        start, end = (first.parse(found[role], whole=True)[0] for role in ("start", "end"))
+        if np.array_equal(start, end):
+            roles["pos"] = found["start"]
+        elif np.all((end > start) & (end <= start + 3)):
+            # A cytosine, a CpG or a CHG: in BED, unless a width shows GRanges.
+            roles["pos" if first.is_closed(found) else "start"] = found["start"]
+    for role in {"methylated", "total"} & roles.keys() - named:
+        if not _could_be_counts(first, roles[role]):
+            del roles[role]
+    if "unmethylated" in named and "total" not in named:
+        roles.pop("total", None)
+    if _has_counts(roles):
+        return roles
+    short = {}
+    for role, pattern in _SHORT_NAMES.items():
+        alike = [i for i, n in enumerate(header) if re.fullmatch(pattern, names.column_key(n))]
+        if len(alike) == 1 and _could_be_counts(first, alike[0]):
+            short[role] = alike[0]
+    short |= roles
+    if not _has_counts(short):
+        return roles
+    try:
+        methylated, total = counts(first, short, optional=True).values()
+    except InputError:
+        return roles
+    # A level of 0 or 1 is whole too.
+    is_level = not np.any(methylated > 1) and np.any((methylated == 1) & (total > 1))
+    return roles if is_level and "unmethylated" not in short else short
+
+
+def _has_counts(roles: Mapping[str, int]) -> bool:
+    if "methylated" in roles:
+        return "total" in roles or "unmethylated" in roles
+    return "total" in roles and ("fraction" in roles or "percent" in roles)
+
+
+def count_advice(header: Sequence[str]) -> str:
+    """How to point out the counts in a table where none were found."""
+    samples: dict[str, dict[str, str]] = {}
+    for name in header:
+        for pattern in (
+            r"(?P<role>.+?)[._]?(?P<id>\d+)",
+            r"(?P<role>.+)[._](?P<id>.+)",
+            r"(?P<id>.+)[._](?P<role>.+)",
+        ):
+            if (found := re.fullmatch(pattern, name)) and (role := names.role_of(found["role"])):
+                samples.setdefault(found["id"], {})[role] = name
+    whole = [roles for roles in samples.values() if _has_counts(dict.fromkeys(roles, 0))]
+    if whole:
+        one = ",".join(f"{role}={whole[0][role]:.50}" for role in _COUNT_ROLES if role in whole[0])
+        held = f"{len(whole)} sample{'s' * (len(whole) > 1)}"
+        return f"it holds {held} in numbered or named columns, so take one with --columns {one}"
+    return (
+        f"if it has them among {names.listing(header, 12)}, name them with --columns "
+        "methylated=NAME,total=NAME, where unmethylated may stand for total, and fraction or "
+        "percent for methylated"
+    )
 
 
 class Table:
-    def __init__(self, first: Rows, header: Sequence[str], aliases: bool = True) -> None:
-        self.header = column_names(first.path, header)
-        found = names.find_roles(self.header)
-        named = {r: i for r, i in found.items() if names.column_key(self.header[i]) == r}
-        if "pos" not in found and {"chrom", "start", "end"} <= found.keys():
-            start, end = (first.parse(found[role], whole=True)[0] for role in ("start", "end"))
-            if np.array_equal(start, end):
-                found["pos"] = found["start"]
-            elif np.array_equal(start + 1, end):
-                # A CpG in GRanges, or else one base in BED.
-                found["pos"] = found["start" if first.is_closed(found) else "end"]
-        for role in ("methylated", "total"):
-            if role in found.keys() - named and not _could_be_counts(first, found[role]):
-                del found[role]
-        if "unmethylated" in named and "total" not in named:
-            found.pop("total", None)
+    def __init__(
+        self,
+        first: Rows,
+        header: Sequence[str] | None,
+        columns: Mapping[str, str | int],
+        aliases: bool = True,
+    ) -> None:
+        """`columns` is from `parse_columns`. Without a header only those columns are kept."""
+        self.header = column_names(first.path, header) if header else [""] * len(first.columns)
+        told = _told_roles(first.path, self.header, columns)
+        roles = _usual_roles(
+            first, ["" if i in told.values() else n for i, n in enumerate(self.header)]
+        )
+        named = {r: i for r, i in roles.items() if names.column_key(self.header[i]) == r != "start"}
         # Only along a genome does a name such as `depth` say what a column holds.
-        roles = found if aliases and {"chrom", "pos"} <= found.keys() else named
-        self.has_counts = "methylated" in roles and bool({"total", "unmethylated"} & roles.keys())
+        if not told and not (aliases and "chrom" in roles and roles.keys() & {"pos", "start"}):
+            roles = named
+        for rivals in (
+            {"pos", "start"},
+            {"methylated", "fraction", "percent"},
+            {"total", "unmethylated"},
+        ):
+            if rivals & told.keys():
+                roles = {role: index for role, index in roles.items() if role not in rivals}
+        roles = roles | told
+        self.has_counts = _has_counts(roles)
         if not self.has_counts:
-            roles = named | {role: roles[role] for role in ("chrom", "pos") if role in roles}
-        self.roles = roles
-        if self.has_counts:
+            if told.keys() & set(_COUNT_ROLES):
+                raise InputError(
+                    "--columns must name methylated with total or unmethylated, or total with "
+                    "fraction or percent"
+                )
+            roles = named | told | {r: roles[r] for r in ("chrom", "pos", "start") if r in roles}
+        elif "methylated" in roles and not told:
             _warn_if_a_call(first, self.header, roles["methylated"])
+        self.roles = roles
         self.remarks = [
-            f"{role} from {self.header[index]!r}"
+            f"{'pos - 1' if role == 'start' else role} from "
+            + (repr(self.header[index]) if header else f"column {index + 1}")
             for role, index in roles.items()
-            if role in STANDARD and role not in named
+            if named.get(role) != index
         ]
         if self.has_counts and "total" not in roles:
             self.remarks.append("total as methylated plus unmethylated")
-        for role, index in named.items():
-            if role in STANDARD:
-                self.header[index] = role
+        for role, index in (named | told).items():
+            if role in STANDARD or role in told:
+                self.header[index] = role if role in STANDARD else ""
 
     def read(self, rows: Rows) -> Columns:
         standard = self._standard_columns(rows)
         own = {
             name: standard[name] if name in standard else infer(rows, index, name)
             for index, name in enumerate(self.header)
+            if name
         }
         if all(name in own for name in standard if name in STANDARD):
             return own
@@ -74,12 +213,18 @@ class Table:
         roles, columns = self.roles, {}
         if "chrom" in roles:
             columns["chrom"] = rows.chromosomes(roles["chrom"])
-        if "pos" in roles:
-            pos, unread = rows.parse(roles["pos"], whole=True)
-            if self.has_counts or not unread.any():
-                rows.require(~unread, lambda row: rows.not_a_number(roles["pos"], row, "pos"))
-                whole = np.all((abs(pos) < 2**53) & (pos == np.floor(pos)))
-                columns["pos"] = pos.astype(np.int64) if whole else pos
+        if (at := roles.get("start", roles.get("pos"))) is not None:
+            pos, unread = rows.parse(at, whole=True)
+            if self.has_counts or "start" in roles or not unread.any():
+                rows.require(~unread, lambda row: rows.not_a_number(at, row, "pos"))
+                rows.require(
+                    ~((pos > LARGEST_WHOLE) | (pos < -LARGEST_WHOLE)),
+                    lambda row: (
+                        f"pos is {rows.cell(at, row)}, beyond the limit of 1e15; correct it"
+                    ),
+                )
+                pos = pos.astype(np.int64) if np.all(pos == np.floor(pos)) else pos
+                columns["pos"] = pos + ("start" in roles)
         if not self.has_counts:
             return columns
         columns |= counts(rows, roles, optional=True)

@@ -6,7 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesmeth._data.annotate import UNKNOWN
+from bayesmeth._data.names import UNKNOWN
 from bayesmeth._data.read import natural_order
 from bayesmeth._data.selection import Selection
 from bayesmeth._errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._api.inputs import prepare
-from bayesmeth._data.annotate import UNKNOWN
+from bayesmeth._data.names import UNKNOWN
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
 from bayesmeth._results.structures import best_structure

@@ -17,8 +17,8 @@ from bayesmeth._api.inputs import prepare, thread_count
 from bayesmeth._api.methods.genome import Resources, fit_genome
 from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
 from bayesmeth._api.methods.scale import as_table
-from bayesmeth._data.annotate import UNKNOWN
 from bayesmeth._data.groups import Table
+from bayesmeth._data.names import UNKNOWN
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM
 from bayesmeth._design.response import read_observations
 from bayesmeth._errors import BayesmethWarning, InputError

@@ -40,6 +40,22 @@ _BSMAP = (
     "chr1 11 - ACGAT 0.000 4.00 0 4 NA NA 0.0 0.5",
     "chr2 7 + GGCAT 1.000 5.00 5 5 0 0 0.6 1.0",
 )
+_PERCENTS = ("3 66.67", "4 0.00", "5 100.00")
+_ALL_CG = {"context": ["CG"] * 3}
+_PACBIO = (
+    "chr1 9 10 58.1 Total 3 2 1 66.7",
+    "chr1 10 11 4.2 Total 4 0 4 0.0",
+    "chr2 6 7 95.0 Total 5 5 0 100.0",
+)
+_NANOPOLISH_HEADER = (
+    "chromosome start end num_motifs_in_group {} methylated_frequency group_sequence"
+)
+_NANOPOLISH = (
+    "chr1 9 9 1 3 2 0.667 TTAAACGATTA",
+    "chr1 10 10 1 4 0 0.000 split-group",
+    "chr2 6 10 2 10 10 1.000 ATTAACGTACGTTAAT",
+)
+_HISAT = ('chr1 10 + " 1 F, 2', "chr1 11 - #7<F 4  0", 'chr2 7 +  0 "FF/B 5')
 
 
 def _interleaved(*groups):
@@ -185,6 +201,83 @@ CALLERS = {
         ),
         STRAND | CONTEXT | BASES,
     ),
+    "encode, named N": ("encode", tabbed(*bed9("N", _DEPTHS, *_PERCENTS)), STRAND),
+    "encode, named h": ("encode", tabbed(*bed9("h", _DEPTHS, "3 67", "4 0", "5 100")), STRAND),
+    "encode, named 5mC": ("encode", tabbed(*bed9("5mC", _DEPTHS, *_PERCENTS)), STRAND),
+    "encode, numbered": ("encode", tabbed(*bed9("10001", _DEPTHS, *_PERCENTS)), STRAND),
+    "modkit, the second motif has the context": (
+        "modkit",
+        _interleaved(bed9("m,C,0", _DEPTHS, *_M), bed9("m,CCWGG,1", _DEPTHS, *_M)),
+        STRAND | {"context": ["CHG"] * 3},
+    ),
+    "pb-CpG-tools, model": ("pb_cpg_tools", tabbed(*_PACBIO), _ALL_CG),
+    "pb-CpG-tools, count": ("pb_cpg_tools", tabbed(*(f"{r} 0.1" for r in _PACBIO)), _ALL_CG),
+    "pb-CpG-tools, header": (
+        "pb_cpg_tools",
+        tabbed(
+            "##pileup-mode=model",
+            "#chrom begin end mod_score type cov est_mod_count est_unmod_count "
+            "discretized_mod_score",
+            *_PACBIO,
+        ),
+        _ALL_CG,
+    ),
+    "nanopolish": (
+        "nanopolish",
+        tabbed(_NANOPOLISH_HEADER.format("called_sites called_sites_methylated"), *_NANOPOLISH),
+        {},
+    ),
+    "nanopolish, counts renamed": (
+        "nanopolish",
+        tabbed(_NANOPOLISH_HEADER.format("total methylated"), *_NANOPOLISH),
+        {},
+    ),
+    "nanopolish, no header": ("nanopolish", tabbed(*_NANOPOLISH), {}),
+    "hisat-3n": (
+        "hisat_3n",
+        tabbed(
+            "ref pos strand convertedBaseQualities convertedBaseCount unconvertedBaseQualities "
+            "unconvertedBaseCount",
+            *_HISAT,
+        ),
+        STRAND,
+    ),
+    "hisat-3n, no header": ("hisat_3n", tabbed(*_HISAT), STRAND),
+    "dnmtools": (
+        "dnmtools",
+        tabbed("#DNMTOOLS", "chr1 9 + CpGx 0.666667 3", "chr1 10 - CXG 0 4", "chr2 6 + CCG 1 5"),
+        STRAND | {"context": ["CG", "CHG", "CHG"]},
+    ),
+    "biscuit": (
+        "biscuit",
+        tabbed("chr1 9 10 0.667 3", "chr1 10 11 0.000 4", "chr2 6 7 1.000 5"),
+        {},
+    ),
+    "biscuit, contexts": (
+        "biscuit",
+        tabbed(
+            "chr1 9 10 C CG CG AACGA 0.667 3",
+            "chr1 10 11 G CG CG ATCGT 0.000 4",
+            "chr2 6 7 C CHH CA GGCAT 1.000 5",
+        ),
+        STRAND | CONTEXT | BASES,
+    ),
+    "biscuit, merged": (
+        "biscuit",
+        tabbed(
+            "chr1 9 11 0.667 3 C:0.500:2,G:1.000:1",
+            "chr1 10 11 0.000 4 C:.:0,G:0.000:4",
+            "chr2 6 8 1.000 5 C:1.000:5,G:.:0",
+        ),
+        {},
+    ),
+    "biscuit, merged counts": ("biscuit", tabbed(*(f"{r} C:.:0,G:.:0" for r in _DACKEL)), {}),
+    "modkit, bedGraph": (
+        "modkit_bedgraph",
+        tabbed("chr1 9 10 0.6666667 3", "chr1 10 11 0 4", "chr2 6 7 1 5"),
+        {},
+    ),
+    "whole CpGs": ("cpg_bed", tabbed("chr1 9 11 2 3", "chr1 10 12 0 4", "chr2 6 8 5 5"), {}),
     "methratio, no header": ("methratio", tabbed(*_BSMAP), STRAND | CONTEXT | BASES),
 }
 

@@ -97,7 +97,7 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
         (["c 1 + 1 1 CG CGA", "c 2 up 1 1 CG CGA"], "line 2: the strand is 'up'"),
         (["c 1 + 1 1 CG CGA", "c 2 + 1 1 CG. CGA"], "line 2: the context is 'CG.'"),
         (bed9("leaf", (4, 4, 4), "4 0", "4 0.5", "4 1"), "line 2.*holds fractions"),
-        (bed9("a", (3, 3, 3), *TAILS), "no rows for 5mC.*only for a"),
+        (bed9("a", (3, 3, 3), *TAILS), "no rows for 5mC.*only for 6mA.*--modification"),
         (bed9("m,m,C", (3, 3, 3), *TAILS), "pileup-hemi"),
         (bed9("6mA", (3, 3, 3), "3 0", "3 0", "3 0"), "-m 5mC"),
         (["chr1 . gene 1 9 . + . ID=a"], "--annotation"),
@@ -109,6 +109,51 @@ TAILS = ["3 0.00 0 3 0 0 0 0 0"] * 3
 def test_refusals_name_the_cause(lines, message, write):
     with pytest.raises(bm.InputError, match=message):
         bm.read_sites(write(tabbed(*lines)))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["c 9 11 2 1", "c 19 21 0 4"],  # methylated and unmethylated
+        ["c 9 10 2 3", "c 19 20 0 4"],  # one base of BED, or a CpG counted from 1
+        ["c 9 11 1 3", "c 19 21 0 4"],  # one read, or all
+        ["c 9 10 0.5 3", "c 19 20 0.21 4"],  # no share of those reads
+        ["c 9 10 66.7 3", "c 19 20 0.0 4"],
+    ],
+)
+def test_five_columns_are_not_guessed(lines, write):
+    with pytest.raises(bm.InputError, match="no known format.*--columns"):
+        bm.read_sites(write(tabbed(*lines)))
+
+
+@pytest.mark.parametrize("name", ["5hmC", "5-HMC", "h", "76792"])
+@pytest.mark.parametrize("example", ["modkit, h and m", "modkit, cut to 11"])
+def test_another_modification_can_be_chosen(example, name, write, any_block_size):
+    sites = bm.read_sites(write(CALLERS[example][1]), modification=name)
+    assert sites[list(SITES)].to_dict("list") == SITES | {"methylated": [1, 0, 0]}
+    assert "rows of 5hmC" in sites.attrs["description"]
+
+
+@pytest.mark.parametrize(
+    ("example", "name", "message"),
+    [
+        ("modkit, h and m", "6mA", "no rows for 6mA, only for 5hmC, 5mC"),
+        ("modkit, h and m", "5hmX", "did you mean '5hmC'"),
+        ("cov", "5hmC", "does not tell modifications apart"),
+    ],
+)
+def test_a_modification_that_is_not_there(example, name, message, write):
+    with pytest.raises(bm.InputError, match=message):
+        bm.read_sites(write(CALLERS[example][1]), modification=name)
+
+
+@pytest.mark.parametrize(
+    ("motif", "context"),
+    [("HCG,1", "CG"), ("CWG,0", "CHG"), ("CCWGG,0", "CHH"), ("GCH,1", None), ("CNG,0", None)],
+)
+def test_a_motif_gives_the_context_if_it_settles_it(motif, context, write):
+    sites = bm.read_sites(write(tabbed(*bed9(f"m,{motif}", (3, 3, 3), *TAILS))))
+    assert list(sites.get("context", [None] * 3)) == [context] * 3
 
 
 def test_a_last_line_cut_short_is_noticed(write):

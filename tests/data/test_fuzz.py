@@ -84,6 +84,7 @@ def fuzz(originals, read, write):
 def read_with_options(path, rng):
     options = rng.choice(
         [{}, {}, {}, {"format": rng.choice(FORMAT_NAMES)}, {"region": "1"}, {"context": "CG"}]
+        + [{"modification": "h"}, {"columns": "chrom,start,_,fraction,total"}]
     )
     return load_sites(path, covariates=rng.random() < 0.2, **options)
 

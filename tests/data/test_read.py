@@ -12,8 +12,11 @@ import pytest
 
 import bayesmeth as bm
 from bayesmeth._data import stream
+from bayesmeth._data.load import load_sites
 from bayesmeth._data.read import iter_chunks
 from bayesmeth._data.source import describe, locate
+from bayesmeth._data.spool import open_sites
+from bayesmeth._design.columns import column
 from tests.data.examples import CALLERS, SITES
 
 COV, CX = CALLERS["cov"][1], CALLERS["cx"][1]
@@ -42,6 +45,80 @@ TITLED = (
 def test_files_that_are_no_tables(content, message, write):
     with pytest.raises(bm.InputError, match=message):
         bm.read_sites(write(content))
+
+
+def test_comments_before_the_data_are_limited_in_bytes_too(write):
+    path = write(gzip.compress(b"#" * 999_999 + b"\n") * 80 + gzip.compress(COV.encode()))
+    with pytest.raises(bm.InputError, match="no data in its first"):
+        bm.read_sites(path)
+
+
+def test_parquet_has_the_limit_of_columns_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("bayesmeth._data.delimited.MOST_COLUMNS", 3)
+    pd.DataFrame(SITES).to_parquet(tmp_path / "wide")
+    with pytest.raises(bm.InputError, match="4 columns, above the limit"):
+        bm.read_sites(tmp_path / "wide")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "chrom,pos,methylated,total\nc,{},1,2\n",
+        "chrom,pos,y\nc,-{},0.5\n",
+        "chrom,pos,methylated,total\nc,1,1,{}\n",
+        "c\t{}\t+\t1\t2\tCG\tCGA\n",
+        "c\t1\t+\t0\t{}\tCG\tCGA\n",
+    ],
+)
+def test_positions_and_counts_are_limited(text, write):
+    assert len(load_sites(write(text.format(10**15)))) == 1
+    for beyond in (10**15 + 1, "1e16", "9" * 30):
+        with pytest.raises(bm.InputError, match=r"line \d: .*1e15"):
+            load_sites(write(text.format(beyond)))
+
+
+@pytest.mark.parametrize("read", [bm.read_sites, lambda path: open_sites(path, 1)])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (COV * 2, "3 positions are listed twice.*chr1:10.*all 6 rows are kept.*exact copies"),
+        (CALLERS["modkit, two motifs"][1] * 3, "3 positions are listed more than once"),
+        (COV + "chr1\t11\t11\t50\t1\t1\n", "1 position is listed twice.*chr1:11"),
+        ("leaf,chr,pos,mc,cov\na,1,5,1,2\na,1,6,1,2\nb,1,5,1,2\n", "if 'leaf' tells samples"),
+        (COV + COV.replace("chr", "Chr"), r"several ways \((.hr\d and .hr\d(, )?){2}\).*different"),
+    ],
+)
+def test_what_is_listed_twice_gets_a_warning(text, message, read, write):
+    with pytest.warns(bm.BayesmethWarning, match=message):
+        read(write(text))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_position_may_recur_on_another_strand_or_chromosome(write):
+    rows = ["a\t5\t+", "a\t5\t-", "b\t5\t+", f"a\t{5 + 2**32}\t+"]
+    assert len(bm.read_sites(write("".join(f"{row}\t1\t2\tCG\tCGA\n" for row in rows)))) == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "advice"),
+    [
+        (COV, "STRD", "gives no strand, so add --fasta"),
+        (COV, "CHG", "gives no context, so add --fasta"),
+        (COV, "CODE", "--annotation"),
+        (COV, "zzz", "choose from 'chrom', 'pos', 'methylated', 'total'$"),
+        (CX, "STRX", "did you mean 'STRD'"),
+        ("chr,pos,a,b\n1,5,1,2\n", "methylated", "among chrom, pos, chr, a, b, name them with"),
+        ("chr,at,methylated,total\n1,5,1,2\n", "pos", "--columns pos=NAME"),
+    ],
+)
+def test_advice_on_a_missing_column_can_work(text, name, advice, write):
+    with pytest.raises(bm.InputError, match=advice):
+        column(load_sites(write(text)), name, "formula")
+
+
+def test_a_label_that_the_file_lacks_is_no_covariate(write):
+    with pytest.warns(bm.BayesmethWarning, match="unknown at every site.*add --fasta"):
+        column(load_sites(write(COV)), "strand", "formula")
 
 
 def test_an_endless_line_is_refused_before_its_end(write):

@@ -7,6 +7,7 @@ import pytest
 import bayesmeth as bm
 from bayesmeth._data.load import load_sites
 from bayesmeth._data.source import locate
+from bayesmeth._data.spool import open_sites
 
 SEQUENCE = "AT" + "".join(np.random.default_rng(3).choice(list("ACGT"), 1500)) + "AT"
 FASTA = ">other\nACGT\n>1 a description\n" + textwrap.fill(SEQUENCE[:700].lower() + SEQUENCE[700:])
@@ -73,6 +74,41 @@ def test_positions_off_by_one_are_caught(sites, shift, advice, write):
 def test_a_wrong_reference_is_refused(text, message, write):
     with pytest.raises(bm.InputError, match=message):
         bm.annotate(TRUTH[COUNTS], fasta=write(text))
+
+
+def pileup(shift=0, strays=300):
+    """modkit's rows for every cytosine, and a row of one read at other bases."""
+    rows = [(site.pos + shift, site.strand, 20) for site in TRUTH.itertuples()]
+    rows += [(i + 1, "+", 1) for i, base in enumerate(SEQUENCE) if base != "C"][:strays]
+    return "".join(
+        f"chr1\t{pos - 1}\t{pos}\tm\t{n}\t{strand}\t{pos - 1}\t{pos}\t255,0,0\t{n}\t100.00\t{n}"
+        + "\t0" * 6
+        + "\n"
+        for pos, strand, n in sorted(rows)
+    )
+
+
+@pytest.mark.parametrize("strays", [3, 1000])
+@pytest.mark.parametrize("spooled", [False, True])
+def test_rows_from_mismatches_are_dropped_and_counted(strays, spooled, write):
+    path, fasta = write(pileup(strays=strays), "pileup.bed"), write(FASTA)
+    with pytest.warns(bm.BayesmethWarning, match=f"^{strays:,} of .* dropped, with {strays:,} of"):
+        sites = (
+            open_sites(path, 10, fasta=fasta).whole() if spooled else load_sites(path, fasta=fasta)
+        )
+    labels = ["pos", "strand", "context", "DIST"]
+    assert sites[labels].to_dict("list") == TRUTH[labels].to_dict("list")
+    assert (sites["total"] == 20).all()
+
+
+def test_mismatches_excuse_no_wrong_reference(write):
+    with pytest.raises(bm.InputError, match="mapped to"):
+        load_sites(write(pileup(), "pileup.bed"), fasta=write(">1\n" + SEQUENCE[::-1]))
+    with pytest.raises(bm.InputError, match="off by one"):
+        load_sites(write(pileup(1, 20), "pileup.bed"), fasta=write(FASTA))
+    deep = TRUTH[COUNTS].assign(total=np.where(TRUTH["pos"] < 100, 10**6, 2))
+    with pytest.raises(bm.InputError, match="mapped to"):
+        bm.annotate(deep, fasta=write(">1\n" + SEQUENCE[:100] + SEQUENCE[:99:-1]))
 
 
 def test_a_chromosome_may_be_on_one_long_line(write):

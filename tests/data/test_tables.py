@@ -100,6 +100,9 @@ def test_a_table_needs_no_standard_columns(text, columns, write, any_block_size)
         "seqnames,position,readsM,readsN\nchr1,10,2,3\nchr1,11,0,4\nchr2,7,5,5",
         "chr,start,end,numCs,numTs\nchr1,10,10,2,1\nchr1,11,11,0,4\nchr2,7,7,5,0",
         "chr,start,end,mc,cov\nchr1,9,10,2,3\nchr1,10,11,0,4\nchr2,6,7,5,5",
+        "chr,start,end,mc,cov\nchr1,9,11,2,3\nchr1,10,11,0,4\nchr2,6,8,5,5",
+        "chr,pos,meth,unmeth\nchr1,10,2,1\nchr1,11,0,4\nchr2,7,5,0",
+        "Chr,position,M,Cov\nchr1,10,2,3\nchr1,11,0,4\nchr2,7,5,5",
         "chr,pos,X,N,age\nchr1,10,2,3,1\nchr1,11,0,4,1\nchr2,7,5,5,1",
     ],
 )
@@ -107,6 +110,68 @@ def test_usual_names_give_the_standard_columns_and_stay(text, write):
     sites = bm.read_sites(write(text))
     assert sites[list(SITES)].to_dict("list") == SITES
     assert set(text.split("\n")[0].split(",")[2:]) <= set(sites)
+
+
+ODD = "chr1,9,10,0.67,66.7,2,1,3\nchr1,10,11,0,0,0,4,4\nchr2,6,7,1,100,5,0,5\n"
+ODD_HEADER = "Seq,pos,at,beta,pct,methylated,T,all\n"
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("", "chrom,start,end,fraction,_,_,_,total"),
+        ("", ["chr", "_", "pos", "_", "_", "methylated", "unmethylated"]),
+        ("", {"chrom": 1, "start": 2, "percent": 5, "total": "8"}),
+        (ODD_HEADER, "chrom=seq, start=pos, total=all"),
+        (ODD_HEADER, {"chrom": "Seq", "pos": "at", "fraction": "beta", "total": 8}),
+    ],
+)
+def test_columns_can_be_named(header, columns, write, any_block_size):
+    sites = bm.read_sites(write(header + ODD), columns=columns)
+    assert sites[list(SITES)].to_dict("list") == SITES
+    assert ("pct" in sites) == bool(header)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ("chrom,strat", "did you mean 'start'"),
+        ("chrom,start,pos", "both pos and start"),
+        ("chrom,chr", "chrom twice"),
+        ("_,_", "names no column"),
+        ("total=al", "no column 'al'.*did you mean 'all'"),
+        ("total=9", "from 1 to 8"),
+        ("chrom=1,pos=1", "two meanings"),
+        ("fraction=beta", "must name methylated with total"),
+        ("fraction=pct,total=all", "line 2: the fraction is '66.7'"),
+        ("percent=beta,total=all", "line 2.*call it fraction"),
+    ],
+)
+def test_columns_that_cannot_be_right_are_refused(columns, message, write):
+    with pytest.raises(bm.InputError, match=message):
+        bm.read_sites(write(ODD_HEADER + ODD), columns=columns)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "chr,pos,beta,cov\n1,5,0.5,2\n",
+        "chr,pos,meth,cov\n1,5,50,2\n",
+        "chr,pos,meth,cov\n1,5,1,7\n1,8,0,3\n",
+    ],
+)
+def test_a_table_without_counts_says_so(text, write):
+    with pytest.warns(bm.BayesmethWarning, match="no read counts were found.*--columns"):
+        assert "methylated" not in bm.read_sites(write(text))
+
+
+@pytest.mark.parametrize("names", ["coverage1,numCs1,coverage2,numCs2", "a.cov,a.mc,b.cov,b.mc"])
+def test_the_advice_on_a_table_of_samples_works(names, write):
+    path = write(f"chr,start,end,{names}\n1,5,5,9,4,3,2\n1,8,8,NA,NA,3,2\n")
+    with pytest.warns(bm.BayesmethWarning, match="holds 2 samples") as caught:
+        bm.read_sites(path)
+    sites = bm.read_sites(path, columns=str(caught[0].message).split()[-1])
+    assert sites.loc[0, ["pos", "methylated", "total"]].tolist() == [5, 4, 9]
 
 
 def test_a_header_outranks_the_look_of_the_cells(write):
