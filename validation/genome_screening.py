@@ -28,7 +28,7 @@ from bayesmeth._api.selection.searching import Settings
 from bayesmeth._data.load import load_sites
 from bayesmeth._genome.screening import first_centre
 from bayesmeth._native.scorer import Scorer
-from bayesmeth._search.estimates import renormalise
+from bayesmeth.search.estimates import renormalise
 
 STRONG = {"CG": 3.0}
 # Each is about three standard errors at 100,000 sites, where the evidence for it is near even.

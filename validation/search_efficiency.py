@@ -27,7 +27,7 @@ import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
 from bayesmeth._api.selection.searching import model_prior
 from bayesmeth._native.scorer import Scorer
-from bayesmeth._search.run import Limits, search
+from bayesmeth.search.mjmcmc import Limits, search
 
 Score = Callable[[np.ndarray], float]
 

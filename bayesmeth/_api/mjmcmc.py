@@ -15,10 +15,9 @@ from bayesmeth._api.inputs import as_seed, thread_count, whole_number
 from bayesmeth._errors import InputError, warn
 from bayesmeth._results.provenance import provenance
 from bayesmeth._results.selection import build_selection, cautions, require_mass
-from bayesmeth._search.bits import to_rows
-from bayesmeth._search.checkpoint import Checkpoint, stored_seed
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.run import Limits, Progress, search
+from bayesmeth.search.mjmcmc import Limits, Progress, search
+from bayesmeth.search.scores import BatchFunction, Checkpoint, stored_seed
+from bayesmeth.search.space import to_rows
 
 Budget = int | Literal["all"] | None
 

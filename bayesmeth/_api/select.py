@@ -25,8 +25,8 @@ from bayesmeth._design.build import build_designs
 from bayesmeth._errors import InputError, warn
 from bayesmeth._native import trust
 from bayesmeth._results.selection import cautions
-from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
+from bayesmeth.search.mjmcmc import Progress
 
 
 def select(

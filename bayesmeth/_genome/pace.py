@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from bayesmeth._genome.blocks import BLOCK_SITES
-from bayesmeth._search.run import Progress
+from bayesmeth.search.mjmcmc import Progress
 
 # Against one pass by Laplace's method.
 COSTS = {"coding": 1.0, "laplace": 1.0, "ep": 2.5, "levels": 4.0}

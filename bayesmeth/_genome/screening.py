@@ -17,8 +17,8 @@ from bayesmeth._genome.approach import modes_of, require
 from bayesmeth._genome.climb import Guess, Peak, log_evidence, peak_of
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Quadratic
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.run import Outcome
+from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.scores import BatchFunction
 
 # A screened log evidence is taken to be in doubt by this share of the model's squared distance
 # from the centre, which is half of what the data say for or against it.

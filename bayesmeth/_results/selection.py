@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._errors import FitError
-from bayesmeth._search import estimates, rescore
-from bayesmeth._search.missing import missing_mass
-from bayesmeth._search.run import Outcome
+from bayesmeth.search import estimates, rescore
+from bayesmeth.search.estimates import missing_mass
+from bayesmeth.search.mjmcmc import Outcome
 
 _MOST_MISSING = 0.05
 _LEAST_KEPT = 0.8

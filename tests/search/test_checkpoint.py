@@ -14,8 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:the search may be too short")
 KILLED = """
 import os, signal, sys
 import bayesmeth as bm
-from bayesmeth._search import checkpoint
-checkpoint.Checkpoint.save_if_due = checkpoint.Checkpoint.save
+from bayesmeth.search.scores import Checkpoint
+Checkpoint.save_if_due = Checkpoint.save
 calls = []
 def score(terms):
     calls.append(1)

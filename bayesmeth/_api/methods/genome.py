@@ -26,9 +26,9 @@ from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
 from bayesmeth._native import hyperparameters
 from bayesmeth._results import posterior
-from bayesmeth._search.estimates import renormalise
-from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
+from bayesmeth.search.estimates import renormalise
+from bayesmeth.search.mjmcmc import Progress
 
 _LARGEST_CUT_ERROR = 0.1  # nats
 _LARGEST_MISFIT = 0.3  # nats between the normals' mass and the evidence

@@ -10,9 +10,8 @@ from bayesmeth._api.selection.searching import Selection, Settings, model_prior,
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass
-from bayesmeth._search.checkpoint import Store
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.rescore import rescore_best
+from bayesmeth.search.rescore import rescore_best
+from bayesmeth.search.scores import BatchFunction, Store
 
 
 def search_covariates(

@@ -11,7 +11,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._native import trust
 from bayesmeth._native.engine import Engine
 from bayesmeth._native.scorer import Scorer
-from bayesmeth._search.ledger import BatchFunction
+from bayesmeth.search.scores import BatchFunction
 
 
 class Evaluator:

@@ -12,9 +12,8 @@ from bayesmeth._api.selection.searching import model_prior
 from bayesmeth._design import trees
 from bayesmeth._design.logic import Expressions
 from bayesmeth._design.trees import Tree
-from bayesmeth._search.checkpoint import key_of
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.walker import Walker
+from bayesmeth.search.moves import Walker
+from bayesmeth.search.scores import BatchFunction, key_of
 
 # Shares of the offspring. The rest mutate. A graft is of the mate (crossover) or of a random leaf.
 _GRAFT, _PRUNE = 0.75, 0.1

@@ -22,11 +22,11 @@ from bayesmeth._design.design import Design
 from bayesmeth._design.logic import Expressions
 from bayesmeth._errors import FitError, InputError
 from bayesmeth._results.selection import without_visits
-from bayesmeth._search.checkpoint import KEY_BITS, Renamed, key_of
-from bayesmeth._search.evolution import Evolution
-from bayesmeth._search.run import Progress
 from bayesmeth._spec.model import Model
 from bayesmeth._spec.priors import BetaPrior
+from bayesmeth.search.evolution import Evolution
+from bayesmeth.search.mjmcmc import Progress
+from bayesmeth.search.scores import KEY_BITS, Renamed, key_of
 
 _EVOLUTION_SHARE = 0.8
 # The likeliest expressions are kept: at least a few, and then while they have some probability.

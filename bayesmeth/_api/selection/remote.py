@@ -15,7 +15,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
 from bayesmeth._genome.cluster import open_crew
 from bayesmeth._genome.crew import Crew, Job, Shared
-from bayesmeth._search.ledger import BatchFunction
+from bayesmeth.search.scores import BatchFunction
 
 _making = threading.Lock()
 

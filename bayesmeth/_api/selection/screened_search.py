@@ -17,11 +17,11 @@ from bayesmeth._genome import approach, marginals
 from bayesmeth._genome.climb import Peak, log_evidence
 from bayesmeth._genome.screening import Screen, Screened, Screening, first_centre
 from bayesmeth._results.selection import build_selection, cautions, require_mass
-from bayesmeth._search.estimates import inclusion, renormalise
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.rescore import Rescoring
-from bayesmeth._search.run import Outcome
 from bayesmeth._spec.model import Model
+from bayesmeth.search.estimates import inclusion, renormalise
+from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.rescore import Rescoring
+from bayesmeth.search.scores import BatchFunction
 
 _STAGES = {"coding": 1.0, "approach": 1.5, "search": 8.0, "ep": 16.0, "levels": 4.0}
 _SCREENED_MODELS = 10_000

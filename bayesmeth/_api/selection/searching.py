@@ -15,13 +15,11 @@ from bayesmeth._api.selection.averaging import Candidate
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth._results.provenance import provenance
-from bayesmeth._search.checkpoint import Checkpoint, Store
-from bayesmeth._search.choice import ChoicePrior
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.priors import ModelPrior
-from bayesmeth._search.run import Limits, Outcome, Progress, search
 from bayesmeth._spec.model import Model
 from bayesmeth._spec.priors import BetaPrior
+from bayesmeth.search.mjmcmc import Limits, Outcome, Progress, search
+from bayesmeth.search.scores import BatchFunction, Checkpoint, Store
+from bayesmeth.search.space import ChoicePrior, ModelPrior
 
 _MOST_MODELS_LISTED = 2**20
 _OWN_CODING = {"coding of products": "each model's own"}
@@ -90,7 +88,7 @@ class Settings:
         store: Store | None,
         **moves: Sequence[int],
     ) -> Outcome:
-        """`moves` are the `starts` and `leaps` of `search`."""
+        """`moves` are the `starts` and `block_flips` of `search`."""
         budget = _MOST_MODELS_LISTED if self.models == "all" else int(self.models or 0)
         allowed = log_prior.allowed(min(budget, _MOST_MODELS_LISTED))
         return search(

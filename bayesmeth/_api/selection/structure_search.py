@@ -21,13 +21,11 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._results.selection import build_selection, require_mass
 from bayesmeth._results.structures import split_structures
-from bayesmeth._search import rescore
-from bayesmeth._search.bits import from_rows, to_rows
-from bayesmeth._search.checkpoint import Store
-from bayesmeth._search.choice import ChoicePrior
-from bayesmeth._search.priors import ModelPrior
-from bayesmeth._search.run import Limits, Outcome, search
 from bayesmeth._spec.model import Model
+from bayesmeth.search import rescore
+from bayesmeth.search.mjmcmc import Limits, Outcome, search
+from bayesmeth.search.scores import Store
+from bayesmeth.search.space import ChoicePrior, ModelPrior, from_rows, to_rows
 
 _PILOT_MODELS_A_TERM = 8
 _MOST_ANCHORS = 4
@@ -67,7 +65,13 @@ def search_structures(
     if not starts:
         raise FitError(f"no latent structure could be fitted by {method}; try fit on one of them")
     outcome = settings.search(
-        quick, prior.n_bits, prior, evaluator.threads, store, starts=starts, leaps=prior.leaps
+        quick,
+        prior.n_bits,
+        prior,
+        evaluator.threads,
+        store,
+        starts=starts,
+        block_flips=prior.block_flips,
     )
     outcome = replace(outcome, seconds=outcome.seconds + pilot_seconds)
     require_mass(outcome)

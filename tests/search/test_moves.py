@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from bayesmeth._search import chain, jump, moves, optimisers
-from bayesmeth._search.bits import to_rows
-from bayesmeth._search.walker import Walker
+from bayesmeth.search import moves
+from bayesmeth.search.moves import Walker
+from bayesmeth.search.space import to_rows
 
 N_TERMS = 6
 ROWS = to_rows(range(2**N_TERMS), N_TERMS)
@@ -30,7 +30,7 @@ TARGETS = {
 
 def run_chain(log_posterior, start, jump_rate, steps, seed):
     known = dict(enumerate(log_posterior.tolist()))
-    walking = chain.Chain(Walker(known, N_TERMS, np.random.SeedSequence(seed)), jump_rate)
+    walking = moves.Chain(Walker(known, N_TERMS, np.random.SeedSequence(seed)), jump_rate)
     walking.allowance = steps
     next(walking.walk(start))
     return walking
@@ -56,26 +56,26 @@ def test_visits_match_the_posterior_with_mode_jumps_on(target):
     assert worst_error(TARGETS[target], jump_rate=0.3) < LIMIT
 
 
-@pytest.mark.parametrize("optimiser", [optimisers.greedy, optimisers.anneal])
+@pytest.mark.parametrize("optimiser", [moves.greedy, moves.anneal])
 def test_jumps_alone_are_a_valid_chain(optimiser, monkeypatch):
-    monkeypatch.setattr(jump, "OPTIMISERS", (optimiser,))
+    monkeypatch.setattr(moves, "OPTIMISERS", (optimiser,))
     assert worst_error(TARGETS["three modes"], jump_rate=1.0, steps=1200) < LIMIT
 
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_the_check_fails_without_the_randomisation_ratio(target, monkeypatch):
-    monkeypatch.setattr(jump, "log_randomisation", lambda *_: 0.0)
+    monkeypatch.setattr(moves, "log_randomisation", lambda *_: 0.0)
     assert worst_error(TARGETS[target], jump_rate=0.3) > LIMIT
 
 
 def test_the_check_fails_without_the_hastings_ratio_of_add_or_drop(monkeypatch):
-    monkeypatch.setattr(chain, "MOVES", (lambda *args: (moves.add_or_drop(*args)[0], 0.0),))
+    monkeypatch.setattr(moves, "MOVES", (lambda *args: (moves.add_or_drop(*args)[0], 0.0),))
     assert worst_error(TARGETS["three modes"], jump_rate=0.0) > LIMIT
 
 
 @pytest.mark.parametrize("move", sorted(set(moves.MOVES), key=lambda move: move.__name__))
 def test_each_ordinary_move_is_valid(move, monkeypatch):
-    monkeypatch.setattr(chain, "MOVES", (move, move, moves.flip))
+    monkeypatch.setattr(moves, "MOVES", (move, move, moves.flip))
     assert worst_error(TARGETS["rough, with holes"], jump_rate=0.0, steps=5000) < LIMIT
 
 
@@ -93,7 +93,7 @@ def test_only_jumps_cross_a_deep_valley_and_they_weigh_both_sides():
 def test_a_chain_takes_the_same_path_whatever_is_scored_already():
     target = TARGETS["three modes"]
     known = {0: target[0]}
-    waiting = chain.Chain(Walker(known, N_TERMS, np.random.SeedSequence(5)), 0.3)
+    waiting = moves.Chain(Walker(known, N_TERMS, np.random.SeedSequence(5)), 0.3)
     waiting.allowance = 500
     walk = waiting.walk(0)
     while needs := next(walk):
@@ -106,6 +106,6 @@ def test_greedy_ends_at_a_local_mode_from_every_start():
     walker = Walker(dict(enumerate(target)), N_TERMS, np.random.SeedSequence(0))
     for start in range(2**N_TERMS):
         with pytest.raises(StopIteration) as finished:
-            next(optimisers.greedy(walker, start))
+            next(moves.greedy(walker, start))
         mode = finished.value.value
         assert all(target[mode] >= target[mode ^ bit] for bit in walker.bits)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._search.estimates import renormalise
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.run import Outcome
+from bayesmeth.search.estimates import renormalise
+from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.scores import BatchFunction
 
 MASS = 0.999
 MOST_MODELS = 500

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
-from bayesmeth._search import estimates
-from bayesmeth._search.bits import from_bytes, members, to_bytes, to_rows
-from bayesmeth._search.missing import missing_mass
-from bayesmeth._search.rescore import rescore_best
-from bayesmeth._search.run import Limits, search
+from bayesmeth.search import estimates
+from bayesmeth.search.estimates import missing_mass
+from bayesmeth.search.mjmcmc import Limits, search
+from bayesmeth.search.rescore import rescore_best
+from bayesmeth.search.space import from_bytes, members, to_bytes, to_rows
 
 N_TERMS = 14
 EVERY = to_rows(range(2**N_TERMS), N_TERMS)

@@ -9,12 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from bayesmeth._search import priors
-from bayesmeth._search.bits import to_rows
-from bayesmeth._search.choice import ChoicePrior
-from bayesmeth._search.missing import missing_mass
-from bayesmeth._search.priors import ModelPrior
-from bayesmeth._search.run import Limits, search
+from bayesmeth.search import space
+from bayesmeth.search.estimates import missing_mass
+from bayesmeth.search.mjmcmc import Limits, search
+from bayesmeth.search.space import ChoicePrior, ModelPrior, to_rows
 
 # a, b, c, d, a:b, a:c, b:c, a:b:c
 PARENTS = [(4, [0, 1]), (5, [0, 2]), (6, [1, 2]), (7, [4, 5, 6])]
@@ -59,7 +57,7 @@ def test_a_prior_matches_its_enumerated_definition(prior):
 @pytest.mark.parametrize(("beta", "cap"), list(itertools.product([None, (1, 3)], [None, 3])))
 def test_prior_inclusion_is_sampled_where_models_are_too_many(beta, cap, monkeypatch):
     prior = ModelPrior(np.linspace(0.8, 0.3, 8), beta, cap, PARENTS, weak=True)
-    monkeypatch.setattr(priors, "_MOST_MODELS_SUMMED", 1)
+    monkeypatch.setattr(space, "_MOST_MODELS_SUMMED", 1)
     # Over 5,000 effective draws give a standard error of at most 0.007, and mostly far less.
     np.testing.assert_allclose(prior.marginal(), by_definition(prior) @ ROWS, atol=0.02)
 
@@ -97,7 +95,9 @@ def test_chains_move_between_alternatives_that_differ_in_every_digit(guided):
 
     exact = softmax(heights + np.log([1, 1, 1, 2, 1]) + np.logaddexp(0, odds).sum(axis=1))
     limits = Limits(steps=120_000)
-    outcome = search(score, 11, limits, seed=1, log_prior=prior, leaps=prior.leaps, guided=guided)
+    outcome = search(
+        score, 11, limits, seed=1, log_prior=prior, block_flips=prior.block_flips, guided=guided
+    )
     choices = prior.split(outcome.included)[1]
     shares = [np.mean(choices[path[500:]] == 3) for path in outcome.paths]
     error = np.std(shares, ddof=1) / np.sqrt(len(shares))

@@ -9,15 +9,15 @@ place of its kin, and joins the population only if it does well there.
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from bayesmeth._search import estimates
-from bayesmeth._search.checkpoint import Checkpoint, Renamed
-from bayesmeth._search.ledger import BatchFunction
-from bayesmeth._search.run import Limits, Progress, search
-from bayesmeth._search.walker import Walker
+from bayesmeth.search import estimates
+from bayesmeth.search.mjmcmc import Limits, Progress, search
+from bayesmeth.search.moves import Walker
+from bayesmeth.search.scores import BatchFunction, Checkpoint, Renamed
 
 Terms = frozenset[int]
 
@@ -46,26 +46,23 @@ class Pool(Protocol):
     def are_kin(self, one: int, other: int) -> bool: ...
 
 
+@dataclass(eq=False, repr=False)
 class Evolution:
     """`heights` holds the log posterior of every model scored, and `best` is the highest."""
 
-    def __init__(
-        self,
-        pool: Pool,
-        *,
-        seed: int,
-        guided: bool,
-        threads: int,
-        scores: dict[int, float],
-        checkpoint: Checkpoint | None,
-    ) -> None:
+    pool: Pool
+    seed: int
+    guided: bool
+    threads: int
+    scores: dict[int, float]
+    checkpoint: Checkpoint | None
+
+    def __post_init__(self) -> None:
         self.heights: dict[Terms, float] = {}
         self.best: Terms = frozenset()
         self.generations = 0
-        self._pool, self._guided, self._threads = pool, guided, threads
-        self._scores, self._checkpoint = scores, checkpoint
-        self._walker = Walker({}, 0, np.random.SeedSequence(seed))
-        self._fitness: dict[int, float] = {}  # the height of each term's best model
+        self._walker = Walker({}, 0, np.random.SeedSequence(self.seed))
+        self._fitness: dict[int, float] = {}  # the log posterior of each term's best model
 
     def run(self, models: int | None, seconds: float | None, progress: Progress | None) -> None:
         deadline, barren = time.perf_counter() + (seconds or math.inf), 0
@@ -109,13 +106,13 @@ class Evolution:
         return sorted(self._fitness, key=lambda term: (-self._fitness[term], term))
 
     def _population(self) -> list[int]:
-        n_founders = self._pool.n_founders
+        n_founders = self.pool.n_founders
         fittest = [term for term in self._ranked() if term >= n_founders and term not in self.best]
         return sorted({*range(n_founders), *self.best, *fittest[:_SURVIVORS]})
 
     def _breed(self) -> list[Terms]:
         """Models not yet scored: the best one with an offspring added, and mostly its kin out."""
-        pool, walker, best = self._pool, self._walker, sorted(self.best)
+        pool, walker, best = self.pool, self._walker, sorted(self.best)
         others = [term for term in self._ranked() if term not in self.best]
 
         def pick() -> int | None:
@@ -136,7 +133,7 @@ class Evolution:
         return list(trials)
 
     def _search(self, terms: Sequence[int], starts: list[Terms], limits: Limits) -> None:
-        pool, bit = self._pool, {term: 1 << index for index, term in enumerate(terms)}
+        pool, bit = self.pool, {term: 1 << index for index, term in enumerate(terms)}
         outcome = search(
             pool.scorer(terms),
             len(terms),
@@ -144,16 +141,16 @@ class Evolution:
             seed=int(self._walker.uniform() * 2**53),
             log_prior=_relative(pool.prior(terms), len(terms)),
             starts=[sum(bit[term] for term in model) for model in starts],
-            guided=self._guided,
-            threads=self._threads,
-            checkpoint=Renamed(self._scores, list(map(pool.key, terms)), self._checkpoint),
+            guided=self.guided,
+            threads=self.threads,
+            checkpoint=Renamed(self.scores, list(map(pool.key, terms)), self.checkpoint),
         )
         numbers = np.array(terms, dtype=int)
-        for row, height in zip(outcome.included, outcome.log_posterior.tolist(), strict=True):
-            self.heights[model := frozenset(numbers[row].tolist())] = height
+        for row, log_p in zip(outcome.included, outcome.log_posterior.tolist(), strict=True):
+            self.heights[model := frozenset(numbers[row].tolist())] = log_p
             for term in model:
-                self._fitness[term] = max(self._fitness.get(term, -math.inf), height)
-            if height > self.heights.get(self.best, -math.inf):
+                self._fitness[term] = max(self._fitness.get(term, -math.inf), log_p)
+            if log_p > self.heights.get(self.best, -math.inf):
                 self.best = model
 
 

@@ -1,4 +1,7 @@
-"""Priors over models."""
+"""The space of models, and priors over it.
+
+Inside the search a model is a Python integer: bit j is set if term j is in.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +10,38 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betaincinv, betaln, expit, gammaln, logit, logsumexp, softmax
 
-from bayesmeth._search.bits import to_rows
-
 _MOST_MODELS_SUMMED = 2**17
 _DRAWS, _DRAWS_A_SHIFT = 2**16, 4096
+
+
+def to_bytes(models: Sequence[int], n_terms: int) -> np.ndarray:
+    """One row of little-endian bytes a model."""
+    width = n_terms // 8 + 1
+    joined = b"".join([model.to_bytes(width, "little") for model in models])
+    return np.frombuffer(joined, np.uint8).reshape(len(models), width)
+
+
+def from_bytes(rows: np.ndarray) -> list[int]:
+    return [int.from_bytes(row.tobytes(), "little") for row in rows]
+
+
+def to_rows(models: Sequence[int], n_terms: int) -> np.ndarray:
+    """The models as a Boolean array, one row each."""
+    packed = to_bytes(models, n_terms)
+    return np.unpackbits(packed, axis=1, count=n_terms, bitorder="little").view(bool)
+
+
+def from_rows(rows: np.ndarray) -> list[int]:
+    return from_bytes(np.packbits(rows, axis=1, bitorder="little"))
+
+
+def members(model: int) -> list[int]:
+    """The set bits of `model`, each as an integer of its own."""
+    found = []
+    while model:
+        found.append(lowest := model & -model)
+        model ^= lowest
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +86,8 @@ class ModelPrior:
             return range(2**n_terms) if 2**n_terms <= most else None
         cap = n_terms if self.cap is None else self.cap
         models = [0]
-        for term, parents in self._in_order():
+        for term, parents, needed in self._in_order():
             mask = sum(1 << parent for parent in parents)
-            needed = min(len(parents), 1) if self.weak else len(parents)
             models += [
                 model | 1 << term
                 for model in models
@@ -84,14 +114,11 @@ class ModelPrior:
             return np.full(n_terms, mean_size / n_terms)
         return _capped_marginal(logit(self.inclusion), self.cap)
 
-    def _in_order(self) -> list[tuple[int, Sequence[int]]]:
+    def _in_order(self) -> list[tuple[int, Sequence[int], int]]:
+        """Each term after its parents, with those and how many of them it needs."""
         children = dict(self.parents)
-        roots = [(term, ()) for term in range(len(self.inclusion)) if term not in children]
-        return [*roots, *self.parents]
-
-    def _has_parents(self, rows: np.ndarray, parents: Sequence[int]) -> np.ndarray:
-        chosen = rows[:, list(parents)]
-        return chosen.sum(axis=1) >= (min(len(parents), 1) if self.weak else len(parents))
+        roots = [(term, (), 0) for term in range(len(self.inclusion)) if term not in children]
+        return [*roots, *((term, p, 1 if self.weak else len(p)) for term, p in self.parents)]
 
     def _eligible(self, rows: np.ndarray) -> np.ndarray:
         eligible = np.ones(rows.shape, dtype=bool)
@@ -122,9 +149,9 @@ class ModelPrior:
         count = max(_DRAWS // len(shifts), _DRAWS_A_SHIFT)
         drawn = np.zeros((len(shifts), count, len(self.inclusion)), dtype=bool)
         for rows, probability in zip(drawn, expit(log_odds), strict=True):
-            for term, parents in self._in_order():
+            for term, parents, needed in self._in_order():
                 chosen = rng.random(count) < probability[term]
-                rows[:, term] = chosen & self._has_parents(rows, parents)
+                rows[:, term] = chosen & (rows[:, list(parents)].sum(axis=1) >= needed)
         log_weights = []
         for rows in drawn:
             parts = rows @ log_odds.T - self._eligible(rows) @ np.logaddexp(0, log_odds.T)
@@ -147,3 +174,39 @@ def _capped_marginal(log_odds: np.ndarray, cap: int) -> np.ndarray:
         others = first != term
         sums[others, 1:] = np.logaddexp(sums[others, 1:], sums[others, :-1] + value)
     return expit(values + logsumexp(sums[:, :-1], axis=1) - logsumexp(sums, axis=1))[inverse]
+
+
+class ChoicePrior:
+    """The terms' prior times an independent weight for each of several alternatives.
+
+    The alternative's number is written in binary after the terms. Every pattern of those digits is
+    a block flip, so each alternative is one symmetric move from each other. Spare numbers have no
+    prior mass.
+    """
+
+    def __init__(self, terms: ModelPrior, weights: Sequence[float]) -> None:
+        self.terms, self.n_terms = terms, len(terms.inclusion)
+        log_weights = np.log(weights)
+        log_weights -= np.logaddexp.reduce(log_weights)
+        self.weights = np.exp(log_weights)
+        digits = (len(weights) - 1).bit_length()
+        self.n_bits = self.n_terms + digits
+        self.block_flips = [k << self.n_terms for k in range(2**digits) if k.bit_count() > 1]
+        self._log_weights = np.append(log_weights, np.full(2**digits - len(weights), -np.inf))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        terms, choices = self.split(rows)
+        return self.terms(terms) + self._log_weights[choices]
+
+    def join(self, terms: int, choice: int) -> int:
+        return terms | choice << self.n_terms
+
+    def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of terms, and the number of each row's alternative."""
+        digits = rows[:, self.n_terms :]
+        return rows[:, : self.n_terms], digits @ (1 << np.arange(digits.shape[1]))
+
+    def allowed(self, most: int) -> Sequence[int] | None:
+        choices = range(len(self.weights))
+        models = self.terms.allowed(most // len(choices))
+        return models and [self.join(terms, choice) for choice in choices for terms in models]

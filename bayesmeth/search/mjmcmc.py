@@ -1,0 +1,499 @@
+"""Mode jumping MCMC: plan a batch of models, have it scored, and stop at the first limit.
+
+A plan decides which models to score next. All plans run the same valid chains.
+"""
+
+import math
+import time
+from array import array
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from heapq import heappop, heappush
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from bayesmeth.search.moves import Chain, Walk, Walker, annealed_restarts, find_start
+from bayesmeth.search.scores import BatchFunction, ScoreCache, Store
+from bayesmeth.search.space import to_rows
+
+# An inherited gain fades toward zero and is bounded, so a flip that failed far away is
+# tried again: a term it competed with may have left since.
+_FADE = 0.9
+_LARGEST_GAIN = 8.0
+_NEIGHBOURS_KEPT = 3
+_MOST_LOOKS = 8
+_COARSE_MARGIN = 2.0  # nats
+
+# What a heap entry stands for, if not the flip of that rank.
+_UNOPENED, _CANDIDATE = -1, -2
+
+N_CHAINS = 8
+_N_RESTARTS = 8
+# Shares of the budget. The frontier has the rest. More terms hide more modes, so the share of the
+# annealed restarts grows with their number.
+_RESTART_SHARE_A_TERM, _MOST_RESTART_SHARE = 0.014, 0.35
+_CHAIN_SHARE = 0.12
+_LATE_CHAIN_SHARE = 0.75
+# The chains get their late share once as many models again promise less than this share of mass.
+_NEGLIGIBLE = 3e-3
+# Once one model in this many is scored, most neighbours are, and ranking the rest costs much.
+_CROWDED, _FEWEST_IN_A_CROWD = 16, 2048
+
+# (models scored, models to score if that is known)
+Progress = Callable[[int, int | None], object]
+
+# The steps that each chain may take. They bound the time spent on models that are scored already.
+_FIRST_STEPS = 2000
+_STEPS_A_ROUND = 12
+# A search has stalled when this many rounds (48,000 steps) bring fewer new models than this.
+_STALL_ROUNDS = 500
+_STALL_MODELS = 25
+
+
+class _Node(NamedTuple):
+    log_p: float
+    gains: array  # by term
+    order: array  # terms, by falling gain
+    neighbours: tuple[int, ...]  # the best that are scored
+
+
+class Frontier:
+    """The unscored neighbours of the scored models, for a best-first search.
+
+    Flipping a term changes similar models by similar amounts. So each model carries the gain of
+    every flip: measured where that neighbour is scored, else inherited from its best neighbour. A
+    prediction only orders the work, and never enters a result.
+    """
+
+    def __init__(self, cache: ScoreCache, block_flips: Sequence[int]) -> None:
+        self._known = cache.known
+        self._claimed = cache.claimed
+        self._ruled_out = cache.ruled_out  # They say nothing of what a flip does elsewhere.
+        self._bits = [1 << term for term in range(cache.n_terms)] + list(block_flips)
+        self._index = {bit: index for index, bit in enumerate(self._bits)}
+        self._heap: list[tuple[float, int, int]] = []
+        self._nodes: dict[int, _Node] = {}
+
+    @property
+    def best_prediction(self) -> float:
+        """The highest log posterior predicted for an unscored model."""
+        return -self._heap[0][0] if self._heap else -math.inf
+
+    def add(self, models: list[int]) -> None:
+        for model in models:
+            if (log_p := self._known[model]) > -math.inf:
+                heappush(self._heap, (-log_p, model, _UNOPENED))
+
+    def fill(self, batch: dict[int, None], size: int, *, coarsely: bool = False) -> None:
+        """Add the most promising models to `batch` until it has `size`.
+
+        `coarsely` takes all the promising flips of one model at a time, at a third of the cost.
+        """
+        while coarsely and self._heap and len(batch) < size:
+            self._take_many(batch, size)
+        while self._heap and len(batch) < size:
+            if (model := self._take()) is not None:
+                batch[model] = None
+
+    def _take_many(self, batch: dict[int, None], size: int) -> None:
+        _, model, rank = heappop(self._heap)
+        if rank == _CANDIDATE:
+            if model not in self._claimed:
+                batch[model] = None
+            return
+        node = self._open(model) if rank == _UNOPENED else self._nodes[model]
+        rank, order = max(rank, 0), node.order
+        lowest = min(node.gains[order[rank]], 0.0) - _COARSE_MARGIN
+        while rank < len(order) and len(batch) < size and node.gains[order[rank]] >= lowest:
+            if (candidate := model ^ self._bits[order[rank]]) not in self._claimed:
+                batch[candidate] = None
+            rank += 1
+        self._offer(model, node, rank)
+
+    def _take(self) -> int | None:
+        """The first candidate still on top after a second look, or the best of a few that fell."""
+        heap, claimed = self._heap, self._claimed
+        fallen: list[tuple[float, int, int]] = []
+        while heap and len(fallen) < _MOST_LOOKS:
+            _, model, rank = heappop(heap)
+            if rank == _UNOPENED:
+                self._offer(model, self._open(model), 0)
+            elif rank == _CANDIDATE:
+                if model not in claimed:
+                    return model
+            else:
+                node = self._nodes[model]
+                self._offer(model, node, rank + 1)
+                term = node.order[rank]
+                if (candidate := model ^ self._bits[term]) in claimed:
+                    continue
+                depth = -node.log_p - self._revise(node, term)
+                if not heap or depth <= heap[0][0]:
+                    return candidate
+                fallen.append((depth, candidate, _CANDIDATE))
+                heappush(heap, fallen[-1])
+        return min(fallen)[1] if fallen else None
+
+    def _open(self, model: int) -> _Node:
+        known, nodes, bits = self._known, self._nodes, self._bits
+        log_p = known[model]
+        scored = [(known[model ^ bit], bit) for bit in bits if model ^ bit in known]
+        if self._ruled_out:
+            scored = [each for each in scored if model ^ each[1] not in self._ruled_out]
+        scored.sort(reverse=True)
+        for _, bit in scored:
+            if parent := nodes.get(model ^ bit):
+                inherited = np.frombuffer(parent.gains, np.float32) * _FADE
+                break
+        else:
+            inherited = np.zeros(len(bits), np.float32)
+        order = array("i", (-inherited).argsort(kind="stable").astype(np.intc).tobytes())
+        gains = array("f", inherited.tobytes())
+        for value, bit in scored:
+            gains[self._index[bit]] = _bounded(value - log_p)
+        neighbours = tuple(
+            [model ^ bit for value, bit in scored[:_NEIGHBOURS_KEPT] if value > -math.inf]
+        )
+        node = nodes[model] = _Node(log_p, gains, order, neighbours)
+        return node
+
+    def _offer(self, model: int, node: _Node, first: int) -> None:
+        """Queue the model's next flip, from rank `first` on, that leads somewhere new."""
+        claimed, bits, order = self._claimed, self._bits, node.order
+        for rank in range(first, len(order)):
+            if model ^ bits[order[rank]] not in claimed:
+                gain = node.gains[order[rank]]
+                heappush(self._heap, (-node.log_p - (gain if gain < 0 else 0), model, rank))
+                return
+
+    def _revise(self, node: _Node, term: int) -> float:
+        """The gain of a flip, from what it has done to the model's neighbours by now."""
+        known, bit = self._known, self._bits[term]
+        total, seen = 0.0, 0
+        for neighbour in node.neighbours:
+            value = known.get(neighbour ^ bit)
+            if value is not None and neighbour ^ bit not in self._ruled_out:
+                total += value - known[neighbour]
+                seen += 1
+        if not seen:
+            return min(node.gains[term], 0.0)
+        gain = node.gains[term] = _bounded(total / seen)
+        return gain
+
+
+def _bounded(gain: float) -> float:
+    return gain if -_LARGEST_GAIN < gain < _LARGEST_GAIN else math.copysign(_LARGEST_GAIN, gain)
+
+
+class RoundRobin:
+    """Walks that fill a batch. Unless they `take_turns`, the first gets all that it can use."""
+
+    def __init__(self, cache: ScoreCache, walks: Iterable[Walk[None]], *, take_turns: bool) -> None:
+        self._cache = cache
+        self._waiting: list[tuple[Walk[None], Sequence[int]]] = [(walk, ()) for walk in walks]
+        self._take_turns = take_turns
+        self._first = 0
+        self.spent = 0
+
+    def fill(self, batch: dict[int, None], size: int, budget: float = math.inf) -> None:
+        """Resume each walk whose scores have come, and add what it needs next to `batch`.
+
+        The walks rest once they have asked for `budget` models in all.
+        """
+        waiting, known, claimed = self._waiting, self._cache.known, self._cache.claimed
+        first = self._first
+        for turn in range(len(waiting)):
+            index = (first + turn) % len(waiting)
+            walk, needs = waiting[index]
+            if self.spent >= budget or len(batch) >= size > 0:
+                self._first = index if self._take_turns else 0
+                return
+            if all(map(known.__contains__, needs)):
+                needs = next(walk)
+                waiting[index] = walk, needs
+            for model in needs:
+                if model not in claimed and model not in batch and len(batch) < size:
+                    batch[model] = None
+                    self.spent += 1
+
+
+class Plain:
+    """The published algorithm: chains from random models, and nothing else."""
+
+    # A sweep is one step a term. A jump scores about as many models as a few sweeps.
+    sweeps_a_jump = 3
+    # Whether nearly all the mass in reach is found, so that planning may be coarser and cheaper.
+    saturated = False
+
+    def __init__(self, cache: ScoreCache, seed: SeedSequence, block_flips: Sequence[int]) -> None:
+        self.cache, self._block_flips = cache, block_flips
+        jump_rate = 1 / (self.sweeps_a_jump * max(cache.n_terms, 4))
+        self.chains = [Chain(walker, jump_rate) for walker in self._walkers(seed, N_CHAINS)]
+        self._chain_walks = RoundRobin(cache, map(self._walk, self.chains), take_turns=True)
+
+    def next_batch(self, size: int) -> list[int]:
+        """At most `size` new models. With a size of 0 the chains go as far as they can for free."""
+        batch: dict[int, None] = {}
+        self._chain_walks.fill(batch, size)
+        return list(batch)
+
+    def learn(self, models: list[int]) -> None:
+        """Take note of models that have just been scored."""
+
+    def _walkers(self, seed: SeedSequence, n_walkers: int) -> list[Walker]:
+        known, n_terms = self.cache.known, self.cache.n_terms
+        return [Walker(known, n_terms, child, self._block_flips) for child in seed.spawn(n_walkers)]
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        start = yield from find_start(chain.walker, from_empty=chain is self.chains[0])
+        yield from chain.walk(start)
+
+
+class Guided(Plain):
+    """Annealed restarts find the modes, the frontier the mass around them, and chains check it."""
+
+    sweeps_a_jump = 12
+
+    def __init__(self, cache: ScoreCache, seed: SeedSequence, block_flips: Sequence[int]) -> None:
+        super().__init__(cache, seed, block_flips)
+        self._frontier = Frontier(cache, block_flips)
+        self._modes: Counter[int] = Counter()
+        restarts = (
+            annealed_restarts(walker, self._modes, from_empty=index == 0)
+            for index, walker in enumerate(self._walkers(seed, _N_RESTARTS))
+        )
+        self._restarts = RoundRobin(cache, restarts, take_turns=False)
+        self._log_mass = -math.inf
+
+    def next_batch(self, size: int) -> list[int]:
+        batch: dict[int, None] = {}
+        cache, frontier = self.cache, self._frontier
+        total = cache.n_submitted + size
+        if size == 0 or frontier.best_prediction == -math.inf:
+            # Only the walks can still reach anything new.
+            chain_budget = restart_budget = math.inf
+        else:
+            in_reach = frontier.best_prediction + math.log(total / _NEGLIGIBLE)
+            self.saturated = in_reach < self._log_mass
+            chain_budget = total * (_LATE_CHAIN_SHARE if self.saturated else _CHAIN_SHARE)
+            # Restarts that keep coming back with the same modes get less.
+            novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
+            share = min(_RESTART_SHARE_A_TERM * cache.n_terms, _MOST_RESTART_SHARE)
+            restart_budget = total * share * novelty
+        settled = size == 0 or total > 10 * cache.n_terms or not cache.queue
+        if settled and self._log_mass > -math.inf:
+            self._chain_walks.fill(batch, size, chain_budget)
+        if size and len(cache.claimed) < 2**cache.n_terms:
+            self._restarts.fill(batch, size, restart_budget)
+            crowded = total * _CROWDED > 2**cache.n_terms and total > _FEWEST_IN_A_CROWD
+            frontier.fill(batch, size, coarsely=self.saturated or crowded)
+        return list(batch)
+
+    def learn(self, models: list[int]) -> None:
+        self._frontier.add(models)
+        log_ps = [self._log_mass, *map(self.cache.known.__getitem__, models)]
+        if (top := max(log_ps)) > -math.inf:
+            self._log_mass = top + math.log(sum([math.exp(log_p - top) for log_p in log_ps]))
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        yield from chain.walk(_draw_scored(self.cache, chain.walker))
+
+
+class Enumeration(Plain):
+    """Every model in turn. The chains then run on the finished table."""
+
+    def __init__(
+        self,
+        cache: ScoreCache,
+        seed: SeedSequence,
+        block_flips: Sequence[int],
+        allowed: Sequence[int],
+    ) -> None:
+        super().__init__(cache, seed, block_flips)
+        self._allowed = allowed
+
+    def next_batch(self, size: int) -> list[int]:
+        cache = self.cache
+        if len(cache.known) < len(self._allowed):
+            first = len(cache.claimed)
+            return list(self._allowed[first : first + 4 * size])
+        possible = any(log_p > -math.inf for log_p in cache.known.values())
+        return super().next_batch(0) if possible else []
+
+    @cached_property
+    def _table(self) -> dict[int, float]:
+        known = self.cache.known
+        return known if len(known) == 2**self.cache.n_terms else _Complete(known)
+
+    def _walk(self, chain: Chain) -> Walk[None]:
+        chain.walker.known = self._table
+        yield from chain.walk(_draw_scored(self.cache, chain.walker))
+
+
+class _Complete(dict[int, float]):
+    """Log posteriors, where a model that is not listed is known to be impossible."""
+
+    def __contains__(self, model: object) -> bool:
+        return True
+
+    def __missing__(self, model: int) -> float:
+        return -math.inf
+
+
+def _draw_scored(cache: ScoreCache, walker: Walker) -> int:
+    """A scored model drawn by the root of its posterior: overdispersed, yet near the mass."""
+    log_ps = np.fromiter(map(cache.known.__getitem__, cache.models), float)
+    cumulative = np.exp((log_ps - log_ps.max()) / 2).cumsum()
+    return cache.models[cumulative.searchsorted(walker.uniform() * cumulative[-1], side="right")]
+
+
+class Limits(NamedTuple):
+    """The search stops at the first of these. `steps` counts over all chains."""
+
+    models: int | None = None
+    steps: int | None = None
+    seconds: float | None = None
+
+    def enumerates(self, n_models: int) -> bool:
+        # An enumeration that the clock cut short would never have tried the last terms.
+        return self.seconds is None and self.models is not None and self.models >= n_models
+
+    def for_scores_alone(self, n_terms: int) -> "Limits":
+        """Where the visits are not wanted, an enumeration need not run the chains."""
+        return self._replace(steps=N_CHAINS) if self.enumerates(2**n_terms) else self
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Models are in the order they were scored, and a path refers to them by position."""
+
+    included: np.ndarray
+    scores: np.ndarray  # NaN for a failure
+    log_priors: np.ndarray
+    paths: list[np.ndarray]
+    jumps: int
+    jumps_accepted: int
+    stopped: str  # "enumerated", "models", "steps", "seconds" or "stalled"
+    seconds: float
+    constraint: BatchFunction | None = None  # the log prior, if it has ruled a model out
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        """Unnormalised. A failed model has no mass."""
+        return np.where(np.isnan(self.scores), -np.inf, self.scores + self.log_priors)
+
+
+def search(
+    score: BatchFunction,
+    n_terms: int,
+    limits: Limits,
+    *,
+    seed: int,
+    log_prior: BatchFunction | None = None,
+    allowed: Sequence[int] | None = None,
+    starts: Sequence[int] = (),
+    block_flips: Sequence[int] = (),
+    guided: bool = True,
+    threads: int = 1,
+    checkpoint: Store | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Explore the posterior whose log is `score` + `log_prior`.
+
+    Both map bool[models, terms] to float[models]. `score` is called from `threads` threads at once,
+    and a model's score must not depend on the rest of its batch.
+
+    `allowed` lists the models that the prior allows, if that is known, so that a budget that covers
+    them enumerates them. `starts` are scored first. Each of `block_flips` marks terms that one
+    move may flip together.
+    """
+    began = time.perf_counter()
+    size = 2**n_terms if allowed is None else len(allowed)
+    budget = limits.models and min(limits.models, size)
+    deadline = began + (limits.seconds or math.inf)
+    report = (lambda done: progress(done, budget)) if progress else None
+    cache = ScoreCache(score, n_terms, log_prior, threads, checkpoint, deadline, report)
+    plan: Plain
+    seeds = SeedSequence(seed)
+    if limits.enumerates(size):
+        plan = Enumeration(cache, seeds, block_flips, allowed or range(size))
+        limits, starts = Limits(steps=limits.steps or min(max(5 * size, 16_000), 100_000)), ()
+    else:
+        plan = (Guided if guided else Plain)(cache, seeds, block_flips)
+        limits = limits._replace(models=budget)
+    try:
+        if starts:
+            cache.submit(list(dict.fromkeys(starts))[:budget])
+            plan.learn(cache.collect())
+        stopped = _run(plan, limits)
+    finally:
+        cache.close()
+
+    position = {model: index for index, model in enumerate(cache.models)}
+    paths = [chain.path for chain in plan.chains if chain.path]
+    complete = len(cache.known) == 2**n_terms or len(cache.models) == size
+    return Outcome(
+        included=to_rows(cache.models, n_terms),
+        scores=np.array(cache.scores),
+        log_priors=np.array(cache.log_priors),
+        paths=[np.fromiter(map(position.__getitem__, path), np.intp) for path in paths],
+        jumps=sum(chain.jumps for chain in plan.chains),
+        jumps_accepted=sum(chain.jumps_accepted for chain in plan.chains),
+        stopped="enumerated" if complete else stopped,
+        seconds=time.perf_counter() - began,
+        constraint=log_prior if cache.ruled_out else None,
+    )
+
+
+def _run(plan: Plain, limits: Limits) -> str:
+    """Keeps two batches in the queue, so that planning one overlaps scoring the other.
+
+    Nothing here may depend on the number of threads: that is what makes a seed reproducible.
+    """
+    cache, chains = plan.cache, plan.chains
+    rounds = count(1)
+    recent: deque[int] = deque(maxlen=_STALL_ROUNDS)
+
+    def plan_round(number: int, size: int) -> list[int]:
+        allowance, steps = _FIRST_STEPS + _STEPS_A_ROUND * number, limits.steps
+        for index, chain in enumerate(chains):
+            chain.allowance = min(allowance, (steps + index) // len(chains)) if steps else allowance
+        return plan.next_batch(size)
+
+    for number in rounds:
+        # Batches are small at first, when each score teaches most.
+        done = cache.n_submitted
+        size = min(max(done // 32, 4), max(done // 2048, 32 if plan.saturated else 16))
+        if batch := plan_round(number, min(size, limits.models - done) if limits.models else size):
+            cache.submit(batch)
+        if len(cache.queue) > bool(batch):
+            plan.learn(cache.collect())
+        recent.append(cache.n_submitted)
+        if stopped := _reason_to_stop(plan, limits, number, recent):
+            break
+    while cache.queue:
+        plan.learn(cache.collect())
+    plan_round(next(rounds), 0)
+    return "seconds" if len(cache.models) < cache.n_submitted else stopped
+
+
+def _reason_to_stop(plan: Plain, limits: Limits, rounds: int, recent: deque[int]) -> str:
+    """`recent` has the number of models after each of the last rounds. Empty means go on."""
+    steps = sum([len(chain.path) for chain in plan.chains])
+    if recent[-1] == limits.models:
+        return "models"
+    if steps == limits.steps:
+        return "steps"
+    if plan.cache.out_of_time():
+        return "seconds"
+    if steps and limits.steps and not limits.models:
+        return ""  # Steps were asked for, whether or not they find anything.
+    if len(recent) == _STALL_ROUNDS and recent[-1] - recent[0] < _STALL_MODELS:
+        return "stalled"
+    hopeless = rounds > _STALL_ROUNDS and not steps and not limits.models
+    return "stalled" if hopeless and not isinstance(plan, Enumeration) else ""
