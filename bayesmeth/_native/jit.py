@@ -1,4 +1,8 @@
-"""How the core is compiled, and where the machine code is kept."""
+"""How the core is compiled, and where the machine code is kept.
+
+numba's settings and event listeners serve the whole process, so none is touched: each of our
+functions gets its own compiler and cache.
+"""
 
 import hashlib
 import os
@@ -12,12 +16,13 @@ from typing import Any
 
 import numba
 import platformdirs
-from numba.core import event
+from numba.core import caching, compiler
 from numba.extending import register_jitable
 
 _PACKAGE = Path(__file__).parents[1]
 _CORE_IMPORT = re.compile(r"^from bayesmeth\.(_native[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_ADVICE = "set NUMBA_CACHE_DIR to a writable folder to keep it"
 
 # An index that cannot be negative spares the test for one that counts from the end.
 unsigned: Any = numba.uintp
@@ -44,19 +49,63 @@ def either(function: Callable[..., Any]) -> Any:
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    folder = _cache_root()
-    if folder is None:
-        return numba.njit(nogil=True, **_OPTIONS, **options)(function)
-    # numba notices an edit to a function's own file, but not to the files of those that it calls.
-    digest = hashlib.sha256()
-    for path in sorted(_sources(Path(function.__code__.co_filename))):
-        digest.update(path.read_bytes())
-    config: Any = numba.config
-    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder / digest.hexdigest()[:16])
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
-    finally:
-        config.CACHE_DIR = users_folder
+    jit = numba.njit(nogil=True, pipeline_class=_AnnouncingCompiler, **_OPTIONS, **options)
+    dispatcher = jit(function)
+    if _Locator.from_function(function, function.__code__.co_filename):
+        dispatcher._cache = _MachineCodeCache(function)
+    return dispatcher
+
+
+class _AnnouncingCompiler(compiler.Compiler):
+    """Says why the first run is slow. Code that is loaded from the cache never comes here."""
+
+    def define_pipelines(self) -> Any:
+        kept = "once" if _cache_root() else _ADVICE
+        _say_once(f"compiling for this machine, under a minute ({kept})")
+        return super().define_pipelines()
+
+
+class _Locator(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
+    """numba notices an edit to a function's own file, but not to the files of those that it calls.
+
+    So the folder is named after them all.
+    """
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        self._py_file, self._lineno = file, function.__code__.co_firstlineno
+        self._folder = _cache_root()
+
+    def get_cache_path(self) -> str:
+        if self._folder is None:
+            raise PermissionError  # to numba, a locator that does not apply
+        file = self._py_file
+        return str(self._folder / _digest(Path(file)) / self.get_suitable_cache_subpath(file))
+
+
+class _LocatedResults(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]
+
+
+class _MachineCodeCache(caching.FunctionCache):
+    _impl_class = _LocatedResults
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """On a full disk the code still runs."""
+        try:
+            super().save_overload(signature, result)
+        except OSError as error:
+            _say_once(f"cannot keep compiled code in {_cache_root()}: {error.strerror}; {_ADVICE}")
+
+
+@cache
+def _say_once(line: str) -> None:
+    print(f"bayesmeth: {line}", file=sys.stderr)
+
+
+@cache
+def _digest(path: Path) -> str:
+    sources = b"".join(each.read_bytes() for each in sorted(_sources(path)))
+    return hashlib.sha256(sources).hexdigest()[:16]
 
 
 @cache
@@ -85,25 +134,3 @@ def _cache_root() -> Path | None:
             continue
         return folder
     return None
-
-
-class _Announcer(event.Listener):
-    """Says once why the first run is slow. Loading from the cache is no compile event."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("bayesmeth"):
-            self.said = True
-            kept = (
-                "once" if _cache_root() else "set NUMBA_CACHE_DIR to a writable folder to keep it"
-            )
-            print(
-                f"bayesmeth: compiling for this machine, under a minute ({kept})", file=sys.stderr
-            )
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing to add."""
-
-
-event.register("numba:compile", _Announcer())
