@@ -25,9 +25,9 @@ from bayesmeth._api.methods.genome import Resources, open_genome
 from bayesmeth._api.methods.scale import as_table
 from bayesmeth._api.selection import screened_search
 from bayesmeth._api.selection.searching import Settings
-from bayesmeth._data.load import load_sites
 from bayesmeth._genome.screening import first_centre
 from bayesmeth._native.scorer import Scorer
+from bayesmeth.io.sites import load_sites
 from bayesmeth.search.estimates import renormalise
 
 STRONG = {"CG": 3.0}

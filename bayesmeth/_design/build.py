@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.rows import LARGEST_WHOLE
-from bayesmeth._data.source import describe
 from bayesmeth._design.columns import find_column, levels, numbers, refuse
 from bayesmeth._design.contrasts import Coding
 from bayesmeth._design.covariates import code_terms, warn_if_redundant
@@ -15,6 +13,8 @@ from bayesmeth._design.response import read_response
 from bayesmeth._errors import InputError
 from bayesmeth._spec.model import Model
 from bayesmeth._spec.tables import Latent
+from bayesmeth.io.read import describe
+from bayesmeth.io.rows import LARGEST_WHOLE
 
 
 def build_design(model: Model, sites: pd.DataFrame) -> Design:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.checks import is_unknown
-from bayesmeth._data.source import describe, lacking, locate
 from bayesmeth._errors import InputError, warn
+from bayesmeth.io.read import describe, is_unknown, lacking, locate
 
 
 def find_column(sites: pd.DataFrame, name: str) -> pd.Series | None:

@@ -6,12 +6,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.source import describe
 from bayesmeth._design.columns import column, levels, numbers, refuse
 from bayesmeth._design.contrasts import Coding
 from bayesmeth._errors import InputError, suggest, warn
 from bayesmeth._spec.expression import Expression
 from bayesmeth._spec.formula import Term
+from bayesmeth.io.read import describe
 
 MAX_COLUMNS_OF_A_TERM = 500
 _ROLE = "formula"

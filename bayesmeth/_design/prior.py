@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from bayesmeth._data import processes
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth._spec.priors import WALK_START_SD, BetaPrior, Hyperparameter
+from bayesmeth.studies import simulate as processes
 
 _LARGEST_MEAN_COUNT = 1e15  # beyond it a float no longer holds every whole number
 _TRIES, _TRIES_AT_ONCE = 100, 2000

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from bayesmeth._data.source import describe
 from bayesmeth._design.columns import numbers, refuse, refuse_missing
 from bayesmeth._errors import InputError
 from bayesmeth._spec.model import Model
 from bayesmeth._spec.tables import Response
+from bayesmeth.io.read import describe
 
 Observations = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._data.groups import narrowest, spilling
+from bayesmeth.io.sites import narrowest, spilling
 
 Arrays = dict[str | int, np.ndarray]  # by field; a number is a column of x
 

@@ -10,7 +10,6 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError, ValidationInfo, field_validator, model_validator
 
-from bayesmeth._encoding import detect_encoding
 from bayesmeth._errors import InputError, cannot, suggest
 from bayesmeth._files import replacing
 from bayesmeth._spec.formula import find_term, parse_formula
@@ -18,6 +17,7 @@ from bayesmeth._spec.messages import KeyPath, explain, line_of
 from bayesmeth._spec.priors import Hyperparameter
 from bayesmeth._spec.structures import Structures, check_tables, check_use, parts_of, spell
 from bayesmeth._spec.tables import Covariates, Latent, Response, Table
+from bayesmeth.io.stream import detect_encoding
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 256 * 1024

@@ -2,8 +2,9 @@ import pytest
 
 import bayesmeth as bm
 from bayesmeth._api.methods import scale
-from bayesmeth._data import groups, spool, stream
 from bayesmeth._genome import approach, blocks, coding
+from bayesmeth.io import sites as site_tables
+from bayesmeth.io import stream
 
 LATENT = {
     "ou": {"kind": "ou", "over": "pos", "by": "chrom", "precision": {"gamma": [1, 1]}},
@@ -25,8 +26,8 @@ def shrink(monkeypatch):
             (approach, "_PILOT_SITES", 1500),
             (coding, "PAGE_SITES", 700),
             (stream, "BLOCK_BYTES", 30_000),
-            *((each, "GROUP_SITES", 1200) for each in (groups, spool)),
-            *((each, "BAND_SITES", 900) for each in (groups, spool)),
+            (site_tables, "GROUP_SITES", 1200),
+            (site_tables, "BAND_SITES", 900),
         ):
             monkeypatch.setattr(module, name, value)
 

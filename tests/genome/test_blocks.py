@@ -11,7 +11,6 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
-from bayesmeth._data.groups import narrowest
 from bayesmeth._genome import approach, blocks
 from bayesmeth._genome.climb import Guess, climb
 from bayesmeth._genome.coding import code
@@ -19,6 +18,7 @@ from bayesmeth._genome.crew import Crew
 from bayesmeth._genome.pace import Pace
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.store import Store
+from bayesmeth.io.sites import narrowest
 
 NUMBERS = st.one_of(st.floats(), st.integers(-(2**33), 2**33).map(float), st.sampled_from([0, 1]))
 

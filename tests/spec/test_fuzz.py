@@ -7,7 +7,7 @@ import pytest
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
 from bayesmeth._files import shipped
-from tests.data.test_fuzz import SEEDS, mutated
+from tests.io.test_fuzz import SEEDS, mutated
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::bayesmeth.BayesmethWarning")
 

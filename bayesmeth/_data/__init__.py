@@ -1,1 +1,0 @@
-"""Sites from files, annotations and simulation."""

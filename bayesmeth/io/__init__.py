@@ -1,0 +1,1 @@
+"""Sites from files, and their covariates from annotations."""

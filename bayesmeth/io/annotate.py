@@ -1,0 +1,293 @@
+"""Covariates for sites: from their own sequence, a reference, annotations and a gene table."""
+
+import keyword
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeth._errors import InputError, warn
+from bayesmeth.io import features, names, reference
+from bayesmeth.io.columns import STANDARD
+from bayesmeth.io.genes import gene_covariates
+from bayesmeth.io.names import UNKNOWN
+from bayesmeth.io.positions import CLASSES, Positions, distance_class, distance_indicators
+from bayesmeth.io.read import FilePath, SiteFilter, as_path, describe, joined, locate
+
+_LABELS = ("strand", "context", "trinucleotide")
+_DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
+
+Annotations = FilePath | Sequence[FilePath] | Mapping[str, FilePath] | None
+
+
+def annotate(
+    sites: pd.DataFrame,
+    *,
+    annotation: Annotations = None,
+    fasta: FilePath | None = None,
+    genes: FilePath | None = None,
+    uncovered: bool = True,
+) -> pd.DataFrame:
+    """Return the sites with covariates added. They need the columns `chrom` and `pos`.
+
+    With no file this adds `DIST` (bases to the previous cytosine), its classes `DT1` to `DT6_20`
+    and `distance_class`, and, where they are known, `CG`, `CHG` and `STRD`. `strand`, `context`,
+    `trinucleotide` and `strand_group` (CG, CH+ or CH-) are always there, as "unknown" if need be.
+    A table's own columns stay.
+
+    Parameters
+    ----------
+    annotation
+        GFF3, GTF, BED, a UCSC gene table or RepeatMasker's, or a list of them. Gives `GENE`,
+        `CODE`, `INTRON`, `PROMOTER`, `TE` and `CGI`, as far as the files have them.
+        ``{"NAME": path}`` or ``"NAME=path"`` makes all of a file's intervals one covariate.
+    fasta
+        The reference. Checks the positions, and gives strand, context and true distances. Stray
+        rows that come from mismatches in reads, as modkit's do, are dropped with a warning.
+    genes
+        A table with a column of gene identifiers. Its labels become groups and its numbers
+        covariates, with expression as `EXPR`.
+    uncovered
+        With `fasta`, append the cytosines that lie between the sites but are not listed, with no
+        reads, so that a fit imputes them.
+
+    Returns
+    -------
+    The rows in their order. ``attrs["candidates"]`` lists the covariates from `annotation` and
+    `genes` that vary among the sites.
+    """
+    files = {"annotation": annotation, "fasta": fasta, "genes": genes, "uncovered": uncovered}
+    return annotate_part(sites, None, **files).reset_index(drop=True)  # type: ignore[arg-type]
+
+
+def annotate_part(
+    sites: pd.DataFrame,
+    whole: dict[str, int] | None,
+    annotation: Annotations = None,
+    fasta: FilePath | None = None,
+    genes: FilePath | None = None,
+    uncovered: bool = True,
+) -> pd.DataFrame:
+    """`annotate` for some chromosomes of a file, whose `whole` has so many sites on each.
+
+    The index is the row's number in `sites`, and goes on beyond them for uncovered cytosines.
+    """
+    positions = _positions(sites)
+    attrs = dict(sites.attrs)
+    sites = sites.rename(columns={_own(sites, name) or name: name for name in STANDARD})
+    sites = sites.reset_index(drop=True)
+    done = []
+    if fasta is None:
+        distance = positions.distances()
+    else:
+        listed = len(sites)
+        sites, distance = _with_reference(sites, positions, as_path(fasta), uncovered)
+        done.append(f"checked against {Path(fasta).name}")
+        if (new := np.sum(sites.index >= listed)) and not whole:
+            done.append(f"{new:,} uncovered cytosines added")
+        if new or len(sites) < listed:
+            positions = _positions(sites)
+    sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
+    derived = _derived(sites, distance)
+    derived = {name: values for name, values in derived.items() if not _own(sites, name)}
+    sites = sites.assign(**derived)
+    attrs["derived"] = list(dict.fromkeys([*attrs.get("derived", []), *derived]))
+
+    positions.whole = whole
+    annotations = [features.read_annotation(p, name, positions) for name, p in _named(annotation)]
+    added = features.indicators(annotations, positions) if annotations else {}
+    if genes is not None:
+        known = pd.concat([a.genes for a in annotations]) if annotations else None
+        from_genes = gene_covariates(as_path(genes), known, positions)
+        added |= {f"gene_{n}" if _is_taken(n, added) else n: v for n, v in from_genes.items()}
+    sites = _with_columns(sites, added)
+
+    varying = [name for name, column in added.items() if column.min() < column.max()]
+    if whole:
+        varying = list(added)  # Only the whole file can tell.
+    if added and not varying:
+        warn("no covariate from the annotation varies among these sites")
+    earlier = [name for name in attrs.get("candidates", []) if name in sites and name not in added]
+    attrs["candidates"] = [*earlier, *varying]
+    if added:
+        done.append(f"annotated with {names.listing(added)}")
+    if done:
+        opening = attrs.get("description", "Given as a table.").removesuffix(".")
+        attrs["description"] = f"{opening}; {'; '.join(done)}."
+    sites.attrs = attrs
+    return sites
+
+
+def _own(sites: pd.DataFrame, name: str) -> str | None:
+    """The table's column of this name, in any letter case."""
+    if name in sites:
+        return name
+    return next((c for c in sites if str(c).strip().casefold() == name.casefold()), None)
+
+
+def _is_taken(name: str, added: Mapping[str, Any]) -> bool:
+    return name.casefold() in map(str.casefold, (*STANDARD, *_DERIVED, *added))
+
+
+def can_annotate(sites: pd.DataFrame) -> bool:
+    try:
+        _coordinates(sites, quiet=True)
+    except InputError:
+        return False
+    return True
+
+
+def _positions(sites: pd.DataFrame) -> Positions:
+    return Positions(*_coordinates(sites))
+
+
+def _coordinates(sites: pd.DataFrame, quiet: bool = False) -> tuple[pd.Categorical, np.ndarray]:
+    if not isinstance(sites, pd.DataFrame):
+        raise InputError("annotate needs a DataFrame; read a file with read_sites first")
+    if sites.empty or not sites.columns.is_unique:
+        problem = "no rows" if sites.empty else "two columns of one name"
+        raise InputError(f"{describe(sites)} has {problem}, so it cannot be annotated")
+    for name in ("chrom", "pos"):
+        if not _own(sites, name):
+            raise InputError(f"{describe(sites)} has no column {name!r}; add it to use annotations")
+    chrom = names.relabel(pd.Categorical(sites[_own(sites, "chrom")]), str)
+    pos = pd.to_numeric(sites[_own(sites, "pos")], errors="coerce").to_numpy(float, na_value=np.nan)
+    valid = (chrom.codes >= 0) & (abs(pos) < 2**53) & (pos == np.floor(pos))
+    if not valid.all():
+        place = describe(sites) if quiet else locate(sites, int(valid.argmin()))
+        raise InputError(f"{place}: chrom is missing or pos is no whole number; correct the row")
+    return chrom, pos.astype(np.int64)
+
+
+def _named(annotation: Annotations) -> list[tuple[str | None, str]]:
+    pairs: list[tuple[str | None, str]] = []
+    if isinstance(annotation, Mapping):
+        pairs = [(str(name), as_path(path)) for name, path in annotation.items()]
+    elif annotation is not None:
+        for item in annotation if isinstance(annotation, list | tuple) else [annotation]:
+            path = as_path(item)  # type: ignore[arg-type]
+            name, equals, rest = path.partition("=")
+            is_pair = equals and os.sep not in name and not os.path.lexists(path)
+            pairs.append((name, as_path(rest)) if is_pair else (None, path))
+    for name, _ in pairs:  # type: ignore[assignment]
+        if name is not None and (not name.isidentifier() or keyword.iskeyword(name)):
+            raise InputError(
+                f"{name!r} cannot name a covariate; in --annotation NAME=FILE use letters, digits "
+                "and underscores, and start with a letter"
+            )
+    return pairs
+
+
+def _signs(sites: pd.DataFrame) -> np.ndarray:
+    if "strand" not in sites or sites["strand"].dtype.kind in "biuf":
+        return np.zeros(len(sites), np.int8)
+    strand = names.relabel(pd.Categorical(sites["strand"]), lambda s: names.strand_of(str(s)))
+    return np.asarray(strand == "+").astype(np.int8) - np.asarray(strand == "-")
+
+
+def _with_reference(
+    sites: pd.DataFrame, positions: Positions, fasta: str, uncovered: bool
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The sites with their labels filled in and the uncovered ones appended, and the distances."""
+    own = [name for name in sites if name not in (*STANDARD, *_DERIVED)]
+    copies = {name: copy for name in own if (copy := _copied(sites, name))}
+    own = [name for name in own if name not in copies]
+    if uncovered and (own or not {"methylated", "total"} <= set(sites)):
+        uncovered = False
+        warn(
+            "uncovered cytosines are not added, because they would have no value for "
+            f"{names.listing(own) or 'the counts'}"
+        )
+    found = reference.compare(sites, positions, _signs(sites), fasta, uncovered)
+    listed, kept = len(sites), found.kept
+    sites = sites if kept.all() else sites[kept]
+    sites = sites.assign(**{name: _filled(sites, name, found.listed[name]) for name in _LABELS})
+    new = found.uncovered
+    if new is None or new.empty:
+        return sites, found.listed["DIST"].to_numpy()
+    if regions_kept := sites.attrs.get("options", {}).get("region"):
+        new = SiteFilter(regions_kept).apply(new, fasta)
+    distance = np.concatenate([found.listed["DIST"], new["DIST"]])
+    sites = sites.assign(chrom=positions.chrom[kept], pos=positions.pos[kept])
+    new = new.assign(methylated=0, total=0)
+    columns = {name: joined([sites[name], new[name]]) for name in sites if name in STANDARD}
+    whole = pd.DataFrame(columns, copy=False)
+    whole.index = pd.Index(np.append(sites.index, listed + np.arange(len(new))))
+    return whole.assign(**{name: copy(whole) for name, copy in copies.items()}), distance
+
+
+def _copied(sites: pd.DataFrame, name: str) -> Callable[[pd.DataFrame], pd.Series] | None:
+    """How to compute a column such as `chr` or `numTs` that only restates the standard ones."""
+    role = names.role_of(name)
+    ways: list[Callable[[pd.DataFrame], pd.Series]] = []
+    numeric = set(sites.select_dtypes("number"))
+    if role in ("start", "end") and "pos" in numeric:
+        ways = [lambda t: t["pos"], lambda t: t["pos"] - 1, lambda t: t["pos"] + 1]
+    elif role == "unmethylated" and {"methylated", "total"} <= numeric:
+        ways = [lambda t: t["total"] - t["methylated"]]
+    elif role in STANDARD and role in sites:
+        ways = [lambda t: t[role]]
+    column = sites[name]
+    for way in ways:
+        kinds = {column.dtype.kind, way(sites).dtype.kind}
+        common = float if kinds <= set("iuf") else str
+        if column.astype(common).equals(way(sites).astype(common)):
+            return way
+    return None
+
+
+def _filled(sites: pd.DataFrame, name: str, fallback: pd.Series) -> pd.Categorical:
+    """The table's labels, and the reference's where it has none."""
+    if name not in sites:
+        return pd.Categorical(fallback)
+    own = names.relabel(
+        pd.Categorical(sites[name]),
+        lambda label: None if label in (UNKNOWN, *names.NO_STRAND) else str(label),
+    )
+    categories = own.categories.union(fallback.cat.categories)
+    own, other = own.set_categories(categories), fallback.cat.set_categories(categories)
+    return pd.Categorical.from_codes(
+        np.where(own.codes < 0, other.cat.codes, own.codes), categories
+    )
+
+
+def _with_unknown(sites: pd.DataFrame, name: str) -> Any:
+    if name not in sites:
+        return pd.Categorical.from_codes(np.zeros(len(sites), np.int8), [UNKNOWN])
+    labels = sites[name]
+    if not labels.isna().any() or labels.dtype.kind in "biuf" and labels.notna().any():
+        return labels
+    labels = names.relabel(pd.Categorical(labels), str)
+    return labels.set_categories(labels.categories.union([UNKNOWN])).fillna(UNKNOWN)
+
+
+def _derived(sites: pd.DataFrame, distance: np.ndarray) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    context = names.relabel(pd.Categorical(sites["context"]), lambda c: names.context_of(str(c)))
+    if len(context.categories):
+        columns |= {name: np.asarray(context == name).astype(np.int8) for name in ("CG", "CHG")}
+    if (signs := _signs(sites)).any():
+        columns["STRD"] = (signs > 0).astype(np.int8)
+    # CG methylation is copied from strand to strand; in the other contexts the strands differ.
+    group = np.select(
+        [context.isna(), context == "CG"], [4, 0], np.array([1, 2, 3], np.int8)[signs]
+    )
+    groups = pd.Categorical.from_codes(group, ["CG", "CH", "CH+", "CH-", UNKNOWN])
+    columns["strand_group"] = groups.remove_unused_categories()
+    # The classes must agree with a table's own distances.
+    if (name := _own(sites, "DIST")) and sites[name].dtype.kind in "iuf":
+        distance = sites[name].to_numpy(float, na_value=np.nan)
+    classes = distance_class(distance).remove_unused_categories()
+    return columns | {"DIST": distance, **distance_indicators(distance), "distance_class": classes}
+
+
+def _with_columns(sites: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
+    for index, name in enumerate(added):
+        if _is_taken(name, dict.fromkeys(list(added)[:index])):
+            raise InputError(f"the name {name} is taken; give another with --annotation NAME=FILE")
+    if replaced := [own for name in added if (own := _own(sites, name))]:
+        warn(f"the annotation replaces the table's own {names.listing(replaced)}")
+    return pd.concat([sites.drop(columns=replaced), pd.DataFrame(added, sites.index)], axis=1)

@@ -1,0 +1,487 @@
+"""Sites from a file, in chunks or all at once, and what a message can say of their source."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayesmeth._errors import InputError, suggest, warn
+from bayesmeth.io import names
+from bayesmeth.io.columns import (
+    STANDARD,
+    ColumnNames,
+    Columns,
+    TableColumns,
+    check_level,
+    column_names,
+    count_advice,
+    infer,
+    parse_columns,
+)
+from bayesmeth.io.detect import Reading, detect, format_named
+from bayesmeth.io.formats import TABLE, modification_named, one_modification
+from bayesmeth.io.names import CONTEXTS, chromosome_key, listing
+from bayesmeth.io.rows import Rows
+from bayesmeth.io.tabular import open_table
+
+Choice = str | Sequence[str] | None
+FilePath = str | os.PathLike[str]
+
+
+def read_sites(
+    path: FilePath,
+    *,
+    format: str | None = None,
+    region: str | Sequence[str] | None = None,
+    context: str | Sequence[str] | None = None,
+    columns: ColumnNames = None,
+    modification: str | None = None,
+) -> pd.DataFrame:
+    """Read a methylation caller's output, or any CSV, TSV or Parquet table.
+
+    Parameters
+    ----------
+    format
+        The format's name, where the content does not show it.
+    region
+        Keep "chr1" or "chr1:1000-2000" (1-based, both ends included), or a list of such.
+    context
+        Keep "CG", "CHG" or "CHH", or a list of them.
+    columns
+        What the columns of any other table hold: in order, as in "chrom,start,_,fraction,total",
+        or by name or number, as in ``{"methylated": "M", "total": 6}``. `pos` counts from 1 and
+        `start` from 0.
+    modification
+        Whose rows to take from a bedMethyl file: "5mC" by default, or "5hmC", or modkit's code.
+
+    Returns
+    -------
+    The rows in the file's order. A caller's file gives `chrom`, `pos` (1-based), `methylated` and
+    `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps all its
+    columns. ``attrs["description"]`` says how the file was read.
+    """
+    options: dict[str, Any] = {"format": format, "columns": columns, "modification": modification}
+    sites = gathered(list(iter_chunks(path, region=region, context=context, **options)))
+    if "chrom" in sites and not format:
+        warn_if_no_counts(sites)
+    return sites
+
+
+def gathered(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """All the chunks of a file as one table, checked as a whole."""
+    sites, repeats = concatenate(chunks), Repeats()
+    repeats.add(sites)
+    repeats.warn(sites.attrs["path"])
+    if "chrom" in sites:
+        warn_of_spellings(sites["chrom"].cat.categories, sites.attrs["path"])
+    return sites
+
+
+def concatenate(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Chunks of `iter_chunks` as one table."""
+    attrs = chunks[-1].attrs
+    columns = {}
+    for name in dict.fromkeys(name for chunk in chunks for name in chunk.columns):
+        column = joined([chunk.get(name, _nothing(len(chunk))) for chunk in chunks])
+        if attrs["format"] == TABLE or name not in STANDARD or not column.isna().all():
+            columns[name] = column
+    sites = pd.DataFrame(columns, copy=False)
+    sites.attrs = attrs
+    return sites
+
+
+def iter_chunks(
+    path: FilePath,
+    *,
+    format: str | None = None,
+    region: Choice = None,
+    context: Choice = None,
+    columns: ColumnNames = None,
+    modification: str | None = None,
+) -> Iterator[pd.DataFrame]:
+    """The sites of `read_sites`, a few megabytes of the file at a time; at least one chunk.
+
+    Labels are categoricals whose categories differ between chunks, and whole numbers are int32
+    where they fit. The index is the line in the file (the row in Parquet). Labels that the format
+    may hold are there even if all are missing, and a table's own columns are typed chunk by chunk.
+    """
+    path = as_path(path)
+    selection = SiteFilter(region, context)
+    wanted = None if format is None else format_named(format)
+    told = parse_columns(columns)
+    if told and wanted not in (None, TABLE):
+        raise InputError("--columns and --format each say how to read the file; keep one")
+    modification = None if modification is None else modification_named(modification)
+    file = open_table(path)
+    source = iter(file)
+    first = next(source, None)
+    if first is None:
+        raise InputError(f"{path} has a header but no rows; give a table with at least one")
+    reading = Reading(None, {}) if told else detect(first, file.names, wanted)
+    entry = reading.format
+    table = None if entry else TableColumns(first, file.names, told, aliases=wanted is None)
+    source, notes = chain([first], source), dict[str, str]()
+    if entry and entry.name in ("modkit", "modbam2bed"):
+        source = one_modification(source, modification, entry.name == "modkit", notes)
+    elif modification not in (None, "5mC"):
+        raise InputError(
+            f"{path} does not tell modifications apart, as the bedMethyl of modkit does; "
+            "leave out --modification"
+        )
+    options = {"format": wanted, "region": selection.region, "context": selection.context}
+    options |= {"columns": told, "modification": modification}  # type: ignore[dict-item]
+
+    def attrs() -> dict[str, Any]:
+        remarks = [
+            *(table.remarks if table else [reading.remark]),
+            *notes.values(),
+            *file.remarks,
+            *selection.remarks,
+        ]
+        detail = "; ".join(filter(None, remarks))
+        title = entry.title if entry else "a table" + " with a header" * bool(file.names)
+        return {
+            "path": path,
+            "format": entry.name if entry else TABLE,
+            "description": f"Read as {title}{f' ({detail})' if detail else ''}.",
+            "options": {name: value for name, value in options.items() if value},
+        }
+
+    has_both = not wanted and "methylated" in reading.roles
+    level = reading.roles.get("percent", reading.roles.get("fraction")) if has_both else None
+    found = False
+    for rows in source:
+        try:
+            read = table.read(rows) if table else _caller_columns(rows, reading, file.names)
+        except pa.ArrowException:
+            raise InputError(
+                f"{path} has a column whose type cannot be read; keep to numbers and text"
+            ) from None
+        if entry and level is not None and (doubt := check_level(rows, level, read, entry.name)):
+            warn(doubt)
+            level = None  # Once is enough.
+        compact = {name: _compact(column) for name, column in read.items()}
+        chunk = pd.DataFrame(compact, pd.Index(rows.lines, name=rows.unit), copy=False)
+        chunk = selection.apply(chunk, path)
+        if len(chunk):
+            found = True
+            chunk.attrs = attrs()
+            yield chunk
+    if not found:
+        raise selection.nothing_left(path)
+
+
+def as_path(path: FilePath) -> str:
+    text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"expected the path of a file, not {repr(path)[:40].splitlines()[0]}")
+    return os.path.expanduser(text)  # noqa: PTH111 (the rest stays as the user wrote it)
+
+
+def _caller_columns(rows: Rows, reading: Reading, header: Sequence[str] | None) -> Columns:
+    assert reading.format
+    columns = reading.format.read(rows, reading.roles)
+    if reading.own and header:
+        own = column_names(rows.path, header)
+        for index in reading.own:
+            name = own[index].lower() if own[index].lower() in STANDARD else own[index]
+            columns[name] = infer(rows, index, name)
+    return columns
+
+
+def _compact(column: Any) -> Any:
+    if isinstance(column, np.ndarray) and column.dtype == np.int64:
+        limits = np.iinfo(np.int32)
+        if limits.min <= column.min() and column.max() <= limits.max:
+            return column.astype(np.int32)
+    return column
+
+
+def _nothing(length: int) -> pd.Series:
+    return pd.Series(np.full(length, np.nan))
+
+
+def joined(parts: list[pd.Series]) -> pd.Series:
+    if parts[0].name in STANDARD and all(part.dtype == "category" for part in parts):
+        labels = pd.api.types.union_categoricals(parts, ignore_order=True)
+        present = np.zeros(len(labels.categories) + 1, bool)
+        present[labels.codes] = True
+        order = sorted(labels.categories[present[:-1]], key=natural_order)
+        return pd.Series(labels.set_categories(order))
+    # A column is text if any chunk of it is.
+    filled = [part for part in parts if not part.isna().all()]
+    if len({part.dtype.kind in "biuf" for part in filled}) > 1:
+        parts = [part.astype(str).where(part.notna()) for part in parts]
+    elif len({part.dtype.kind == "b" for part in parts}) > 1 and filled[0].dtype.kind in "bf":
+        parts = [part.astype(float) for part in parts]
+    column = pd.concat(parts, ignore_index=True).infer_objects()
+    return column.astype(np.int64) if column.dtype == np.int32 else column
+
+
+def natural_order(name: object) -> list[str]:
+    """Puts chr2 before chr10."""
+    return [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", str(name))] + [str(name)]
+
+
+class Region(NamedTuple):
+    key: str
+    start: float
+    end: float
+
+
+class SiteFilter:
+    """Keeps the chosen sites, and remembers what else it saw in case none is left."""
+
+    def __init__(self, region: Choice = None, context: Choice = None) -> None:
+        self.region = [text.strip() for text in _as_list(region)]
+        self._regions = [_parse_region(text) for text in self.region]
+        words = [word for text in _as_list(context) for word in re.split(r"[,\s]+", text.strip())]
+        self.context = sorted({_parse_context(word) for word in words})
+        self._chromosomes: dict[str, None] = {}
+        self._contexts: set[str] = set()
+        self._in_region = 0
+
+    @property
+    def remarks(self) -> list[str]:
+        return [f"only {listing(chosen)}" for chosen in (self.region, self.context) if chosen]
+
+    def apply(self, sites: pd.DataFrame, path: str) -> pd.DataFrame:
+        keep = np.ones(len(sites), bool)
+        if self._regions:
+            keep &= self._within_regions(sites, path)
+        self._in_region += int(keep.sum())
+        if self.context:
+            if "context" not in sites:
+                raise self._no_context(path)
+            self._contexts.update(sites["context"][keep].dropna().unique())
+            keep &= sites["context"].isin(self.context).to_numpy()
+        return sites if keep.all() else sites[keep]
+
+    def _within_regions(self, sites: pd.DataFrame, path: str) -> np.ndarray:
+        if "chrom" not in sites or "pos" not in sites or sites["pos"].dtype.kind not in "iuf":
+            raise InputError(f"--region needs the columns chrom and pos; add them to {path}")
+        chrom = sites["chrom"]
+        self._chromosomes |= dict.fromkeys(chrom.cat.categories)
+        keys = np.array([*map(chromosome_key, chrom.cat.categories), ""], dtype=object)
+        codes, pos = chrom.cat.codes.to_numpy(), sites["pos"].to_numpy()
+        within = np.zeros(len(sites), bool)
+        for key, start, end in self._regions:
+            within |= (keys == key)[codes] & (pos >= start) & (pos <= end)
+        return within
+
+    def nothing_left(self, path: str) -> InputError:
+        if self._regions and not self._in_region:
+            return InputError(
+                f"{path} has no sites in --region {listing(self.region)}; its chromosomes are "
+                f"{listing(self._chromosomes)}"
+            )
+        if not self._contexts - {"unknown"}:
+            return self._no_context(path)
+        return InputError(
+            f"{path} has no sites in --context {listing(self.context)}; choose from "
+            f"{listing(sorted(map(str, self._contexts)))}"
+        )
+
+    def _no_context(self, path: str) -> InputError:
+        return InputError(
+            f"{path} gives no context for --context to select by; add --fasta with the reference"
+        )
+
+
+def _as_list(choice: Choice) -> list[str]:
+    if choice is None:
+        return []
+    return (
+        [str(item) for item in choice] if isinstance(choice, list | tuple | set) else [str(choice)]
+    )
+
+
+def _parse_region(text: str) -> Region:
+    chrom, colon, span = text.rpartition(":")
+    if text and not colon:
+        return Region(chromosome_key(text), -np.inf, np.inf)
+    found = re.fullmatch(r"([0-9]{1,15})(?:-|\.\.|\u2013)([0-9]{0,15})", re.sub("[,_ ]", "", span))
+    if not (chrom and found) or int(found[1]) > float(found[2] or "inf"):
+        raise InputError(
+            f"cannot understand --region {text!r}; write it as chr1, chr1:1000-2000 or chr1:1000-, "
+            "with the start first"
+        )
+    return Region(chromosome_key(chrom), int(found[1]), float(found[2] or "inf"))
+
+
+def _parse_context(word: str) -> str:
+    context = word.upper().replace("P", "")
+    if context not in CONTEXTS:
+        raise InputError(f"unknown --context {word!r}; choose from {', '.join(CONTEXTS)}")
+    return context
+
+
+class Repeats:
+    """Counts the positions that are listed more than once on one strand."""
+
+    def __init__(self) -> None:
+        self._positions = self._rows = 0
+        self._copies = True
+        self._example = self._label = ""
+
+    def add(self, sites: pd.DataFrame) -> None:
+        """Take whole chromosomes."""
+        if not ({"chrom", "pos"} <= set(sites) or {"pos", "methylated", "total"} <= set(sites)):
+            return
+        if sites["pos"].dtype.kind not in "iuf":
+            return
+        # Sorting one number a site clears most files at little cost.
+        key = sites["pos"].to_numpy(float)
+        if "chrom" in sites:
+            key = key + sites["chrom"].cat.codes.to_numpy() * 2.0**32
+        if np.diff(np.sort(key)).all():
+            return
+        site = [name for name in ("chrom", "pos", "strand") if name in sites]
+        plain = [name for name in sites if sites[name].dtype != object or name in site[:2]]
+        site = [name for name in site if name in plain]
+        rows = sites.loc[sites.duplicated(site, keep=False) & sites["pos"].notna(), plain]
+        if rows.empty:
+            return
+        positions = len(rows.drop_duplicates(site))
+        self._positions, self._rows = self._positions + positions, self._rows + len(rows)
+        self._copies &= len(rows.drop_duplicates()) == positions
+        first = (str(rows[name].iloc[0]) for name in site if name != "strand")
+        self._example = self._example or names.listing([":".join(first)])
+        own = [name for name in plain if name not in STANDARD and not names.role_of(name)]
+        apart = [
+            n for n in own if rows[n].dtype.kind != "f" and not rows.duplicated([*site, n]).any()
+        ]
+        sample = [name for name in own if "sample" in name.casefold()]
+        self._label = self._label or min(
+            sample or apart, key=lambda n: rows[n].nunique(), default=""
+        )
+
+    def warn(self, path: str) -> None:
+        if not self._positions:
+            return
+        advice = "if they are different samples or copies, keep one row a position"
+        if self._copies:
+            advice = "the rows are exact copies, so remove them unless they are separate reads"
+        elif self._label:
+            advice = f"if {self._label!r:.40} tells samples apart, put it in the model or keep one"
+        times = "twice" if self._rows == 2 * self._positions else "more than once"
+        warn(
+            f"{self._positions:,} position{'s are' if self._positions > 1 else ' is'} listed "
+            f"{times} in {path} (first {self._example}); all {self._rows:,} rows are kept, so a "
+            f"fit counts each as new data and its tracks average them; {advice}"
+        )
+
+
+def warn_of_spellings(chromosomes: Iterable[str], path: str) -> None:
+    spellings: dict[str, list[str]] = {}
+    for name in chromosomes:
+        spellings.setdefault(names.chromosome_key(name), []).append(name)
+    if several := [" and ".join(alike) for alike in spellings.values() if len(alike) > 1]:
+        warn(
+            f"{path} spells a chromosome in several ways ({names.listing(several)}); they are "
+            "kept as different chromosomes, so rename them if they are one"
+        )
+
+
+def warn_if_no_counts(sites: pd.DataFrame) -> None:
+    if not {"methylated", "total"} <= set(sites):
+        advice = count_advice(own_columns(sites))
+        warn(f"no read counts were found in {sites.attrs['path']}; {advice}")
+
+
+def own_columns(sites: pd.DataFrame) -> list[str]:
+    """Those that the table came with, and that annotation did not make up."""
+    derived = sites.attrs.get("derived", ())
+    return [str(name) for name, c in sites.items() if name not in derived and not is_unknown(c)]
+
+
+def is_unknown(column: pd.Series) -> bool:
+    return column.dtype == "category" and list(column.cat.categories) == [names.UNKNOWN]
+
+
+# What each column needs that a file may lack.
+_LABEL_OF = {"strand": "strand", "strd": "strand", "trinucleotide": "trinucleotide"}
+_LABEL_OF |= dict.fromkeys(("context", "cg", "chg"), "context")
+_FROM_ANNOTATION = ("GENE", "CODE", "INTRON", "PROMOTER", "TE", "CGI")
+
+
+def describe(sites: pd.DataFrame) -> str:
+    """The file that `sites` was read from, or "the table"."""
+    return str(sites.attrs.get("path", "the table"))
+
+
+def lacking(sites: pd.DataFrame, name: str) -> str:
+    """How to get a column that the sites do not have. Only what can work on them is advised."""
+    own, key = own_columns(sites), name.strip().casefold()
+    from_file, annotated = "options" in sites.attrs, "derived" in sites.attrs
+    if from_file and key in ("methylated", "total"):
+        return f"no read counts were found: {count_advice(own)}"
+    if from_file and "pos" not in own and key in ("pos", "strand_group"):
+        return "name the position with --columns pos=NAME, or start=NAME if it counts from 0"
+    if from_file and key == "chrom":
+        return "name the chromosome with --columns chrom=NAME"
+    if key == "strand_group":
+        return "bayesmeth.annotate derives it, given chrom and a whole pos of up to 1e15"
+    if {"chrom", "pos"} <= set(own):
+        if (label := _LABEL_OF.get(key)) and label not in own:
+            return f"it gives no {label}, so add --fasta with the reference, which supplies it"
+        if label and key != label and not annotated:
+            return f"bayesmeth.annotate derives it from {label!r}"
+        if name in _FROM_ANNOTATION:
+            return "it comes from an --annotation that has such features"
+    nearest = suggest(name, [*own, *sites.attrs.get("derived", ())])
+    return nearest if nearest.endswith("?") else suggest(name, own)
+
+
+def locate(sites: pd.DataFrame, row: int) -> str:
+    """The file and line of the `row`-th row, or its index label where no line is known.
+
+    A frame carries no line numbers, so this reads the file again: it is meant for errors.
+    """
+    label = sites.index[row]
+    if "options" in sites.attrs:
+        if sites.index.name in ("line", "row"):
+            return f"{describe(sites)}, {sites.index.name} {label}"
+        if isinstance(label, Integral) and (place := _place_in_file(sites, row, int(label))):
+            return f"{describe(sites)}, {place}"
+    return f"{describe(sites)}, row {label}"
+
+
+def _place_in_file(sites: pd.DataFrame, row: int, number: int) -> str | None:
+    """The line of the file's `number`-th site, if that still is what the row holds."""
+    try:
+        if number < 0 or not Path(sites.attrs["path"]).is_file():
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for chunk in iter_chunks(sites.attrs["path"], **sites.attrs["options"]):
+                if number < len(chunk):
+                    same = _same_site(chunk.iloc[[number]], sites.iloc[[row]])
+                    return f"{chunk.index.name} {chunk.index[number]}" if same else None
+                number -= len(chunk)
+    except (InputError, OSError):
+        pass
+    return None
+
+
+def _same_site(in_file: pd.DataFrame, in_frame: pd.DataFrame) -> bool:
+    shared = [name for name in in_file.columns if list(in_frame.columns).count(name) == 1]
+    for name in shared:
+        read, held = in_file[name].iloc[0], in_frame[name].iloc[0]
+        if not (pd.api.types.is_scalar(read) and pd.api.types.is_scalar(held)):
+            continue
+        if pd.isna(read):
+            # Annotation fills in labels that the file leaves open.
+            if not (pd.isna(held) or isinstance(held, str)):
+                return False
+        elif pd.isna(held) or not (read == held or str(read) == str(held)):
+            return False
+    return bool(shared)

@@ -1,0 +1,1 @@
+"""Studies of the methods, and the simulated data that they use."""

@@ -1,0 +1,226 @@
+"""Simulated regions like the paper's, with known truth."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+from scipy.linalg.lapack import dtbtrs
+from scipy.special import expit
+
+from bayesmeth._errors import InputError, suggest
+from bayesmeth.io.paper import COVARIATES
+from bayesmeth.io.positions import distance_indicators
+
+_EFFECTS = {"CHG": 1.5, "CG": 3.0, "CODE": 1.5}
+_LATENT = ("rw1", "ou", "ar", "iid", "none")
+_CONTEXTS = {"CG": 0.17, "CHG": 0.16, "CHH": 0.67}
+_MEAN_GAP = 3.2
+_SITES_PER_GENE = 100
+_SITES_PER_EXON = 20
+_DEPTH_SHAPE = 2.0
+
+
+def simulate(
+    n_sites: int = 1500,
+    *,
+    effects: Mapping[str, float] | None = None,
+    intercept: float = -3.0,
+    depth: float = 8.0,
+    latent: str = "rw1",
+    precision: float | None = None,
+    decay: float = 0.01,
+    pacf: Sequence[float] = (0.9,),
+    iid_precision: float | None = 4.0,
+    chromosomes: int = 1,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Draw sites with the paper's 17 covariates from a binomial model with known parameters.
+
+    Parameters
+    ----------
+    n_sites
+        Rows in all, shared evenly among `chromosomes`, whose chains are independent.
+    effects
+        Coefficients on the logit scale, by covariate; the others are zero. The default is
+        ``{"CHG": 1.5, "CG": 3.0, "CODE": 1.5}``.
+    depth
+        Mean reads a site. Depth is negative binomial, so some sites have none.
+    latent
+        The process along the genome: "rw1", "ou" (with `decay`), "ar" (with `pacf`), "iid" for
+        the independent term alone, or "none" for neither.
+    precision
+        Of that process. The default gives it a standard deviation of about 1 on each chromosome.
+    iid_precision
+        Of the independent term; None leaves the term out.
+
+    Returns
+    -------
+    The sites. The truth is in the columns `true_probability` and `true_latent` (the process along
+    the genome), and in ``attrs["truth"]``.
+    """
+    true_effects = _checked_effects(_EFFECTS if effects is None else effects)
+    _require_whole("n_sites", n_sites, 1)
+    _require_whole("chromosomes", chromosomes, 1)
+    if seed is not None:
+        _require_whole("seed", seed, 0)
+    if chromosomes > n_sites:
+        raise InputError(f"{n_sites} sites cannot fill {chromosomes} chromosomes; ask for more")
+    if latent not in _LATENT:
+        raise InputError(f"unknown latent process {latent!r}; {suggest(str(latent), _LATENT)}")
+    _require_between("intercept", intercept, -math.inf, math.inf)
+    _require_between("depth", depth, 0, 1e8)
+    _require_between("decay", decay, 0, math.inf)
+    for name, value in (("precision", precision), ("iid_precision", iid_precision)):
+        if value is not None:
+            _require_between(name, value, 0, math.inf)
+    for partial in pacf:
+        _require_between("each pacf", partial, -1, 1)
+
+    seeds = np.random.SeedSequence(seed)
+    rng = np.random.default_rng(seeds)
+    starts = np.arange(chromosomes + 1) * n_sites // chromosomes
+    columns = _covariates(n_sites, rng)
+    gaps = np.split(columns["DIST"], starts[1:-1])
+
+    parameters = {"Intercept": float(intercept), **true_effects}
+    if precision is None:
+        # A walk of length L has variance L / (6 precision) about its own mean.
+        precision = max(1.0, _MEAN_GAP * n_sites / chromosomes / 6) if latent == "rw1" else 1.0
+    process = np.concatenate([_chain(latent, part, decay, pacf, rng) for part in gaps])
+    process /= math.sqrt(precision)
+    if latent not in ("iid", "none"):
+        parameters[f"{latent}.precision"] = float(precision)
+    if latent == "ou":
+        parameters["ou.decay"] = float(decay)
+    if latent == "ar":
+        parameters |= {f"ar.pacf{lag}": float(r) for lag, r in enumerate(pacf, start=1)}
+
+    logit = intercept + process
+    for name, effect in true_effects.items():
+        logit += effect * columns[name]
+    if iid_precision is not None and latent != "none":
+        logit += rng.standard_normal(n_sites) / math.sqrt(iid_precision)
+        parameters["iid.precision"] = float(iid_precision)
+    probability = expit(logit)
+    total = rng.negative_binomial(_DEPTH_SHAPE, _DEPTH_SHAPE / (_DEPTH_SHAPE + depth), n_sites)
+
+    sites = pd.DataFrame(
+        {
+            "chrom": pd.Categorical.from_codes(
+                np.repeat(np.arange(chromosomes, dtype=np.int32), np.diff(starts)),
+                [f"chr{number + 1}" for number in range(chromosomes)],
+            ),
+            "pos": np.concatenate([np.cumsum(part) for part in gaps]),
+            "methylated": rng.binomial(total, probability),
+            "total": total,
+            **{name: columns[name] for name in ("strand", "context", *COVARIATES)},
+            "true_probability": probability,
+            "true_latent": process,
+        },
+        copy=False,
+    )
+    sites.attrs = {
+        "format": "simulated",
+        "description": f"Simulated {n_sites:,} sites with the latent process {latent}.",
+        "truth": {
+            "terms": list(true_effects),
+            "parameters": parameters,
+            "latent": latent,
+            "seed": int(seeds.entropy),  # type: ignore[arg-type]
+        },
+    }
+    return sites
+
+
+def _chain(
+    latent: str, gaps: np.ndarray, decay: float, pacf: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    noise = rng.standard_normal(len(gaps))
+    if latent == "rw1":
+        return random_walk(gaps, noise)
+    if latent == "ou":
+        return ornstein_uhlenbeck(gaps, noise, decay)
+    if latent == "ar":
+        return autoregression(noise, pacf)
+    return np.zeros(len(gaps))
+
+
+def _covariates(n_sites: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    # A few long gaps, as in a real genome, keep the reference class of distance from being empty.
+    distance = rng.geometric(1 / (_MEAN_GAP - 0.2), n_sites) + 20 * (rng.random(n_sites) < 0.01)
+    context = rng.choice(3, n_sites, p=list(_CONTEXTS.values())).astype(np.int8)
+    plus = rng.integers(2, size=n_sites, dtype=np.int8)
+
+    # Short regions get short genes and exons, so that no covariate is constant.
+    gene = np.arange(n_sites) // max(1, min(_SITES_PER_GENE, n_sites // 6))
+    exon = np.arange(n_sites) // max(1, min(_SITES_PER_EXON, n_sites // 12))
+    group = rng.permutation(np.arange(gene[-1] + 1) % 3).astype(np.int8)[gene]
+    coding = rng.permutation(np.arange(exon[-1] + 1) % 3 == 0)[exon]
+    expression = rng.lognormal(9.0, 1.0, gene[-1] + 1)[gene] + rng.normal(0.0, 800.0, n_sites)
+    flags = {"CG": context == 0, "CHG": context == 1, "Ma": group == 0, "Mg": group == 1}
+    return {
+        "strand": pd.Categorical.from_codes(1 - plus, ["+", "-"]),
+        "context": pd.Categorical.from_codes(context, list(_CONTEXTS)),
+        "DIST": distance,
+        **distance_indicators(distance),
+        **{name: flag.astype(np.int8) for name, flag in flags.items()},
+        "CODE": coding.astype(np.int8),
+        "STRD": plus,
+        "EXPR": expression,
+        **{f"EXPR{name}": np.where(group == k, expression, 0.0) for k, name in enumerate("agd")},
+    }
+
+
+def _checked_effects(effects: Mapping[str, float]) -> dict[str, float]:
+    if not hasattr(effects, "items"):  # a pandas Series will do
+        raise InputError(f'effects must give coefficients, as in {{"CG": 3}}, not {effects!r:.60}')
+    for name, effect in effects.items():
+        if name not in COVARIATES:
+            raise InputError(f"no simulated covariate {name!r}; {suggest(name, COVARIATES, 17)}")
+        _require_between(f"the effect of {name}", effect, -math.inf, math.inf)
+    return {name: float(effects[name]) for name in COVARIATES if effects.get(name)}
+
+
+def _require_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+
+
+def _require_between(name: str, value: object, low: float, high: float) -> None:
+    if not isinstance(value, Real) or not low < float(value) < high:
+        raise InputError(f"{name} must be a number between {low:g} and {high:g}, not {value!r}")
+
+
+def random_walk(gaps: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Steps of variance `gap`, centred: a fit's intercept takes up the walk's mean too."""
+    walk = np.cumsum(np.sqrt(gaps) * noise)
+    return walk - walk.mean()
+
+
+def ornstein_uhlenbeck(gaps: np.ndarray, noise: np.ndarray, decay: float) -> np.ndarray:
+    """Stationary, with correlation exp(-decay * gap)."""
+    carried = np.exp(-decay * gaps)
+    carried[0] = 0.0
+    return _recur(carried[None, :], np.sqrt(1 - carried**2) * noise)
+
+
+def autoregression(noise: np.ndarray, pacf: Sequence[float]) -> np.ndarray:
+    """Stationary from the first site, which Durbin-Levinson gives by raising the order in turn."""
+    weights = np.zeros((len(pacf), len(noise)))
+    scale = np.ones(len(noise))
+    phi = np.empty(0)
+    for order, partial in enumerate(pacf, start=1):
+        phi = np.append(phi - partial * phi[::-1], partial)
+        weights[:order, order:] = phi[:, None]
+        scale[order:] *= np.sqrt(1 - partial**2)
+    return _recur(weights, scale * noise)
+
+
+def _recur(weights: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    """x[t] = shocks[t] + sum_k weights[k - 1, t] x[t - k], as one banded triangular solve."""
+    band = np.ones((len(weights) + 1, len(shocks)), order="F")
+    for lag, row in enumerate(weights, start=1):
+        band[lag, :-lag] = -row[lag:]
+    return dtbtrs(band, shocks, uplo="L", diag="U")[0]
