@@ -89,14 +89,14 @@ def fit(
         one_of("strategy", strategy, STRATEGIES)
         if method != "laplace":
             raise InputError(f"a strategy belongs to the method 'laplace', not to {method!r}")
-    from bayesmeth._api.methods.scale import Table, route
+    from bayesmeth._api.methods.scale import SiteTable, route
 
     model, threads = as_model(model), thread_count(threads)
     threshold = as_threshold(threshold, model)
     draws = None if draws is None else whole_number(draws, "draws", 1)
     obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
     sites = route(model, sites, obstacle if method == "ep" else f"the method {method!r}")
-    if isinstance(sites, Table):
+    if isinstance(sites, SiteTable):
         from bayesmeth._api.methods.genome import Resources, fit_genome, genome_seed
         from bayesmeth._api.mjmcmc import check_hooks
 
