@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from bayesmeth._plots.canvas import (
+from bayesmeth.results.plots import (
     BLUE,
     DARK,
     GREEN,

@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 from study import print_table
 
 import bayesmeth as bm
-from bayesmeth._report.delimited import blocks
+from bayesmeth.results.writers import blocks
 
 CHROMOSOMES = 5
 TERMS = ["CG", "CHG", "CODE", "STRD", "Ma", "Mg", "DT1", "DT2", "DT3", "DT4", "DT5", "DT6_20"]

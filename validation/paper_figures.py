@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from bayesmeth._plots.canvas import (
+from bayesmeth.results.plots import (
     BLUE,
     DARK,
     GREEN,

@@ -18,8 +18,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import bayesmeth as bm
-from bayesmeth._results import storage
-from bayesmeth._results.provenance import provenance
+from bayesmeth.results import storage
+from bayesmeth.results.storage import provenance
 
 ROOT = Path(__file__).resolve().parent.parent
 UNFINISHED = 75  # the exit status when --minutes runs out

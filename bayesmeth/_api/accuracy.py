@@ -23,10 +23,10 @@ from bayesmeth._api.studies.replicates import (
 )
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError, suggest
-from bayesmeth._results.accuracy import KIND, Measurements, build_accuracy
-from bayesmeth._results.provenance import provenance
-from bayesmeth._spec.model import Model
-from bayesmeth._spec.priors import number_between
+from bayesmeth.model.priors import number_between
+from bayesmeth.model.spec import Model
+from bayesmeth.results.storage import provenance
+from bayesmeth.results.studies import ACCURACY, Measurements, build_accuracy
 
 _REFERENCES = ("exact", "stan", "pymc")
 _RANGES = {"log": (0, math.inf, "a positive number"), "logit": (-1, 1, "a number between -1 and 1")}
@@ -104,7 +104,7 @@ def accuracy(
         )
     settings = {"truth": given, "draws": draws, "design": layout.fingerprint()}
     attrs = provenance(
-        KIND, spec=model.to_toml(), seed=seed, settings=settings, libraries=libraries_of(labels)
+        ACCURACY, spec=model.to_toml(), seed=seed, settings=settings, libraries=libraries_of(labels)
     )
     return report(result, attrs, notes)
 

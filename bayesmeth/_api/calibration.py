@@ -26,9 +26,9 @@ from bayesmeth._api.studies.replicates import (
     report,
 )
 from bayesmeth._errors import FitError, InputError
-from bayesmeth._results.calibration import FEWEST_REPLICATES, KIND
-from bayesmeth._results.provenance import provenance
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
+from bayesmeth.results.storage import provenance
+from bayesmeth.results.studies import CALIBRATION, FEWEST_REPLICATES
 
 TARGETS = ("posterior", "inclusion")
 
@@ -105,7 +105,11 @@ def calibration(
     )
     settings = {"target": target, "generator": generator.to_toml(), "design": layout.fingerprint()}
     attrs = provenance(
-        KIND, spec=model.to_toml(), seed=seed, settings=settings, libraries=libraries_of(options)
+        CALIBRATION,
+        spec=model.to_toml(),
+        seed=seed,
+        settings=settings,
+        libraries=libraries_of(options),
     )
     return report(experiment.summarise(frame, truth, found), attrs, [])
 

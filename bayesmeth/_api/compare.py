@@ -15,9 +15,9 @@ from bayesmeth._api.studies.contest import Contest
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth._mcmc.engines import STAN_ENGINES
-from bayesmeth._results.comparison import KIND, SAMPLERS, Outcome, build_comparison
-from bayesmeth._results.provenance import provenance
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
+from bayesmeth.results.storage import provenance
+from bayesmeth.results.studies import COMPARISON, SAMPLERS, MethodResult, build_comparison
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +76,7 @@ def compare(
     sampled = any(label in SAMPLERS for label in labels)
     contest = Contest(draws, engine, seed, thread_count(threads), marginals=sampled)
 
-    outcomes: dict[str, dict[str, Outcome]] = {formula: {} for formula in designs}
+    outcomes: dict[str, dict[str, MethodResult]] = {formula: {} for formula in designs}
     runs, notes = [(formula, label) for formula in designs for label in labels], []
     for done, (formula, label) in enumerate(runs):
         if progress:
@@ -91,7 +91,7 @@ def compare(
     result = build_comparison(outcomes, several=several)
     libraries = {"pymc": ("pymc",), "stan": ("stanli", "cmdstanpy")}
     result.attrs = provenance(
-        KIND,
+        COMPARISON,
         spec=next(iter(designs.values())).model.to_toml(),
         seed=seed,
         settings={"draws": draws, "engine": engine},

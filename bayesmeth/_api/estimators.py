@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesmeth._api.inputs import as_seed
+from bayesmeth._backends import estimators
+from bayesmeth._backends.estimators import Estimate, FittedNormal, Proposal, bridge
 from bayesmeth._errors import InputError, warn
-from bayesmeth._estimators import harmonic
-from bayesmeth._estimators.bridge import bridge
-from bayesmeth._estimators.error import Estimate
-from bayesmeth._estimators.proposal import FittedNormal, Proposal
-from bayesmeth._results.evidence import KIND, Evidence
-from bayesmeth._results.provenance import provenance
+from bayesmeth.results.evidence import KIND, Evidence
+from bayesmeth.results.storage import provenance
 
 _MIN_DRAWS = 100
 
@@ -67,8 +65,8 @@ def harmonic_mean(
     values = _evaluate(log_likelihood, chains.reshape(-1, chains.shape[-1]), vectorized)
     if not np.isfinite(values).all():
         raise InputError("the log likelihood is NaN or infinite at a draw; check the function")
-    estimate = harmonic.harmonic_mean(values)
-    return as_evidence(estimate, "harmonic-mean", started, [harmonic.UNRELIABLE])
+    estimate = estimators.harmonic_mean(values)
+    return as_evidence(estimate, "harmonic-mean", started, [estimators.HARMONIC_MEAN_WARNING])
 
 
 def as_evidence(

@@ -12,9 +12,9 @@ import numpy as np
 from bayesmeth._api.inputs import one_of, prepare, thread_count
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
-from bayesmeth._results.evidence import KIND, Evidence
-from bayesmeth._results.provenance import provenance
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
+from bayesmeth.results.evidence import KIND, Evidence
+from bayesmeth.results.storage import provenance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,8 +106,7 @@ def design_evidence(
 
 
 def _approximate(design: Design, method: str, integration: str) -> Evidence:
-    from bayesmeth._native import trust
-    from bayesmeth._native.engine import Engine
+    from bayesmeth._core.engine import Engine, caution, laplace_error, separation
 
     started = time.perf_counter()
     engine = Engine(design, method)
@@ -121,7 +120,7 @@ def _approximate(design: Design, method: str, integration: str) -> Evidence:
         }
         for mode, share in zip(integrated.modes, integrated.mode_shares(), strict=True)
     ]
-    cautions = integrated.caution(), trust.separation(engine, integrated.modes[0].centre)
+    cautions = integrated.caution(), separation(engine, integrated.modes[0].centre)
     notes = [note for note in cautions if note]
     del engine
     diagnostics: dict[str, Any] = {
@@ -130,9 +129,9 @@ def _approximate(design: Design, method: str, integration: str) -> Evidence:
         "integration_error": _number(integrated.error),
     }
     if method == "laplace":
-        error = trust.laplace_error(design, integrated.modes[0].centre)
+        error = laplace_error(design, integrated.modes[0].centre)
         diagnostics["laplace_error"] = _number(error)
-        notes += filter(None, [trust.caution(error, "use the method 'ep', or 'exact'")])
+        notes += filter(None, [caution(error, "use the method 'ep', or 'exact'")])
     for note in notes:
         warn(note)
     return Evidence(

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from bayesmeth._data.read import as_path
-from bayesmeth._results import evidence, posterior, storage
+from bayesmeth.io.read import as_path
+from bayesmeth.results import evidence, posterior, storage
 
 
 def load(path: str | Path) -> Any:

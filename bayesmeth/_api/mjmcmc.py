@@ -13,8 +13,8 @@ import xarray as xr
 
 from bayesmeth._api.inputs import as_seed, thread_count, whole_number
 from bayesmeth._errors import InputError, warn
-from bayesmeth._results.provenance import provenance
-from bayesmeth._results.selection import build_selection, cautions, require_mass
+from bayesmeth.results.selection import build_selection, cautions, require_mass
+from bayesmeth.results.storage import provenance
 from bayesmeth.search.mjmcmc import Limits, Progress, search
 from bayesmeth.search.scores import BatchFunction, Checkpoint, stored_seed
 from bayesmeth.search.space import to_rows

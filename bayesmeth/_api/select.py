@@ -20,12 +20,12 @@ from bayesmeth._api.selection.remote import open_evaluator
 from bayesmeth._api.selection.screened_search import select_genome
 from bayesmeth._api.selection.searching import Selection, Settings
 from bayesmeth._api.selection.structure_search import count_bits, search_structures
-from bayesmeth._data.groups import Table
+from bayesmeth._core.engine import caution
 from bayesmeth._design.build import build_designs
 from bayesmeth._errors import InputError, warn
-from bayesmeth._native import trust
-from bayesmeth._results.selection import cautions
-from bayesmeth._spec.model import Model
+from bayesmeth.io.sites import SiteTable
+from bayesmeth.model.spec import Model
+from bayesmeth.results.selection import cautions
 from bayesmeth.search.mjmcmc import Progress
 
 
@@ -83,7 +83,7 @@ def select(
         raise InputError(f"rescore must be 'ep', 'laplace' or None, not {rescore!r}")
     model = as_model(model)
     sites = route(model, sites, "a search for logic terms" if logic else None)
-    by_blocks, threads = isinstance(sites, Table), thread_count(threads)
+    by_blocks, threads = isinstance(sites, SiteTable), thread_count(threads)
     check_hooks(checkpoint, progress)
     settings = Settings(
         models=models,
@@ -123,7 +123,7 @@ def _finish(found: Selection, evaluator: Evaluator, settings: Settings) -> xr.Da
         way_out = "much of that cancels between models, and rescoring with 'ep' shows how much"
         if "structure" in result.dims:
             way_out = "that does not cancel between latent structures, so rescore with 'ep'"
-        notes += filter(None, [trust.caution(error, way_out)])
+        notes += filter(None, [caution(error, way_out)])
     if settings.threshold is not None:
         members = list(zip(models, result.probability.values, strict=True))
         levels = evaluator.average_sites(design, members, settings.threshold)

@@ -1,6 +1,6 @@
 """The `bayesmeth` command.
 
-A command's module imports the library inside its function, so that `--help` stays quick.
+A command imports the library inside its function, so that `--help` stays quick.
 """
 
 import gc
@@ -12,21 +12,20 @@ from typing import Any
 
 import typer
 
-from bayesmeth._cli import compare, evidence, fit, select, simulate, sites, to_stan
-from bayesmeth._cli.guard import guarded, treat_termination_as_interrupt
+from bayesmeth._cli import data, models
 from bayesmeth._cli.options import ungrouped
-from bayesmeth._cli.terminal import show
+from bayesmeth._cli.terminal import guarded, show, treat_termination_as_interrupt
 from bayesmeth._version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 COMMANDS = (
-    sites.sites,
-    fit.fit,
-    select.select,
-    evidence.evidence,
-    compare.compare,
-    simulate.simulate,
-    to_stan.to_stan,
+    data.sites,
+    models.fit,
+    models.select,
+    models.evidence,
+    models.compare,
+    data.simulate,
+    models.to_stan,
 )
 
 

@@ -1,7 +1,7 @@
 """The options that commands share.
 
 A parameter whose type is a dataclass stands for all of that class's fields. So one line in `Source`
-or `Problem` gives an option to every command that takes the class.
+or `ModelOptions` gives an option to every command that takes the class.
 """
 
 import inspect
@@ -67,7 +67,7 @@ class Source:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class ModelOptions:
     """A model and its sites."""
 
     model: Annotated[

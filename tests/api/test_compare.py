@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import bayesmeth as bm
 from bayesmeth._api.studies import contest
-from bayesmeth._native.integration import Integrated
-from bayesmeth._results.comparison import kolmogorov_distance, weighted_marginal
+from bayesmeth._core.integration import Integrated
+from bayesmeth.results.studies import kolmogorov_distance, weighted_marginal
 from tests.mcmc import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")

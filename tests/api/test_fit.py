@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import bayesmeth as bm
 from bayesmeth._api.methods import marginals
-from bayesmeth._results import storage
+from bayesmeth.results import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace|the data bound")
 WAYS = [{}, *({"method": "laplace", "strategy": s} for s in ("gaussian", "simplified", "full"))]

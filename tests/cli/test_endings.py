@@ -12,7 +12,7 @@ import bayesmeth as bm
 from bayesmeth import _cli
 from bayesmeth._api import evidence as evidence_api
 from bayesmeth._api import fit as fit_api
-from bayesmeth._cli import evidence, fit, options, terminal
+from bayesmeth._cli import models, options, terminal
 from bayesmeth._errors import warn
 
 HEAVY = {"numba", "numpy", "pandas", "pydantic", "pymc", "matplotlib", "xarray"}
@@ -42,9 +42,9 @@ def test_the_choices_are_the_librarys():
     def choices(annotated):
         return get_args(get_args(annotated)[0])
 
-    assert choices(evidence.Method) == evidence_api.METHODS
-    assert choices(fit.Method) == fit_api.METHODS
-    assert get_args(choices(fit.Strategy)[0]) == fit_api.STRATEGIES
+    assert choices(models.EvidenceMethod) == evidence_api.METHODS
+    assert choices(models.FitMethod) == fit_api.METHODS
+    assert get_args(choices(models.Strategy)[0]) == fit_api.STRATEGIES
     assert choices(options.Integration) == evidence_api.INTEGRATIONS
 
 

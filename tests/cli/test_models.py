@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import as_model
-from bayesmeth._cli import progress
+from bayesmeth._cli import terminal
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 FIVE = "CHG + CG + CODE + STRD + DT1"
@@ -137,7 +137,7 @@ def test_an_interrupted_search_says_how_to_resume_and_does(command, data, tmp_pa
 
     line = ("select", "paper", data, "--terms", FIVE, "--models", 24, "--json")
     with monkeypatch.context() as patch:
-        patch.setattr(progress.Meter, "__call__", interrupt)
+        patch.setattr(terminal.ProgressMeter, "__call__", interrupt)
         assert "nothing was saved" in command(*line).err
         stopped = command(*line, "--out", "out")
     assert (stopped.status, stopped.out) == (130, "")

@@ -3,18 +3,18 @@ import sys
 
 import pytest
 
-from bayesmeth._cli import progress
+from bayesmeth._cli import terminal
 from bayesmeth._cli.terminal import say
 
 
 @pytest.fixture
 def at(monkeypatch):
     """Sets the clock."""
-    return lambda seconds: monkeypatch.setattr(progress.time, "monotonic", lambda: seconds)
+    return lambda seconds: monkeypatch.setattr(terminal.time, "monotonic", lambda: seconds)
 
 
 def test_a_log_gets_a_few_lines_with_the_time_left(at, capsys):
-    meter = progress.Meter("models", None)
+    meter = terminal.ProgressMeter("models", None)
     for second in range(26):
         at(second)
         meter(100 * second, 10_000)
@@ -25,7 +25,7 @@ def test_a_log_gets_a_few_lines_with_the_time_left(at, capsys):
 
 
 def test_the_leap_of_a_resumed_run_does_not_set_the_pace(at, capsys):
-    meter = progress.Meter("models", None)
+    meter = terminal.ProgressMeter("models", None)
     for second, done in [(0, 4), (1, 5000), (11, 5100)]:
         at(second)
         meter(done, 6000)
@@ -33,7 +33,7 @@ def test_the_leap_of_a_resumed_run_does_not_set_the_pace(at, capsys):
 
 
 def test_a_time_limit_bounds_the_time_left(at, capsys):
-    meter = progress.Meter("models", 60)
+    meter = terminal.ProgressMeter("models", 60)
     for second in (0, 15):
         at(second)
         meter(second + 1, None)
@@ -48,7 +48,7 @@ def test_a_terminal_gets_a_bar_and_whole_lines_above_it(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
     monkeypatch.setenv("TERM", "xterm")
     warning = "warning: [red] [/b] :smile: " + "long " * 40 + "end"
-    with progress.working("Searching", unit="models") as meter:
+    with terminal.working("Searching", unit="models") as meter:
         meter(5, 10)
         say(warning)
     assert all(text in screen.getvalue() for text in ("Searching", "5 of 10 models", warning))

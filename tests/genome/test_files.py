@@ -11,10 +11,9 @@ import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
 from bayesmeth._api.methods import scale
 from bayesmeth._cli import run
-from bayesmeth._data.kinds import Kind
-from bayesmeth._data.load import load_sites
-from bayesmeth._report.effects import effects
-from bayesmeth._report.genome import open_run
+from bayesmeth.io.sites import ColumnType, load_sites
+from bayesmeth.results.run import open_run
+from bayesmeth.results.summaries import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 
@@ -72,10 +71,10 @@ def test_a_column_has_one_type_over_the_whole_file(sites, shrink, tmp_path):
 
 def test_a_factor_keeps_its_baseline_and_loses_no_label():
     parts = [pd.Series(pd.Categorical(list(text), list(text))) for text in ("mab", "zmb", "aq")]
-    kind = Kind(parts[0]).merged(Kind(parts[1]))
+    kind = ColumnType(parts[0]).merged(ColumnType(parts[1]))
     assert "".join(kind.of(parts[0], parts[0].index).cat.categories) == "zmab"
     plain = parts[2].astype(str)
-    assert "".join(kind.merged(Kind(plain)).of(plain, plain.index)) == "aq"
+    assert "".join(kind.merged(ColumnType(plain)).of(plain, plain.index)) == "aq"
 
 
 def test_the_command_writes_every_site_in_order(files, shrink, tmp_path, capfd, monkeypatch):

@@ -5,7 +5,7 @@ from bayesmeth._mcmc.approximation import Peak
 from bayesmeth._mcmc.checks import check_chains, check_peaks
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.run import chains_by_peak
-from bayesmeth._results.posterior import convergence
+from bayesmeth.results.posterior import convergence
 from tests.mcmc.reference import GAMMA, design_for
 
 

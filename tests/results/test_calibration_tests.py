@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, ndtr
 
-from bayesmeth._results.calibration import reliability, uniformity
+from bayesmeth.results.studies import reliability, uniformity
 
 
 def test_uniform_ranks_are_rejected_at_the_stated_rate():

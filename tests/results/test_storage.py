@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import bayesmeth as bm
-from bayesmeth._results import storage
-from bayesmeth._results.provenance import provenance
+from bayesmeth.results import storage
+from bayesmeth.results.storage import provenance
 
 
 @pytest.fixture

@@ -10,10 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
+from bayesmeth._backends.estimators import Estimate, FittedNormal, bridge
 from bayesmeth._errors import FitError
-from bayesmeth._estimators.bridge import bridge
-from bayesmeth._estimators.error import Estimate
-from bayesmeth._estimators.proposal import FittedNormal
 from bayesmeth._mcmc.approximation import Peak, nearest_peak
 from bayesmeth._mcmc.conditional import ConditionalGaussian
 from bayesmeth._mcmc.run import CHAINS, MIN_DRAWS, Plan, Run

@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from bayesmeth._api.inputs import as_seed, whole_number
+from bayesmeth._core.exact.estimate import estimate
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
-from bayesmeth._native.exact.estimate import estimate
-from bayesmeth._results.evidence import Evidence
+from bayesmeth.results.evidence import Evidence
 
 MIN_DRAWS, _MOST_DRAWS = 100, 1_000_000
 

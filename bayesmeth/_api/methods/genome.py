@@ -1,6 +1,5 @@
 """`select` and `fit` on many sites: a block at a time, on threads or on a cluster."""
 
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,8 +12,9 @@ import xarray as xr
 
 from bayesmeth._api.inputs import as_seed
 from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
-from bayesmeth._data.groups import Table, spilling
+from bayesmeth._core import hyperparameters
 from bayesmeth._errors import InputError, warn
+from bayesmeth._files import Scratch
 from bayesmeth._genome import approach, marginals
 from bayesmeth._genome.blocks import Block, Tiling
 from bayesmeth._genome.climb import Guess, Peak, log_evidence
@@ -24,9 +24,9 @@ from bayesmeth._genome.journal import Journal, stored_identity
 from bayesmeth._genome.pace import Pace
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
-from bayesmeth._native import hyperparameters
-from bayesmeth._results import posterior
-from bayesmeth._spec.model import Model
+from bayesmeth.io.sites import SiteTable, spilling
+from bayesmeth.model.spec import Model
+from bayesmeth.results import posterior
 from bayesmeth.search.estimates import renormalise
 from bayesmeth.search.mjmcmc import Progress
 
@@ -53,7 +53,7 @@ def genome_seed(seed: int | None, checkpoint: str | Path | None) -> int:
 class Genome:
     """A model on its blocks, with guesses at the modes of the model of all columns."""
 
-    table: Table
+    table: SiteTable
     together: bool
     passes: Passes
     tiling: Tiling
@@ -154,7 +154,7 @@ class Genome:
 @contextmanager
 def open_genome(
     model: Model,
-    table: Table,
+    table: SiteTable,
     resources: Resources,
     stages: Mapping[str, float],
     seed: int,
@@ -165,13 +165,13 @@ def open_genome(
     together = "chrom" not in by  # Then a chain may run through several chromosomes.
     pace = Pace(table.n_sites, stages, resources.progress)
     with spilling():
-        scratch = tempfile.TemporaryDirectory(prefix="bayesmeth-")
+        scratch = Scratch()
     with scratch as folder, open_crew(resources.scheduler, resources.threads) as crew:
         pace.begin("coding")
         coded = code(
             model,
             lambda: table.groups(together=together),
-            Path(folder) / "design",
+            folder / "design",
             lambda n_sites: pace.advance(n_sites, "coding"),
             subsets,
         )
@@ -194,7 +194,7 @@ def open_genome(
 
 def fit_genome(
     model: Model,
-    table: Table,
+    table: SiteTable,
     resources: Resources,
     *,
     threshold: float | None,

@@ -6,21 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from bayesmeth._core.engine import Engine, caution, laplace_error
+from bayesmeth._core.families import GAUSSIAN
+from bayesmeth._core.integration import Integrated
+from bayesmeth._core.marginals.levels import Levels, log_integrals
+from bayesmeth._core.marginals.mixture import Mixture, draw
+from bayesmeth._core.marginals.strategies import MOST_SITES
+from bayesmeth._core.marginals.theta import draw_theta, explore, moment_nodes, weighted_moments
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
-from bayesmeth._native import trust
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.families import GAUSSIAN
-from bayesmeth._native.integration import Integrated
-from bayesmeth._native.marginals import draws as joint
-from bayesmeth._native.marginals.explore import explore
-from bayesmeth._native.marginals.full import MOST_SITES
-from bayesmeth._native.marginals.levels import Levels
-from bayesmeth._native.marginals.mixture import Mixture
-from bayesmeth._native.marginals.points import moments
-from bayesmeth._native.marginals.theta import draw_theta, moment_nodes
-from bayesmeth._native.marginals.tilted import log_integrals
-from bayesmeth._results import likelihood, posterior
+from bayesmeth.results import posterior
 
 CHAINS = 4  # the draws are independent, and are laid out in chains for ArviZ
 _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
@@ -53,8 +48,8 @@ def approximate_posterior(
     integrated = explore(design, method, integration)
     notes = [integrated.caution()]
     if method == "laplace":
-        error = trust.laplace_error(design, integrated.modes[0].centre)
-        notes.append(trust.caution(error, "the posterior is off too, so use the method 'ep'"))
+        error = laplace_error(design, integrated.modes[0].centre)
+        notes.append(caution(error, "the posterior is off too, so use the method 'ep'"))
     mixture = Mixture(design, integrated, strategy or "tilted")
     notes.append(_separation(mixture, strategy))
     summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES, threads))
@@ -122,7 +117,7 @@ def _draw(
         integrated, mixture.engine.starts.widest_spacing, CHAINS * a_chain, rng
     )
     marked = np.tile(np.arange(a_chain) < with_sites, CHAINS)
-    drawn = joint.draw(mixture, mixture.points.of_node[node], marked, rng)
+    drawn = draw(mixture, mixture.points.of_node[node], marked, rng)
 
     def by_chain(array: np.ndarray) -> np.ndarray:
         return array.reshape(CHAINS, len(array) // CHAINS, array.shape[1])
@@ -140,15 +135,15 @@ def _draw(
 def _pointwise(
     engine: Engine, structured: np.ndarray, parameters: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """`likelihood.log_likelihood_without_iid`, compiled where it needs quadrature."""
+    """`posterior.log_likelihood_without_iid`, compiled where it needs quadrature."""
     design, family = engine.design, engine.observed.family
     if design.model.iid is None or family == GAUSSIAN or not structured.size:
-        return likelihood.log_likelihood_without_iid(design, structured, parameters)
+        return posterior.log_likelihood_without_iid(design, structured, parameters)
     value, size = design.value[design.fitted], design.size[design.fitted]
-    variance = np.broadcast_to(likelihood.variance_of(design, parameters, "iid"), structured.shape)
+    variance = np.broadcast_to(posterior.variance_of(design, parameters, "iid"), structured.shape)
     means = structured.reshape(-1, len(value))
     integrals = log_integrals(family, value, size, means, variance[..., 0].ravel())
-    constant = likelihood.log_constant(design.model.response.family, value, size)
+    constant = posterior.log_constant(design.model.response.family, value, size)
     return constant + integrals.reshape(structured.shape)
 
 
@@ -158,6 +153,6 @@ def _moments(mixture: Mixture, integrated: Integrated) -> tuple[np.ndarray, np.n
     natural = np.empty_like(theta)
     for k, each in enumerate(mixture.engine.free):
         natural[:, k] = each.natural(theta[:, k])
-    mean, covariance = moments(natural, weight)
+    mean, covariance = weighted_moments(natural, weight)
     linear_mean, linear_sd = mixture.parameter_moments()
     return np.append(linear_mean, mean), np.append(linear_sd, np.sqrt(np.diag(covariance)))

@@ -10,10 +10,10 @@ from bayesmeth._api.estimators import as_evidence
 from bayesmeth._api.inputs import as_seed, thread_count, whole_number
 from bayesmeth._api.methods.approximation import approximate
 from bayesmeth._api.methods.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
+from bayesmeth._backends import estimators
+from bayesmeth._backends.estimators import Estimate
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
-from bayesmeth._estimators import harmonic
-from bayesmeth._estimators.error import Estimate
 from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
 from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
 from bayesmeth._mcmc.layout import Layout
@@ -29,8 +29,8 @@ from bayesmeth._mcmc.run import (
 )
 from bayesmeth._mcmc.sampler import STATISTICS
 from bayesmeth._mcmc.unpack import Draws, unpack
-from bayesmeth._results import likelihood, posterior
-from bayesmeth._results.evidence import Evidence
+from bayesmeth.results import posterior
+from bayesmeth.results.evidence import Evidence
 
 _STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
 # For each mode of the hyperparameters, its share of the mass and its draws of the named scalars.
@@ -56,7 +56,7 @@ def sample_posterior(
     notes += sample.health().notes + check_peaks(plan.layout, plan.approximation.peaks, drawn.theta)
     for note in notes:
         warn(note)
-    pointwise = likelihood.log_likelihood_without_iid(
+    pointwise = posterior.log_likelihood_without_iid(
         design, drawn.structured[..., fitted], sample.parameters
     )
     settings = {"chains": CHAINS, "draws": CHAINS * draws_a_chain, "threshold": threshold}
@@ -153,9 +153,14 @@ def _by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
 def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
     design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
     predictor = sample.draws.linear_predictor[..., design.fitted]
-    pointwise = likelihood.log_likelihood(design, predictor, sample.parameters)
-    estimate = harmonic.harmonic_mean(pointwise.sum(axis=-1).ravel())
-    return estimate, [sample.health()], [harmonic.UNRELIABLE], [(1.0, sample.parameters)]
+    pointwise = posterior.log_likelihood(design, predictor, sample.parameters)
+    estimate = estimators.harmonic_mean(pointwise.sum(axis=-1).ravel())
+    return (
+        estimate,
+        [sample.health()],
+        [estimators.HARMONIC_MEAN_WARNING],
+        [(1.0, sample.parameters)],
+    )
 
 
 def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._api.methods.marginals import LIMIT_SCORES, summarise_levels
+from bayesmeth._core.integration import Integrated
+from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.marginals import tables
+from bayesmeth._core.marginals.levels import Levels
+from bayesmeth._core.marginals.mixture import ep_levels, point_count
+from bayesmeth._core.marginals.theta import explore
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._native.integration import Integrated
-from bayesmeth._native.lanes import WIDTH
-from bayesmeth._native.marginals import tables
-from bayesmeth._native.marginals.explore import explore
-from bayesmeth._native.marginals.levels import Levels
-from bayesmeth._native.marginals.mixture import ep_levels, point_count
-from bayesmeth._results import posterior
+from bayesmeth.results import posterior
 
 
 class Explored(NamedTuple):

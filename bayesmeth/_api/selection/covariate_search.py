@@ -9,7 +9,7 @@ from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._api.selection.searching import Selection, Settings, model_prior, prior_inclusion
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._results.selection import build_selection, require_mass
+from bayesmeth.results.selection import build_selection, require_mass
 from bayesmeth.search.rescore import rescore_best
 from bayesmeth.search.scores import BatchFunction, Store
 

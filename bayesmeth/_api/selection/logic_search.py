@@ -21,9 +21,9 @@ from bayesmeth._design.build import build_designs
 from bayesmeth._design.design import Design
 from bayesmeth._design.logic import Expressions
 from bayesmeth._errors import FitError, InputError
-from bayesmeth._results.selection import without_visits
-from bayesmeth._spec.model import Model
-from bayesmeth._spec.priors import BetaPrior
+from bayesmeth.model.priors import BetaPrior
+from bayesmeth.model.spec import Model
+from bayesmeth.results.selection import without_visits
 from bayesmeth.search.evolution import Evolution
 from bayesmeth.search.mjmcmc import Progress
 from bayesmeth.search.scores import KEY_BITS, Renamed, key_of

@@ -11,13 +11,13 @@ import xarray as xr
 from bayesmeth._api.methods.genome import Genome, Resources, open_genome
 from bayesmeth._api.selection.covariate_search import with_always
 from bayesmeth._api.selection.searching import Settings, model_prior, prior_inclusion
-from bayesmeth._data.groups import Table
 from bayesmeth._errors import warn
 from bayesmeth._genome import approach, marginals
 from bayesmeth._genome.climb import Peak, log_evidence
 from bayesmeth._genome.screening import Screen, Screened, Screening, first_centre
-from bayesmeth._results.selection import build_selection, cautions, require_mass
-from bayesmeth._spec.model import Model
+from bayesmeth.io.sites import SiteTable
+from bayesmeth.model.spec import Model
+from bayesmeth.results.selection import build_selection, cautions, require_mass
 from bayesmeth.search.estimates import inclusion, renormalise
 from bayesmeth.search.mjmcmc import Outcome
 from bayesmeth.search.rescore import Rescoring
@@ -33,7 +33,7 @@ _WIDEST_DISAGREEMENT = 0.3
 
 
 def select_genome(
-    model: Model, table: Table, settings: Settings, resources: Resources
+    model: Model, table: SiteTable, settings: Settings, resources: Resources
 ) -> xr.Dataset:
     stages = _STAGES | ({"levels": 0.0} if settings.threshold is None else {})
     with open_genome(model, table, resources, stages, settings.seed) as genome:

@@ -14,9 +14,9 @@ from bayesmeth._api.mjmcmc import Budget, as_limits
 from bayesmeth._api.selection.averaging import Candidate
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
-from bayesmeth._results.provenance import provenance
-from bayesmeth._spec.model import Model
-from bayesmeth._spec.priors import BetaPrior
+from bayesmeth.model.priors import BetaPrior
+from bayesmeth.model.spec import Model
+from bayesmeth.results.storage import provenance
 from bayesmeth.search.mjmcmc import Limits, Outcome, Progress, search
 from bayesmeth.search.scores import BatchFunction, Checkpoint, Store
 from bayesmeth.search.space import ChoicePrior, ModelPrior

@@ -19,9 +19,8 @@ from bayesmeth._api.selection.searching import Selection, Settings, model_prior,
 from bayesmeth._api.selection.structure_scorer import StructureScorer
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._results.selection import build_selection, require_mass
-from bayesmeth._results.structures import split_structures
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
+from bayesmeth.results.selection import build_selection, require_mass, split_structures
 from bayesmeth.search import rescore
 from bayesmeth.search.mjmcmc import Limits, Outcome, search
 from bayesmeth.search.scores import Store

@@ -11,8 +11,8 @@ from bayesmeth._api.evidence import design_evidence
 from bayesmeth._api.fit import design_fit
 from bayesmeth._design.design import Design
 from bayesmeth._errors import BayesmethWarning, FitError, InputError
-from bayesmeth._results.comparison import SAMPLERS, Marginal, Outcome, weighted_marginal
-from bayesmeth._results.evidence import Evidence
+from bayesmeth.results.evidence import Evidence
+from bayesmeth.results.studies import SAMPLERS, Marginal, MethodResult, weighted_marginal
 
 _APPROXIMATE_DRAWS = 4000
 _SITES_TO_REHEARSE, _DRAWS_TO_REHEARSE = 50, 100
@@ -29,7 +29,7 @@ class Contest:
     marginals: bool
     _rehearsed: set[str] = field(default_factory=set)
 
-    def run(self, design: Design, label: str) -> tuple[Outcome, list[str]]:
+    def run(self, design: Design, label: str) -> tuple[MethodResult, list[str]]:
         """The outcome, and what the user should be told of it."""
         method, _, rule = label.partition(":")
         rule, approximate = rule or "auto", method in ("laplace", "ep")
@@ -41,14 +41,16 @@ class Contest:
                 evidence, marginals = self._evidence(design, method, rule)
             except Exception as error:  # the samplers' libraries raise their own kinds
                 reason = _reason(error)
-                return Outcome(None, time.perf_counter() - started, reason), [f"failed: {reason}"]
+                return MethodResult(None, time.perf_counter() - started, reason), [
+                    f"failed: {reason}"
+                ]
             notes = list(evidence.diagnostics["warnings"])
             if approximate and self.marginals:
                 try:
                     marginals = self._approximate_marginals(design, method, rule)
                 except Exception as error:
                     notes.append(f"no marginals: {_reason(error)}")
-        return Outcome(evidence, evidence.seconds, "", marginals), notes
+        return MethodResult(evidence, evidence.seconds, "", marginals), notes
 
     def _rehearse(self, design: Design, method: str, rule: str) -> None:
         """Run a native method once on a few sites, so that its time leaves out compiling."""

@@ -13,9 +13,8 @@ from bayesmeth._api.studies.replicates import Simulator
 from bayesmeth._design.design import Design
 from bayesmeth._design.prior import draw_terms
 from bayesmeth._errors import FitError, InputError
-from bayesmeth._results.calibration import summarise_inclusion, summarise_ranks
-from bayesmeth._results.likelihood import log_likelihood
-from bayesmeth._results.posterior import name_parameters
+from bayesmeth.results.posterior import log_likelihood, name_parameters
+from bayesmeth.results.studies import summarise_inclusion, summarise_ranks
 
 _DRAWS = 400
 _LIKELIHOOD = "(log likelihood)"

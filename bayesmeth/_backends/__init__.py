@@ -1,0 +1,1 @@
+"""Sampling with PyMC and Stan, and the evidence from their draws."""

@@ -1,0 +1,450 @@
+"""The commands that take a model: `evidence`, `fit`, `select`, `compare` and `to-stan`."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from bayesmeth._cli import files, options, terminal
+from bayesmeth._cli.data import true_terms, verdict
+from bayesmeth._cli.options import option
+from bayesmeth._errors import FitError, InputError
+from bayesmeth._files import replacing
+
+EvidenceMethod = Annotated[
+    Literal["laplace", "ep", "exact", "pymc", "stan", "harmonic-mean"],
+    option("laplace, ep, exact, pymc, stan or harmonic-mean.", "NAME"),
+]
+
+
+def evidence(
+    problem: options.ModelOptions,
+    compute: options.Compute,
+    method: EvidenceMethod = "laplace",
+    integration: options.Integration = "auto",
+    draws: options.Draws = None,
+    engine: options.Engine = "auto",
+    as_json: options.Json = False,
+) -> None:
+    """The log marginal likelihood of one model."""
+    from bayesmeth._api import evidence as api
+
+    model, sites = files.load(problem)
+    with terminal.working(f"Evidence by {method}"):
+        result = api.evidence(
+            model,
+            sites,
+            method=method,
+            integration=integration,
+            draws=draws,
+            engine=engine,
+            **vars(compute),
+        )
+    if as_json:
+        terminal.show_json(summary(result) | {"warnings": terminal.warnings_so_far()})
+        return
+    error = "" if result.se is None else f" (standard error {result.se:.2g})"
+    doubt = "" if result.converged else "; NOT CONVERGED"
+    terminal.show(f"Log evidence by {method}: {result.log_evidence:.4f}{error}{doubt}")
+    if (inla := result.diagnostics.get("inla_log_evidence")) is not None:
+        terminal.show(f"Without the walk's constant, as R-INLA gives it: {inla:.4f}")
+
+
+def summary(result: Any) -> dict[str, Any]:
+    """An Evidence as --json prints it."""
+    return {key: getattr(result, key) for key in ("log_evidence", "se", "method", "converged")}
+
+
+FitMethod = Annotated[
+    Literal["ep", "laplace", "pymc", "stan"], option("ep, laplace, pymc or stan.", "NAME")
+]
+Strategy = Annotated[
+    Literal["gaussian", "simplified", "full"] | None,
+    option("Of laplace's marginals: gaussian, simplified or full.", "NAME"),
+]
+
+
+def fit(
+    problem: options.ModelOptions,
+    compute: options.Compute,
+    method: FitMethod = "ep",
+    strategy: Strategy = None,
+    integration: options.Integration = "auto",
+    draws: options.Draws = None,
+    engine: options.Engine = "auto",
+    scheduler: options.Scheduler = None,
+    threshold: options.Threshold = 0.5,
+    out: options.Folder = None,
+    as_json: options.Json = False,
+) -> None:
+    """The posterior of one model, and of every site's methylation."""
+    files.check_outputs(out, problem)
+    files.check_scheduler(scheduler)
+    model, sites = files.load(problem, large=True)
+    store = out / files.CHECKPOINT if out and files.is_large(sites) else None
+    if store and store.exists():
+        terminal.say(f"Resuming from {store}.")
+    try:
+        with terminal.working(f"Fitting by {method}", unit="blocks") as progress:
+            from bayesmeth._api import fit as api
+            from bayesmeth.results import summaries
+
+            result = api.fit(
+                model,
+                sites,
+                method=method,
+                strategy=strategy,
+                integration=integration,
+                draws=draws,
+                engine=engine,
+                threshold=threshold,
+                scheduler=scheduler,
+                checkpoint=store,
+                progress=progress,
+                **vars(compute),
+            )
+        report = out and files.write_folder(result, sites, out)
+    except KeyboardInterrupt as interrupt:
+        if store and store.exists():
+            interrupt.add_note(
+                f"the work so far is in {store}; run the same command again to resume"
+            )
+        raise
+    if store:
+        store.unlink(missing_ok=True)
+    parameters = summaries.parameters(result)
+    if as_json:
+        document = {"parameters": parameters[["mean", "sd"]].to_dict("index"), "method": method}
+        terminal.show_json(document | {"warnings": terminal.warnings_so_far()})
+    else:
+        terminal.show_table(
+            ["parameter", "mean", "sd", "2.5%", "median", "97.5%"],
+            [[name, *map(summaries.figure, row)] for name, *row in parameters.itertuples()],
+        )
+        terminal.show(summaries.of_sites(result))
+    files.name_report(report, as_json)
+
+
+DEFAULT_MODELS = 10_000
+_MODELS_SHOWN = 5
+_TERMS_SHOWN = 30
+# Each column that the tables show: its heading and format.
+_COLUMNS = {
+    "structure": ("structure", ""),
+    "log_evidence": ("log evidence", ".2f"),
+    "inclusion": ("inclusion", ".3f"),
+    "probability": ("probability", ".3f"),
+    "inclusion_mcmc": ("by visits", ".3f"),
+    "probability_mcmc": ("by visits", ".3f"),
+    "inclusion_prior": ("prior", ".3f"),
+    "prior": ("prior", ".3f"),
+    "laplace_error": ("Laplace - EP", ".1f"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The fields are keywords of `bayesmeth.select`, but for `every`."""
+
+    models: Annotated[
+        int | None, option("Stop at this many models: 10,000 if no limit is set.", "N")
+    ] = None
+    every: Annotated[bool, option("Score every model.", None, "--all")] = False
+    steps: Annotated[int | None, option("Stop at this many steps.", "N")] = None
+    seconds: Annotated[float | None, option("Stop after this long.", "S")] = None
+    rescore: Annotated[
+        Literal["ep", "laplace"] | None,
+        option("Score the best models again by ep, as is the default among structures.", "METHOD"),
+    ] = None
+    logic: Annotated[bool, option("Also discover Boolean terms.", None, "--logic")] = False
+    guided: Annotated[bool, option("Plain is the paper's algorithm.", None, "--guided/--plain")] = (
+        True
+    )
+
+    def keywords(self) -> dict[str, Any]:
+        keywords = dict(vars(self))
+        limited = any(limit is not None for limit in (self.models, self.steps, self.seconds))
+        if keywords.pop("every"):
+            if self.models is not None or self.seconds is not None:
+                raise InputError("--all scores every model; leave out --models and --seconds")
+            return keywords | {"models": "all"}
+        return keywords if limited else keywords | {"models": DEFAULT_MODELS}
+
+
+def select(
+    problem: options.ModelOptions,
+    compute: options.Compute,
+    search: Search,
+    scheduler: options.Scheduler = None,
+    checkpoint: Annotated[
+        Path | None, option("Keep the scores here, and resume from them.", "FILE")
+    ] = None,
+    threshold: options.Threshold = 0.5,
+    out: options.Folder = None,
+    truth: Annotated[
+        Path | None, option("Compare with a file from simulate --truth.", "FILE")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Which covariates explain methylation."""
+    keywords = search.keywords() | vars(compute)
+    keywords["threshold"] = threshold if out else None
+    true = true_terms(truth) if truth else None
+    files.check_outputs(out, problem, truth, checkpoint)
+    store = checkpoint or (out and out / files.CHECKPOINT)
+    if store:
+        files.check_file(store)
+    try:
+        files.check_scheduler(scheduler)
+        model, sites = files.load(problem, candidates=True, large=True)
+        unit, seconds = ("blocks", None) if files.is_large(sites) else ("models", search.seconds)
+        if store and store.exists():
+            terminal.say(f"Resuming from {store}.")
+        with terminal.working("Searching", unit=unit, seconds=seconds) as progress:
+            from bayesmeth._api import select as api
+
+            result = api.select(
+                model, sites, scheduler=scheduler, checkpoint=store, progress=progress, **keywords
+            )
+        report = out and files.write_folder(result, sites, out)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(_how_to_resume(store))
+        raise
+    if store and not checkpoint:
+        store.unlink(missing_ok=True)  # The folder is now free for any other search.
+
+    if as_json:
+        terminal.show_json(_selection_json(result, true))
+    else:
+        _show_selection(result, true)
+    files.name_report(report, as_json)
+
+
+def _how_to_resume(store: Path | None) -> str:
+    if store is None:
+        return "nothing was saved; with --out DIR or --checkpoint FILE a search can be resumed"
+    if not store.exists():
+        return "the search had not begun; run the same command again"
+    return f"the scores so far are in {store}; run the same command again to resume"
+
+
+def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
+    from bayesmeth.results import summaries
+
+    terms = result["term"].values
+    of_model = [n for n in ("log_evidence", "probability", "scored_in_full") if n in result]
+    by_model = {"terms": [terms[row] for row in result["models"].values]}
+    by_model |= {name: result[name].values for name in of_model}
+    more = {}
+    if "structure" in result.dims:
+        by_model["structure"] = result["model_structure"].values
+        more["structures"] = summaries.structures(result).to_dict("index")
+    if "discovered" in result:
+        more["discovered"] = terms[result["discovered"].values]
+    return {
+        "n_models": result["n_models"].item(),
+        "search_seconds": result.attrs["search_seconds"],
+        **{
+            name: dict(zip(terms, result[name].values, strict=True)) if name in result else None
+            for name in ("inclusion", "inclusion_mcmc", "inclusion_prior")
+        },
+        "median_model": terms[result["median_model"].values],
+        **more,
+        **({} if true is None else {"true_model": true}),
+        "seed": int(result.attrs["seed"]),
+        "warnings": terminal.warnings_so_far(),
+        "models": [
+            dict(zip(by_model, row, strict=True)) for row in zip(*by_model.values(), strict=True)
+        ],
+    }
+
+
+def _table(frame: Any) -> tuple[list[str], list[list[str]]]:
+    def cell(name: str, value: Any) -> str:
+        if value != value:
+            return "failed"
+        tiny = name.endswith("prior") and value < 5e-4
+        return format(value, ".0e" if tiny else _COLUMNS[name][1])
+
+    names = [name for name in _COLUMNS if name in frame]
+    rows = [[label, *(cell(n, row[n]) for n in names)] for label, row in frame.iterrows()]
+    return [frame.index.name, *(_COLUMNS[name][0] for name in names)], rows
+
+
+def _show_selection(result: Any, true: list[str] | None) -> None:
+    from bayesmeth.results import summaries
+
+    inclusion = summaries.inclusion(result).sort_values("inclusion", ascending=False, kind="stable")
+    shown = inclusion.head(max(_TERMS_SHOWN, inclusion["median_model"].sum()))
+    header, rows = _table(shown)
+    if true is not None:
+        header.append("true")
+        rows = [[*row, "yes" if row[0] in true else ""] for row in rows]
+    if rows:
+        terminal.show_table(header, rows)
+    if hidden := len(inclusion) - len(shown):
+        terminal.show(f"{hidden:,} more terms have lower inclusion; --json and --out list all.", "")
+    if "structure" in result.dims:
+        structures = summaries.structures(result)
+        terminal.show_table(*_table(structures.sort_values("probability", ascending=False)))
+    models = summaries.models(result, _MODELS_SHOWN).set_index("terms")
+    terminal.show_table(*_table(models.rename_axis("best models")))
+    median = result["term"].values[result["median_model"].values].tolist()
+    formula = " + ".join(map(summaries.bracketed, median))
+    terminal.show(
+        summaries.of_search(result),
+        f"Median probability model: {formula or 'no covariates'}",
+        *([] if true is None else verdict(median, true)),
+    )
+
+
+Methods = Annotated[
+    list[str] | None,
+    option("As in laplace,laplace:ccd,ep,exact,pymc,stan,harmonic-mean. By default all.", "LIST"),
+]
+Formulas = Annotated[
+    list[str] | None,
+    option("In place of the model's formula. Repeat it to weigh several.", "FORMULA"),
+]
+Folder = Annotated[Path | None, option("Write comparison.nc and comparison.png here.", "DIR")]
+_RESULT, _PICTURE = "comparison.nc", "comparison.png"
+_OF_A_METHOD = ("log_evidence", "se", "method", "converged", "seconds", "distance")
+_OF_A_SET = ("terms", "log_bayes_factor", "probability")
+_OF_A_MARGINAL = ("mean", "sd", "mean_shift", "sd_ratio", "kolmogorov_distance")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparedModelOptions(options.ModelOptions):
+    terms: Formulas = None  # type: ignore[assignment]
+
+
+def compare(
+    problem: ComparedModelOptions,
+    compute: options.Compute,
+    methods: Methods = None,
+    draws: options.Draws = None,
+    engine: options.Engine = "auto",
+    out: Folder = None,
+    as_json: options.Json = False,
+) -> None:
+    """The evidence by several methods, each with its error and its cost."""
+    from bayesmeth._api import compare as api
+
+    labels = api.as_labels(",".join(methods) if methods else api.METHODS)
+    inputs = files.inputs_of(problem.source, problem.model, problem.data)
+    for path in (out / _RESULT, out / _PICTURE) if out else ():
+        files.check_file(path, inputs)
+    sets = problem.terms or []
+    model, sites = files.load(replace(problem, terms=next(iter(sets), None)))  # type: ignore[arg-type]
+    with terminal.working("Comparing", unit="runs") as progress:
+        result = api.compare(
+            model,
+            sites,
+            methods=labels,
+            terms=sets if len(sets) > 1 else None,
+            draws=draws,
+            engine=engine,
+            progress=progress,
+            **vars(compute),
+        )
+    if out:
+        _write_comparison(result, out)
+    by_set = [result.isel(terms=k) for k in range(len(sets))] if len(sets) > 1 else [result]
+    if as_json:
+        estimates = [estimate for one in by_set for estimate in _estimates(one)]
+        terminal.show_json({"estimates": estimates, "warnings": terminal.warnings_so_far()})
+    else:
+        for one in by_set:
+            _show_comparison(one)
+    if result["log_evidence"].isnull().all():
+        raise FitError("no method reached an answer; the warnings above say why")
+
+
+def _write_comparison(result: Any, folder: Path) -> None:
+    from bayesmeth.results import storage
+    from bayesmeth.results.plots import plot_comparison, save_png
+
+    storage.save(result, folder / _RESULT)
+    with replacing(folder / _PICTURE) as scratch:
+        scratch.write_bytes(save_png(plot_comparison(result)))
+    terminal.say(f"Wrote {_RESULT} and {_PICTURE} in {folder}.")
+
+
+def _estimates(one: Any) -> list[dict[str, Any]]:
+    """One covariate set's methods, as --json prints them."""
+    estimates = []
+    for method in one["method"].values:
+        row = one.sel({"method": method})
+        estimate = {key: row[key].item() for key in (*_OF_A_METHOD, *_OF_A_SET) if key in row}
+        estimate |= {key: row[key].item() or None for key in ("reference", "failure")}
+        if "mean" in row and row["mean"].notnull().any():
+            table = row[list(_OF_A_MARGINAL)].reset_coords(drop=True).to_dataframe()
+            estimate["parameters"] = table.dropna(subset="mean").to_dict("index")
+        estimates.append(estimate)
+    return estimates
+
+
+def _show_comparison(one: Any) -> None:
+    estimates, reference = _estimates(one), one["reference"].item()
+    columns = {"log_evidence": ("log evidence", ".3f"), "se": ("se", ".2g")}
+    if reference:
+        columns["distance"] = f"less {reference}", "+.3f"
+    columns["seconds"] = "seconds", ".3f"
+    if "terms" in one:
+        terminal.show(f"Terms: {one['terms'].item()}")
+        columns["log_bayes_factor"] = "log Bayes factor", "+.3f"
+        columns["probability"] = "probability", ".3f"
+    terminal.show_table(
+        ["method", *(title for title, _ in columns.values()), ""],
+        [
+            [each["method"], *(_figure(each[k], form) for k, (_, form) in columns.items())]
+            + [_remark(each)]
+            for each in estimates
+        ],
+    )
+    if failures := [f"{e['method']} failed: {e['failure']}" for e in estimates if e["failure"]]:
+        terminal.show(*failures, "")
+    if "marginal_reference" in one and one["marginal_reference"].item():
+        _show_marginals(estimates, one["marginal_reference"].item())
+
+
+def _show_marginals(estimates: list[dict[str, Any]], reference: str) -> None:
+    others = {each["method"]: each["parameters"] for each in estimates if "parameters" in each}
+    truth = others.pop(reference)
+    if not others:
+        return
+    terminal.show(f"Marginals against {reference}: shift of the mean in sd / ratio of the sds")
+    terminal.show_table(
+        ["parameter", "mean", "sd", *others],
+        [
+            [name, f"{true['mean']:.4g}", f"{true['sd']:.3g}"]
+            + ["{mean_shift:+.2f} / {sd_ratio:.2f}".format(**own[name]) for own in others.values()]
+            for name, true in truth.items()
+        ],
+    )
+
+
+def _remark(estimate: dict[str, Any]) -> str:
+    if estimate["failure"]:
+        return "FAILED"
+    if not estimate["converged"]:
+        return "NOT CONVERGED"
+    return "unreliable" if estimate["method"] == "harmonic-mean" else ""
+
+
+def _figure(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else ""
+
+
+def to_stan(
+    problem: options.ModelOptions,
+    out: Annotated[Path, option("Write the two files here.", "DIR")],
+) -> None:
+    """Write the Stan program and its data, for any Stan interface."""
+    from bayesmeth._api import export
+
+    files.check_folder(out)
+    model, sites = files.load(problem)
+    with terminal.working("Exporting"):
+        program, data = export.to_stan(model, sites, out)
+    terminal.show(f"Program: {program}", f"Data: {data}")

@@ -1,1 +1,0 @@
-"""Evidence from posterior draws. Nothing here knows what the draws mean."""

@@ -1,1 +1,0 @@
-"""Figures of results, drawn without pyplot or a display."""

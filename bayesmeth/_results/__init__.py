@@ -1,1 +1,0 @@
-"""Results as labelled arrays, and their storage."""

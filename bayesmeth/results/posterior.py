@@ -1,0 +1,299 @@
+"""The result of `fit`, in one shape for every backend, with its pointwise log likelihood.
+
+This is the only module that knows ArviZ 0.x's InferenceData from the DataTree of ArviZ 1.
+"""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, gammaln, logsumexp, roots_hermitenorm
+
+from bayesmeth._design.design import Design
+from bayesmeth.results.storage import provenance
+
+KIND = "fit"
+INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}
+_BY_DRAW = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class SiteSummary:
+    """Each site's level (probability, rate or mean) in design order: mean, 95% limits, and the
+    probability that it exceeds the threshold."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    p_methylated: np.ndarray
+
+
+@dataclass(frozen=True)
+class SiteDraws:
+    """Draws by (chain, draw, site) in design order. They may be the first draws only.
+
+    `log_likelihood` covers the fitted sites. `delta` is None without a process.
+    """
+
+    delta: np.ndarray | None
+    linear_predictor: np.ndarray
+    log_likelihood: np.ndarray
+
+
+def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: float) -> SiteSummary:
+    """A summary from draws of the linear predictor, with sites on the last axis."""
+    level = INVERSE_LINK[design.model.response.family](linear_predictor)
+    level = level.reshape(-1, level.shape[-1])
+    lower, upper = np.quantile(level, [0.025, 0.975], axis=0)
+    return SiteSummary(level.mean(axis=0), lower, upper, (level > threshold).mean(axis=0))
+
+
+def centre_walk(
+    design: Design, intercept: np.ndarray, delta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move an rw1's mean over the fitted sites into the intercept. Other processes stay."""
+    if design.model.process is None or design.model.process.kind != "rw1":
+        return intercept, delta
+    level = delta @ (design.fitted / design.fitted.sum())
+    return intercept + level, delta - level[..., None]
+
+
+def name_parameters(
+    design: Design, intercept: np.ndarray, coefficients: np.ndarray, theta: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The scalars of the `posterior` group, from arrays by (chain, draw, ...).
+
+    `theta` holds the free hyperparameters on their internal scale, in the model's order.
+    """
+    named = {"Intercept": intercept}
+    for index, column in enumerate(design.columns):
+        # netCDF and DataTree read "/" as a path, and the dimensions' names are taken.
+        name = column.replace("/", "\N{DIVISION SLASH}")
+        while name in named or name in _BY_DRAW:
+            name += "_"
+        named[name] = coefficients[..., index]
+    free = [each for each in design.model.hyperparameters() if each.fixed is None]
+    return named | {each.name: each.natural(theta[..., i]) for i, each in enumerate(free)}
+
+
+def label_sites(design: Design, summary: SiteSummary) -> xr.Dataset:
+    """A summary in input order, with the imputed sites marked and the naive levels beside it."""
+    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": _naive(design)}
+    order = np.argsort(design.row)
+    variables = {name: ("site", values[order]) for name, values in by_site.items()}
+    return xr.Dataset(variables, {"site": np.arange(len(order))})
+
+
+def build_posterior(
+    design: Design,
+    parameters: Mapping[str, np.ndarray],
+    draws: SiteDraws,
+    summary: SiteSummary,
+    *,
+    method: str,
+    engine: str,
+    seed: int | None,
+    settings: Mapping[str, Any],
+    sample_stats: Mapping[str, np.ndarray] | None = None,
+    notes: Sequence[str] = (),
+    libraries: tuple[str, ...] = (),
+) -> Any:
+    """Label a backend's arrays, with sites in input order. `notes` are the warnings it gave."""
+    everywhere = np.argsort(design.row)
+    fitted_rows = design.row[design.fitted]
+    among_fitted = np.argsort(fitted_rows)
+    fitted_site = {"site": fitted_rows[among_fitted]}
+    site = {"site": np.arange(len(design.row))}
+
+    latent = {"delta": draws.delta, "linear_predictor": draws.linear_predictor}
+    never = np.zeros(parameters["Intercept"].shape, dtype=bool)
+    observed = design.value[design.fitted][among_fitted]
+    groups = {
+        "posterior": _by_draw(parameters),
+        "log_likelihood": _by_draw(
+            {"y": _in_order(draws.log_likelihood, among_fitted)}, fitted_site
+        ),
+        "sample_stats": _by_draw(sample_stats or {"diverging": never}),
+        "observed_data": xr.Dataset({"y": ("site", observed)}, fitted_site),
+        "latent": _by_draw(
+            {k: _in_order(v, everywhere) for k, v in latent.items() if v is not None}, site
+        ),
+        "sites": label_sites(design, summary),
+    }
+    spec = design.model.to_toml()
+    attrs = provenance(KIND, spec=spec, seed=seed, settings=settings, libraries=libraries)
+    return _labelled(groups, attrs | {"method": method, "engine": engine}, notes)
+
+
+def build_parameters(
+    design: Design,
+    parameters: Mapping[str, np.ndarray],
+    *,
+    seed: int,
+    sites: xr.Dataset | None = None,
+    settings: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> Any:
+    """A fit by blocks, which has no draws of the sites."""
+    never = np.zeros(parameters["Intercept"].shape, dtype=bool)
+    groups = {"posterior": _by_draw(parameters), "sample_stats": _by_draw({"diverging": never})}
+    attrs = provenance(KIND, spec=design.model.to_toml(), seed=seed, settings=settings)
+    attrs |= {"method": "ep", "engine": "native"}
+    return _labelled(groups if sites is None else groups | {"sites": sites}, attrs, notes)
+
+
+def _labelled(groups: dict[str, xr.Dataset], attrs: dict[str, Any], notes: Sequence[str]) -> Any:
+    attrs = attrs | {"warnings": json.dumps(list(notes))}
+    groups["posterior"].attrs = dict(attrs)
+    return _for_arviz(groups, attrs)
+
+
+def from_stored(tree: xr.DataTree) -> Any:
+    """A fit that was read from a file, in the form that the installed ArviZ takes."""
+    groups = {str(name): node.to_dataset() for name, node in tree.children.items()}
+    attrs = tree.attrs or groups["posterior"].attrs
+    return _for_arviz(groups, {str(name): value for name, value in attrs.items()})
+
+
+def convergence(parameters: Mapping[str, np.ndarray]) -> dict[str, tuple[float, float]]:
+    """For each scalar, its rank-normalised R-hat and the smaller of its bulk and tail ESS."""
+    arviz, posterior = _arviz(), _by_draw(parameters)
+    r_hat, bulk, tail = (
+        arviz.rhat(posterior),
+        arviz.ess(posterior, method="bulk"),
+        arviz.ess(posterior, method="tail"),
+    )
+    return {k: (float(r_hat[k]), float(np.minimum(bulk[k], tail[k]))) for k in parameters}
+
+
+def _in_order(draws: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Most input is sorted already, and then the draws need no copy."""
+    return draws if (np.diff(order) > 0).all() else draws.take(order, axis=-1)
+
+
+def _naive(design: Design) -> np.ndarray:
+    unknown = np.full(len(design.size), np.nan)
+    return np.divide(design.value, design.size, out=unknown, where=design.size > 0)
+
+
+def _by_draw(
+    variables: Mapping[str, np.ndarray], more: Mapping[str, np.ndarray] | None = None
+) -> xr.Dataset:
+    n_chains, n_draws = next(iter(variables.values())).shape[:2]
+    coords = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), **(more or {})}
+    return xr.Dataset({name: (tuple(coords), array) for name, array in variables.items()}, coords)
+
+
+def _for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+    if metadata.version("arviz").startswith("0."):
+        return _arviz().InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
+        import arviz
+    return arviz
+
+
+# The log likelihood of each fitted site at each draw.
+
+_CELLS_AT_ONCE = 2**13
+_NEWTON_STEPS = 200
+
+
+def log_likelihood(
+    design: Design, predictor: np.ndarray, parameters: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """log p(y | linear predictor), by (chain, draw, fitted site), with all constants."""
+    value, size = design.value[design.fitted], design.size[design.fitted]
+    family = design.model.response.family
+    if family == "gaussian":
+        return _log_normal(value - predictor, variance_of(design, parameters, "response"))
+    return log_constant(family, value, size) + _log_kernel(family, value, size, predictor)
+
+
+def log_likelihood_without_iid(
+    design: Design, structured: np.ndarray, parameters: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """The same given the predictor without zeta, which is integrated out.
+
+    Leaving out a site takes all information on its zeta along, so only this form suits LOO.
+    """
+    if design.model.iid is None:
+        return log_likelihood(design, structured, parameters)
+    value, size = design.value[design.fitted], design.size[design.fitted]
+    family = design.model.response.family
+    variance = variance_of(design, parameters, "iid")
+    if family == "gaussian":
+        return _log_normal(
+            value - structured, variance + variance_of(design, parameters, "response")
+        )
+    means = structured.reshape(-1, len(value))
+    variances = np.broadcast_to(variance, (*structured.shape[:-1], 1)).reshape(-1, 1)
+    result = np.empty_like(means)
+    rows = max(1, _CELLS_AT_ONCE // len(value))
+    for start in range(0, len(means), rows):
+        part = slice(start, start + rows)
+        result[part] = _log_integral(family, value, size, means[part], variances[part])
+    return log_constant(family, value, size) + result.reshape(structured.shape)
+
+
+def variance_of(design: Design, parameters: Mapping[str, np.ndarray], owner: str) -> np.ndarray:
+    name = f"{owner}.precision"
+    fixed = next(each.fixed for each in design.model.hyperparameters() if each.name == name)
+    return 1 / np.asarray(parameters[name] if fixed is None else fixed)[..., None]
+
+
+def _log_normal(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
+
+
+def log_constant(family: str, value: np.ndarray, size: np.ndarray) -> np.ndarray:
+    if family == "binomial":
+        return gammaln(size + 1) - gammaln(value + 1) - gammaln(size - value + 1)
+    return value * np.log(size) - gammaln(value + 1)
+
+
+def _log_kernel(family: str, value: np.ndarray, size: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    if family == "binomial":
+        return value * eta - size * (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))
+    return value * eta - size * np.exp(np.minimum(eta, 500))
+
+
+def _log_integral(
+    family: str, value: np.ndarray, size: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Gauss-Hermite quadrature about the integrand's mode, scaled by its curvature there."""
+    mode, curvature = _mode(family, value, size, mean, variance)
+    # A count of zero cuts the normal off within about one unit, however wide the normal is.
+    nodes, weights = roots_hermitenorm(
+        int(min(8 + 8 * np.sqrt(variance.max()) + variance.max(), 300))
+    )
+    nodes, weights = nodes[:, None, None], weights[:, None, None]
+    eta = mode + nodes / np.sqrt(curvature)
+    terms = _log_kernel(family, value, size, eta) + _log_normal(eta - mean, variance)
+    return logsumexp(terms + nodes**2 / 2 + np.log(weights), axis=0) - 0.5 * np.log(curvature)
+
+
+def _mode(
+    family: str, value: np.ndarray, size: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method, with a limit on the step that halves whenever the direction turns."""
+    eta, limit, previous = mean, np.full(mean.shape, 2.0), np.zeros(mean.shape)
+    for _ in range(_NEWTON_STEPS):
+        level = expit(eta) if family == "binomial" else np.exp(np.minimum(eta, 500))
+        curvature = size * level * (1 - level if family == "binomial" else 1) + 1 / variance
+        step = (value - size * level - (eta - mean) / variance) / curvature
+        if np.max(step**2 * curvature) < 1e-4:
+            break
+        limit = np.where(step * previous < 0, limit / 2, limit)
+        previous = np.clip(step, -limit, limit)
+        eta = eta + previous
+    return eta, curvature

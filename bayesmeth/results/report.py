@@ -1,0 +1,197 @@
+"""`bayesmeth.write_outputs`: everything that `--out DIR` writes, and its report."""
+
+import base64
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from bayesmeth._api.fit import design_fit
+from bayesmeth._design.columns import find_column, levels
+from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
+from bayesmeth.io.formats import TABLE
+from bayesmeth.results import plots, storage, summaries, writers
+from bayesmeth.results.run import LEVEL_NAMES, FinishedRun, GenomeRun, open_run
+from bayesmeth.results.summaries import Effect, effects
+from bayesmeth.results.writers import blocks, write_site_files
+
+_MOST_MODELS_IN_THE_TABLE = 1000
+
+
+def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
+    """Write a result of `fit` or `select` as the command's ``--out`` does. Returns the report.
+
+    `sites` is the table that the result came from. The folder gets the result as netCDF, sites.tsv,
+    a bedGraph, a BED of methylated regions, tables, plots and report.html. They replace an earlier
+    run's outputs all together, or not at all.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesmethWarning)
+        run = open_run(result, sites)  # Its warnings are those that the fit gave of the design.
+        repeated = len(caught)
+        report = write_run(
+            run,
+            Path(folder),
+            lambda: [str(each.message) for each in caught if each.category is BayesmethWarning],
+        )
+    for new in caught[repeated:]:
+        warnings.warn(new.message, stacklevel=2)
+    return report
+
+
+def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]) -> Path:
+    """`notes` gives the warnings that the result does not hold, once all else is written."""
+    source = Path(run.sites.attrs.get("path", folder))
+    if source.name in storage.NAMES and source.resolve() == (folder / source.name).resolve():
+        raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
+    with storage.replacing_outputs(folder) as scratch:
+        by_blocks = run if isinstance(run, GenomeRun) else None
+        with closing(by_blocks.chunks(scratch)) if by_blocks else nullcontext([run.table]) as rows:
+            n_regions = write_site_files(rows, scratch)
+        (scratch / storage.RESULT).write_bytes(storage.netcdf_bytes(run.result))
+        fit, found = by_blocks.fit_and_effects() if by_blocks else _fit_and_effects(run)
+        tables = {} if fit is None else {"parameters": summaries.parameters(fit).reset_index()}
+        if not run.is_fit:
+            tables["inclusion"] = summaries.inclusion(run.result).reset_index()
+            tables["models"] = summaries.models(run.result, _MOST_MODELS_IN_THE_TABLE)
+        if run.has_structures:
+            tables["structures"] = summaries.structures(run.result).reset_index()
+        for name, table in tables.items():
+            (scratch / f"{name}.tsv").write_bytes(b"".join(blocks(table, "\t", header=True)))
+        close_up = plots.busiest_region(run)
+        pictures = _pictures(run, close_up)
+        for name, picture in pictures.items():
+            (scratch / f"{name}.png").write_bytes(picture)
+        sampled = by_blocks.notes() if by_blocks else []
+        contents = Contents(
+            tables=tables,
+            pictures=pictures,
+            effects=found,
+            warnings=list(
+                dict.fromkeys([*notes(), *_warnings(run.result), *_warnings(fit), *sampled])
+            ),
+            close_up=close_up,
+            n_regions=n_regions,
+            files=[name for name in storage.NAMES if (scratch / name).exists()],
+        )
+        (scratch / storage.REPORT).write_text(render(run, contents), "utf-8", "backslashreplace")
+    return folder / storage.REPORT
+
+
+def _fit_and_effects(run: FinishedRun) -> tuple[Any, list[Effect]]:
+    """A selection holds no coefficients, so its best model is fitted."""
+    if run.is_fit:
+        return run.result, effects(run.result, run.design)
+    design = run.design.keep(run.result["best_model"].values)
+    try:
+        fit = design_fit(design, seed=int(run.result.attrs["seed"]))
+    except FitError as error:
+        warn(f"the report has no effects, as the best model could not be fitted by ep: {error}")
+        return None, []
+    return fit, effects(fit, design)
+
+
+def _pictures(run: FinishedRun, close_up: str | None) -> dict[str, bytes]:
+    figures = {"sites": plots.plot_sites(run)}
+    if close_up:
+        figures["close_up"] = plots.plot_sites(run, close_up)
+    if len(run.design.columns) > 1:
+        figures["correlation"] = plots.plot_correlation(run)
+    if not run.is_fit and run.design.terms:
+        figures["inclusion"] = plots.plot_inclusion(run.result)
+        figures["models"] = plots.plot_models(run.result)
+        figures["trace"] = plots.plot_trace(run.result)
+    if run.has_structures:
+        figures["structures"] = plots.plot_structures(run.result)
+    return {name: plots.save_png(figure) for name, figure in figures.items()}
+
+
+def _warnings(result: Any) -> list[str]:
+    return [] if result is None else json.loads(result.attrs.get("warnings", "[]"))
+
+
+# report.html: one file that needs nothing else, and runs no script.
+
+_TEMPLATE = Path(__file__).with_name("report.html.jinja")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    tables: dict[str, pd.DataFrame]
+    pictures: dict[str, bytes]
+    effects: list[Effect]
+    warnings: list[str]
+    close_up: str | None
+    n_regions: int | None
+    files: list[str]
+
+
+def render(run: FinishedRun, contents: Contents) -> str:
+    family, attrs = run.model.response.family, run.result.attrs
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "figure": summaries.figure,
+        "count": "{:,}".format,
+        "base64": lambda picture: base64.b64encode(picture).decode(),
+        "width": _css_width,
+        "level": _percent if family == "binomial" else summaries.figure,
+        "change": _points if family == "binomial" else summaries.figure,
+    }
+    return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
+        **vars(contents),
+        in_words=partial(_in_words, run.sites),
+        is_fit=run.is_fit,
+        binomial=family == "binomial",
+        level_name=LEVEL_NAMES[family],
+        scale={"binomial": "logit", "poisson": "log", "gaussian": "response's"}[family],
+        source=Path(run.sites.attrs.get("path", "a table")).name,
+        description=run.sites.attrs.get("description", ""),
+        lists_covered_only=_lists_covered_only(run),
+        of_sites=summaries.of_sites(run.result),
+        of_search="" if run.is_fit else summaries.of_search(run.result),
+        attrs=attrs,
+        settings=json.loads(attrs["settings"]),
+        versions=json.loads(attrs["versions"]),
+        fewest_in_a_region=writers.FEWEST_IN_A_REGION,
+        longest_gap=writers.LONGEST_GAP,
+    )
+
+
+def _lists_covered_only(run: FinishedRun) -> bool:
+    """Whether the sites are a caller's, and all have reads."""
+    return run.sites.attrs.get("format", TABLE) != TABLE and bool(run.design.size.all())
+
+
+def _in_words(sites: pd.DataFrame, effect: Effect) -> tuple[str, str]:
+    """The covariate, and what is compared."""
+    if not effect.indicator:
+        low, high = (f"{float(f'{value:.4g}'):,.10g}" for value in (effect.low, effect.high))
+        return effect.column, f"{low} → {high}"
+    contrast = re.fullmatch(r"([^:\[]+)\[T\.([^\]]*)\]", effect.column)
+    if contrast and find_column(sites, contrast[1]) is not None:
+        baseline = levels(sites, contrast[1], "formula").categories[0]
+        return contrast[1], f"{baseline} → {contrast[2]}"
+    return effect.column, "without → with"
+
+
+def _css_width(png: bytes) -> int:
+    """Pictures are drawn finer than they are shown, and all at one scale."""
+    return round(0.72 * int.from_bytes(png[16:20]))
+
+
+def _percent(level: float) -> str:
+    return f"{level:.1%}" if level >= 0.01 else f"{level:.2%}"
+
+
+def _points(change: float) -> str:
+    return f"{100 * change:+.{1 if abs(change) >= 0.01 else 2}f}".replace("-", "\N{MINUS SIGN}")

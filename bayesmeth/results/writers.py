@@ -1,0 +1,229 @@
+"""Tables as delimited text or Parquet, and genome tracks, written a chunk of rows at a time.
+
+No cell is a formula to a spreadsheet.
+"""
+
+import gzip
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayesmeth._errors import InputError, warn
+from bayesmeth._files import replacing
+from bayesmeth.results import storage
+
+MISSING = "NA"
+_ROWS_A_BLOCK = 100_000
+# A lone sign (a strand) and a signed number are no formulas.
+_FORMULA = r"^\s*[=@+-]"
+_HARMLESS = r"^[+-](\d*|\d*\.\d+)$"
+_UNWRITTEN = (".xlsx", ".xls", ".bed", ".bedgraph", ".bz2", ".xz", ".zst", ".zip", ".nc", ".json")
+
+
+def check_name(path: Path) -> None:
+    """Refuse a name that promises a format which `write_table` does not write."""
+    if path.name.lower().removesuffix(".gz").endswith(_UNWRITTEN):
+        raise InputError(f"cannot write {path} in that format; use .tsv, .csv or .parquet")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Parquet, CSV or else TSV, as the name ends. Text may end in .gz too."""
+    name = path.name.lower()
+    with replacing(path) as scratch:
+        if name.endswith(".parquet"):
+            bare = table.copy(deep=False)
+            bare.attrs = {}
+            bare.to_parquet(scratch, index=False)
+            return
+        separator = "," if name.removesuffix(".gz").endswith(".csv") else "\t"
+        with gzip.open(scratch, "wb", 3) if name.endswith(".gz") else scratch.open("wb") as file:
+            file.writelines(blocks(table, separator, header=True))
+
+
+def blocks(table: pd.DataFrame, separator: str, *, header: bool) -> Iterator[memoryview]:
+    """The table as UTF-8 lines."""
+    if header:
+        names = _quoted(pa.array(map(str, table.columns), pa.string()), separator)
+        yield memoryview((separator.join(names.to_pylist()) + "\n").encode())
+    for start in range(0, len(table), _ROWS_A_BLOCK):
+        part = table.iloc[start : start + _ROWS_A_BLOCK]
+        yield lines([_cells(column, separator) for _, column in part.items()], separator)
+
+
+def lines(columns: list[Any], separator: str = "\t") -> memoryview:
+    """Join columns of numbers or of finished text."""
+    cells = [pa.array(column, from_pandas=True).cast(pa.string()) for column in columns]
+    rows = pc.binary_join_element_wise(
+        *cells, separator, null_handling="replace", null_replacement=MISSING
+    )
+    ended = pc.binary_join_element_wise(rows, "", "\n")
+    _, offsets, data = ended.buffers()
+    return memoryview(data)[: np.frombuffer(offsets, np.int32)[len(ended)]]
+
+
+def inert(text: pa.Array) -> pa.Array:
+    """An apostrophe before whatever a spreadsheet would compute."""
+    risky = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _HARMLESS)
+    )
+    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def _cells(column: pd.Series, separator: str) -> Any:
+    if column.dtype.kind in "iuf":
+        return column
+    try:
+        labels = pd.Categorical(column)
+    except TypeError:  # Parquet's cells may be lists.
+        labels = pd.Categorical(column.map(str, na_action="ignore"))
+    text = _quoted(pa.array(map(str, labels.categories), pa.string()), separator)
+    return text.take(pa.array(labels.codes, mask=labels.codes < 0))
+
+
+def _quoted(text: pa.Array, separator: str) -> pa.Array:
+    text = inert(text)
+    inside = pc.replace_substring(text, '"', '""')
+    special = pc.match_substring_regex(text, f'[{separator}"\r\n]')
+    return pc.if_else(special, pc.binary_join_element_wise('"', inside, '"', ""), text)
+
+
+def write_site_files(chunks: Iterable[pd.DataFrame], folder: Path) -> int | None:
+    """Write chunks of `site_rows`, which come in input order, in one pass.
+
+    `folder` is the scratch folder of `replacing_outputs`. Returns the number of methylated
+    regions, or None if the sites have no coordinates and so no tracks.
+    """
+    columns: list[str] = []
+    placed = True
+    with (folder / storage.SITES).open("wb") as table, tempfile.TemporaryFile(dir=folder) as spool:
+        tracks = Tracks(spool)
+        for chunk in chunks:
+            header, columns = not columns, columns or list(chunk.columns)
+            table.writelines(blocks(chunk[columns], "\t", header=header))
+            if placed := placed and has_coordinates(chunk):
+                tracks.add(chunk)
+        if placed:
+            return tracks.write(folder)
+    if "pos" in columns:
+        warn("no bedGraph or BED is written, as they need chrom, and a whole pos from 1 up")
+    return None
+
+
+# bedGraph and BED from sites that arrive in any order, a chunk at a time.
+#
+# Sites wait on disk as small records. At the end they are sorted a chromosome at a time, so memory
+# follows the largest chromosome, not the genome.
+
+FEWEST_IN_A_REGION = 3
+LONGEST_GAP = 200
+_RECORDS_AT_ONCE = 500_000
+_CONTEXTS = ("CG", "CHG", "CHH", "methylated")  # The last names regions of any other sites.
+_RECORD = np.dtype([("pos", "i8"), ("mean", "f4"), ("context", "i1"), ("methylated", "?")])
+_TRACK_LINE = b'track type=bedGraph name="bayesmeth" description="Posterior mean level"\n'
+
+
+def has_coordinates(rows: pd.DataFrame) -> bool:
+    """Whether every site has a chromosome, and a whole position from 1 up."""
+    if not {"chrom", "pos"} <= set(rows) or rows["pos"].dtype.kind not in "iuf":
+        return False
+    pos = rows["pos"].to_numpy(float, na_value=np.nan)
+    return bool(rows["chrom"].notna().all() and np.all((pos >= 1) & (pos == np.floor(pos))))
+
+
+class Tracks:
+    def __init__(self, spool: BinaryIO) -> None:
+        self._spool = spool
+        self._parts: dict[str, list[tuple[int, int]]] = defaultdict(list)  # (byte, records)
+
+    def add(self, rows: pd.DataFrame) -> None:
+        records = np.empty(len(rows), _RECORD)
+        records["pos"], records["mean"] = rows["pos"], rows["mean"]
+        records["methylated"] = rows["p_methylated"] > 0.5
+        records["context"] = len(_CONTEXTS) - 1
+        for code, context in enumerate(_CONTEXTS[:-1] if "context" in rows else ()):
+            records["context"][(rows["context"] == context).to_numpy(bool, na_value=False)] = code
+        codes, chromosomes = pd.factorize(rows["chrom"])
+        # These formats have no quoting, and any blank ends a field.
+        labels = inert(pa.array(map(str, chromosomes), pa.string()))
+        labels = pc.replace_substring_regex(labels, r"[\s\pC]|^$", "_")
+        byte = self._spool.tell()
+        for label, count in zip(labels.to_pylist(), np.bincount(codes).tolist(), strict=True):
+            self._parts[label].append((byte, count))
+            byte += count * _RECORD.itemsize
+        self._spool.write(records[np.argsort(codes, kind="stable")].tobytes())
+
+    def write(self, folder: Path) -> int:
+        """Write both tracks, and return the number of regions."""
+        n_regions = 0
+        with (
+            (folder / storage.LEVELS).open("wb") as levels,
+            (folder / storage.REGIONS).open("wb") as bed,
+        ):
+            levels.write(_TRACK_LINE)
+            for labels, chrom, records in self._sorted_batches():
+                levels.writelines(_bedgraph(labels, chrom, records))
+                regions = _regions(chrom, records)
+                if len(regions):
+                    bed.write(_bed(labels, regions))
+                n_regions += len(regions)
+        return n_regions
+
+    def _sorted_batches(self) -> Iterator[tuple[pa.Array, np.ndarray, np.ndarray]]:
+        """Whole chromosomes in the order of `LC_ALL=C sort`; small ones share a batch."""
+        ordered = sorted(self._parts)
+        batch, sizes, raw = [], [], bytearray()
+        for label in ordered:
+            for byte, count in self._parts[label]:
+                self._spool.seek(byte)
+                raw += self._spool.read(count * _RECORD.itemsize)
+            batch.append(label)
+            sizes.append(sum(count for _, count in self._parts[label]))
+            if len(raw) >= _RECORDS_AT_ONCE * _RECORD.itemsize or label == ordered[-1]:
+                chrom = np.repeat(np.arange(len(batch), dtype=np.int32), sizes)
+                records = np.frombuffer(raw, _RECORD)
+                yield pa.array(batch), chrom, records[np.lexsort((records["pos"], chrom))]
+                batch, sizes, raw = [], [], bytearray()
+
+
+def _bedgraph(labels: pa.Array, chrom: np.ndarray, records: np.ndarray) -> Iterator[memoryview]:
+    """Intervals may not overlap, so replicates are averaged."""
+    first = np.flatnonzero(np.append(True, (np.diff(chrom) != 0) | (np.diff(records["pos"]) != 0)))
+    mean = np.add.reduceat(records["mean"], first) / np.diff(first, append=len(records))
+    for start in range(0, len(first), _RECORDS_AT_ONCE):
+        part = slice(start, start + _RECORDS_AT_ONCE)
+        pos = records["pos"][first[part]]
+        yield lines([labels.take(chrom[first[part]]), pos - 1, pos, mean[part].astype(np.float32)])
+
+
+def _regions(chrom: np.ndarray, records: np.ndarray) -> pd.DataFrame:
+    """Runs of methylated sites within one context. An unmethylated site or a long gap ends one."""
+    order = np.argsort(records["context"], kind="stable")
+    chrom, records = chrom[order], records[order]
+    pos, methylated = records["pos"], records["methylated"]
+    joined = (np.diff(chrom) == 0) & (np.diff(records["context"]) == 0)
+    joined &= (np.diff(pos) <= LONGEST_GAP) & methylated[1:] & methylated[:-1]
+    first = np.flatnonzero(np.append(True, ~joined))
+    size = np.diff(first, append=len(records))
+    positions = np.add.reduceat(
+        np.append(True, ~joined | (np.diff(pos) > 0)), first, dtype=np.int32
+    )
+    kept = positions >= FEWEST_IN_A_REGION
+    mean = np.add.reduceat(records["mean"], first, dtype=float)[kept] / size[kept]
+    first, last = first[kept], (first + size - 1)[kept]
+    regions = {"chrom": chrom[first], "start": pos[first] - 1, "end": pos[last]}
+    table = pd.DataFrame(regions | {"context": records["context"][first], "mean": mean})
+    return table.sort_values(list(regions))
+
+
+def _bed(labels: pa.Array, regions: pd.DataFrame) -> memoryview:
+    name = pa.array(_CONTEXTS).take(regions["context"].to_numpy())
+    score = (1000 * regions["mean"]).clip(0, 1000).round().astype(int)
+    chrom = labels.take(regions["chrom"].to_numpy())
+    return lines([chrom, regions["start"], regions["end"], name, score])
