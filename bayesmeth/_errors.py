@@ -1,6 +1,8 @@
 """The errors and the warning that users see."""
 
 import difflib
+import errno
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -33,4 +35,17 @@ def suggest(name: str, choices: Iterable[str], most: int = 12) -> str:
 
 def cannot(action: str, path: str | Path, error: OSError) -> InputError:
     """An operating system's refusal to read or write a file, as one line."""
-    return InputError(f"cannot {action} {path}: {error.strerror or error}; check the path")
+    way_out = "make room there, or write elsewhere" if is_full(error) else "check the path"
+    return InputError(f"cannot {action} {path}: {cause_of(error)}; {way_out}")
+
+
+def is_full(error: OSError) -> bool:
+    """Whether a disk, a quota or a limit on the size of files has run out."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def cause_of(error: OSError) -> str:
+    """Of a full disk, the system's own few words: libraries wrap them in many more."""
+    if error.errno and is_full(error):
+        return os.strerror(error.errno)
+    return error.strerror or str(error)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesmeth._errors import InputError, cannot
+from bayesmeth._errors import InputError, cannot, is_full
 from bayesmeth.io.read import read_sites
 
 COVARIATES = (
@@ -82,6 +82,8 @@ def _download() -> Path:
             )
         )
     except OSError as error:
+        if is_full(error):
+            raise cannot("write in", pooch.os_cache("bayesmeth"), error) from None
         cause = type(error).__name__
     except ValueError:
         cause = "what arrived has the wrong checksum"

@@ -1,9 +1,7 @@
 """The sites of a command: read, annotated and selected, and held in memory or on disk."""
 
 import pickle
-import shutil
 import tempfile
-import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._errors import InputError, warn
+from bayesmeth._files import Scratch
 from bayesmeth.io.annotate import Annotations, annotate, annotate_part, can_annotate
 from bayesmeth.io.columns import STANDARD
 from bayesmeth.io.read import (
@@ -278,8 +277,8 @@ class Spool(SiteTable):
         self, chunks: Iterable[pd.DataFrame], context: Choice, files: Mapping[str, Any]
     ) -> None:
         with spilling():
-            folder = Path(tempfile.mkdtemp(prefix="bayesmeth-"))
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            self._scratch = Scratch()
+        folder = self._scratch.path
         self.best_fit, self.estimates, self.n_sites = None, {}, 0
         self._cells, self._kept = _Cells(folder / "sites"), _Cells(folder / "estimates")
         self._kinds: dict[str, Any] = {}

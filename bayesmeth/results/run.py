@@ -1,7 +1,7 @@
 """A result of `fit` or `select`, joined to the sites that it came from."""
 
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
