@@ -30,6 +30,7 @@ wheel: .venv/.installed-dev
 	rm -rf dist
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	$(BIN)/python -m pip install --quiet --no-deps --target dist/installed dist/*.whl
+	test -f dist/installed/bayesmeth/py.typed
 	PYTHONPATH="$(CURDIR)/dist/installed" tests/check_install.sh "$(CURDIR)/dist/installed/bin/bayesmeth"
 
 clean:

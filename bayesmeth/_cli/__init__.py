@@ -12,10 +12,10 @@ from typing import Any
 
 import typer
 
+from bayesmeth import __version__
 from bayesmeth._cli import data, models
 from bayesmeth._cli.options import ungrouped
 from bayesmeth._cli.terminal import guarded, show, treat_termination_as_interrupt
-from bayesmeth._version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 COMMANDS = (

@@ -11,9 +11,9 @@ from importlib import metadata
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from bayesmeth import __version__
 from bayesmeth._errors import FitError, InputError, warn
 from bayesmeth._genome.crew import Crew, Job, Parcel, Shared
-from bayesmeth._version import __version__
 
 _SECONDS_TO_CONNECT = 4
 _SECONDS_BEFORE_WARNING = 5.0

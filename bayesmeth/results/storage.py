@@ -16,9 +16,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayesmeth import __version__
 from bayesmeth._errors import InputError, cannot
 from bayesmeth._files import WRITING, Scratch, replacing
-from bayesmeth._version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
