@@ -25,8 +25,8 @@ from bayesmeth._api.methods.genome import Resources, open_genome
 from bayesmeth._api.methods.scale import as_table
 from bayesmeth._api.selection import screened_search
 from bayesmeth._api.selection.searching import Settings
+from bayesmeth._core.engine import Scorer
 from bayesmeth._genome.screening import first_centre
-from bayesmeth._native.scorer import Scorer
 from bayesmeth.io.sites import load_sites
 from bayesmeth.search.estimates import renormalise
 

@@ -26,7 +26,7 @@ from scipy.special import logsumexp
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
 from bayesmeth._api.selection.searching import model_prior
-from bayesmeth._native.scorer import Scorer
+from bayesmeth._core.engine import Scorer
 from bayesmeth.search.mjmcmc import Limits, search
 
 Score = Callable[[np.ndarray], float]

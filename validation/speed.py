@@ -24,8 +24,7 @@ from scipy.special import logsumexp
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import as_model, prepare
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.scorer import Scorer
+from bayesmeth._core.engine import Engine, Scorer
 
 HERE = Path(__file__).parent
 BEST = ("CHG", "CG", "CODE")

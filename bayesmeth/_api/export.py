@@ -9,7 +9,7 @@ from bayesmeth._api.inputs import prepare
 from bayesmeth._files import replacing
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.stan_data import program_path, stan_data
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
 
 if TYPE_CHECKING:
     import pandas as pd

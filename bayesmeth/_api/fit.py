@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from bayesmeth._api.evidence import INTEGRATIONS
 from bayesmeth._api.inputs import as_model, as_seed, one_of, prepare, thread_count, whole_number
 from bayesmeth._errors import InputError
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
 
 if TYPE_CHECKING:
     import pandas as pd

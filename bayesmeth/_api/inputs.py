@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from bayesmeth._errors import InputError, suggest
 from bayesmeth._files import shipped
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -60,9 +60,8 @@ def _dispatch(arguments: list[str]) -> None:
         app.command()(ungrouped(command))
     entry: Any = typer.main.get_command(app)
     name = "bayesmeth"
-    if (
-        arguments[0] in entry.commands
-    ):  # On its way to a command's --help, the group loads pydantic.
+    # On its way to a command's --help, the group loads pydantic.
+    if arguments[0] in entry.commands:
         entry, name = entry.commands[arguments[0]], f"{name} {arguments.pop(0)}"
     with entry.make_context(name, arguments, help_option_names=["--help", "-h"]) as context:
         entry.invoke(context)

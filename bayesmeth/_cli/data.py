@@ -30,9 +30,7 @@ def sites(
         files.write_sites(table, out, "\t")
     totals = _totals(table)
     if as_json:
-        terminal.show_json(
-            {"format": table.attrs["format"], **totals, "warnings": terminal.warnings_so_far()}
-        )
+        terminal.show_result({"format": table.attrs["format"], **totals})
     elif not files.is_standard_output(out):
         _show_sites(table, totals)
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesmeth._cli import terminal
 from bayesmeth._cli.options import ModelOptions, Source
+from bayesmeth._cli.terminal import say
 from bayesmeth._errors import InputError, cannot, warn
 
 if TYPE_CHECKING:
@@ -34,9 +35,7 @@ def read(path: str, source: Source, *, covariates: bool = True, large: bool = Fa
             sites = load_large(path, **vars(source))
         else:
             sites = load_sites(path, **vars(source), covariates=covariates)
-    terminal.say(
-        f"{path}: {len(sites):,} site{'s' * (len(sites) != 1)}. {sites.attrs['description']}"
-    )
+    say(f"{path}: {len(sites):,} site{'s' * (len(sites) != 1)}. {sites.attrs['description']}")
     return sites
 
 
@@ -65,7 +64,7 @@ def load(
     if unused and problem.terms is None:
         if candidates:
             model = model.with_terms(" + ".join([*sources, *unused]))
-            terminal.say(f"Candidates added from the annotation: {', '.join(unused)}.")
+            say(f"Candidates added from the annotation: {', '.join(unused)}.")
         elif unused == offered:
             formula = " + ".join([*sources, *unused])
             warn(f'the formula uses nothing from the annotation; add --terms "{formula}"')
@@ -86,9 +85,7 @@ def _say_what_is_derived(model: Model, sites: pd.DataFrame) -> None:
     """A table that was meant to hold such a column must not lose it unnoticed."""
     named = re.findall(r"\w+", " ".join(term.source for term in model.covariates.terms).casefold())
     if used := [name for name in sites.attrs.get("derived", []) if name.casefold() in named]:
-        terminal.say(
-            f"Not in the file, so derived from position, strand and context: {', '.join(used)}."
-        )
+        say(f"Not in the file, so derived from position, strand and context: {', '.join(used)}.")
 
 
 def check_scheduler(address: str | None) -> None:
@@ -192,7 +189,7 @@ def write_sites(sites: pd.DataFrame, out: Path, separator: str) -> None:
             terminal.write(str(block, "utf-8"))
     else:
         writers.write_table(sites, out.resolve() if out.is_symlink() else out)
-        terminal.say(f"Wrote {len(sites):,} sites to {out}.")
+        say(f"Wrote {len(sites):,} sites to {out}.")
 
 
 def write_folder(result: Any, sites: pd.DataFrame, folder: Path) -> Path:
@@ -207,4 +204,4 @@ def write_folder(result: Any, sites: pd.DataFrame, folder: Path) -> Path:
 def name_report(report: Path | None, as_json: bool) -> None:
     """The last line of a run."""
     if report is not None:
-        (terminal.say if as_json else terminal.show)(f"Report: {report}")
+        (say if as_json else terminal.show)(f"Report: {report}")

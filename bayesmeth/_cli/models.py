@@ -11,6 +11,8 @@ from bayesmeth._cli.options import option
 from bayesmeth._errors import FitError, InputError
 from bayesmeth._files import replacing
 
+# evidence
+
 EvidenceMethod = Annotated[
     Literal["laplace", "ep", "exact", "pymc", "stan", "harmonic-mean"],
     option("laplace, ep, exact, pymc, stan or harmonic-mean.", "NAME"),
@@ -41,7 +43,8 @@ def evidence(
             **vars(compute),
         )
     if as_json:
-        terminal.show_json(summary(result) | {"warnings": terminal.warnings_so_far()})
+        keys = ("log_evidence", "se", "method", "converged")
+        terminal.show_result({key: getattr(result, key) for key in keys})
         return
     error = "" if result.se is None else f" (standard error {result.se:.2g})"
     doubt = "" if result.converged else "; NOT CONVERGED"
@@ -50,10 +53,7 @@ def evidence(
         terminal.show(f"Without the walk's constant, as R-INLA gives it: {inla:.4f}")
 
 
-def summary(result: Any) -> dict[str, Any]:
-    """An Evidence as --json prints it."""
-    return {key: getattr(result, key) for key in ("log_evidence", "se", "method", "converged")}
-
+# fit
 
 FitMethod = Annotated[
     Literal["ep", "laplace", "pymc", "stan"], option("ep, laplace, pymc or stan.", "NAME")
@@ -114,8 +114,8 @@ def fit(
         store.unlink(missing_ok=True)
     parameters = summaries.parameters(result)
     if as_json:
-        document = {"parameters": parameters[["mean", "sd"]].to_dict("index"), "method": method}
-        terminal.show_json(document | {"warnings": terminal.warnings_so_far()})
+        moments = parameters[["mean", "sd"]].to_dict("index")
+        terminal.show_result({"parameters": moments, "method": method})
     else:
         terminal.show_table(
             ["parameter", "mean", "sd", "2.5%", "median", "97.5%"],
@@ -124,6 +124,8 @@ def fit(
         terminal.show(summaries.of_sites(result))
     files.name_report(report, as_json)
 
+
+# select
 
 DEFAULT_MODELS = 10_000
 _MODELS_SHOWN = 5
@@ -298,6 +300,8 @@ def _show_selection(result: Any, true: list[str] | None) -> None:
     )
 
 
+# compare
+
 Methods = Annotated[
     list[str] | None,
     option("As in laplace,laplace:ccd,ep,exact,pymc,stan,harmonic-mean. By default all.", "LIST"),
@@ -351,8 +355,7 @@ def compare(
         _write_comparison(result, out)
     by_set = [result.isel(terms=k) for k in range(len(sets))] if len(sets) > 1 else [result]
     if as_json:
-        estimates = [estimate for one in by_set for estimate in _estimates(one)]
-        terminal.show_json({"estimates": estimates, "warnings": terminal.warnings_so_far()})
+        terminal.show_result({"estimates": [each for one in by_set for each in _estimates(one)]})
     else:
         for one in by_set:
             _show_comparison(one)
@@ -434,6 +437,9 @@ def _remark(estimate: dict[str, Any]) -> str:
 
 def _figure(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else ""
+
+
+# to-stan
 
 
 def to_stan(

@@ -59,8 +59,13 @@ def show_json(document: Mapping[str, Any]) -> None:
     write(json.dumps(_plain(document), allow_nan=False) + "\n")
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> None:
-    """A table and a blank line. The first `left` columns are words, and the others numbers."""
+def show_result(document: Mapping[str, Any]) -> None:
+    """A result as JSON, with the warnings given on the way to it."""
+    show_json({**document, "warnings": warnings_so_far()})
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A table and a blank line. The first column is words, and the others numbers."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -68,7 +73,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: in
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
-        justify: Any = "left" if index < left else "right"
+        justify: Any = "right" if index else "left"
         table.add_column(Text(printable(name)), justify=justify, overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))

@@ -1,17 +1,181 @@
-"""The columns of a formula's terms, in input order."""
+"""From a formula's terms to columns of numbers."""
+
+from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, reduce
+from itertools import compress, product
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesmeth._design.columns import column, levels, numbers, refuse
-from bayesmeth._design.contrasts import Coding
 from bayesmeth._errors import InputError, suggest, warn
-from bayesmeth._spec.expression import Expression
-from bayesmeth._spec.formula import Term
 from bayesmeth.io.read import describe
+from bayesmeth.model.expression import Expression
+from bayesmeth.model.formula import FormulaTerm
+
+# Which columns a term has. For a product with a factor that depends on the model's other terms:
+# `g:x` is one slope a level on its own, and the contrasts of those slopes beside `x`.
+
+# A column is the product of its parts: (a numeric factor, None), or (a factor, a level's number).
+Key = tuple[tuple[str, int | None], ...]
+_NO_LEVEL = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """Treatment coding of every model that some of `terms` make."""
+
+    terms: tuple[tuple[str, tuple[str, ...]], ...]  # each term's name and factors
+    levels: Mapping[str, tuple[str, ...]]  # of the categorical factors
+    values: Mapping[str, np.ndarray]  # by site: numbers, or the numbers of levels
+
+    def at(self, rows: np.ndarray | slice) -> Coding:
+        return replace(self, values={name: each[rows] for name, each in self.values.items()})
+
+    def keep(self, held: np.ndarray) -> Coding:
+        return replace(self, terms=tuple(compress(self.terms, held)))
+
+    @cached_property
+    def own(self) -> list[dict[str, Key]]:
+        """Each term's named columns in the model of all terms."""
+        return [self._columns(term, tuple(others)) for term, others in enumerate(self.depends_on)]
+
+    @property
+    def columns(self) -> dict[str, Key]:
+        return {name: key for term in self.own for name, key in term.items()}
+
+    @property
+    def term_of_column(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.terms), dtype=np.int64), list(map(len, self.own)))
+
+    @cached_property
+    def keys(self) -> list[Key]:
+        """The columns of the whole model, and then those that only a smaller one may have."""
+        keys = [*self.columns.values()]
+        for (_, factors), others in zip(self.terms, self.depends_on, strict=True):
+            if others:
+                choices = [
+                    [(), *(((f, level),) for level in range(len(self.levels[f])))]
+                    if self._has_contrasts(f)
+                    else [((f, None),)]
+                    for f in factors
+                ]
+                keys += filter(None, (sum(parts, ()) for parts in product(*choices)))
+        unique: dict[frozenset, Key] = {}
+        for key in keys:
+            unique.setdefault(frozenset(key), key)
+        return list(unique.values())
+
+    @cached_property
+    def depends_on(self) -> list[list[int]]:
+        """For each term, the others that bear on its columns."""
+        sets = [frozenset(factors) for _, factors in self.terms]
+        found: list[list[int]] = [[] for _ in sets]
+        for term, own in enumerate(sets):
+            if len(own) > 1 and own & self.levels.keys():
+                numeric, margins = self._numeric(own), self._margins(own)
+                found[term] = [
+                    index
+                    for index, other in enumerate(sets[:term])
+                    if other in margins or (other & own and self._numeric(other) == numeric)
+                ]
+        return found
+
+    def column(self, key: Key) -> np.ndarray:
+        parts = [self.values[f] if level is None else self.values[f] == level for f, level in key]
+        return np.asarray(reduce(np.multiply, parts), dtype=float)
+
+    def marks(self, models: np.ndarray) -> np.ndarray:
+        """From rows of terms to rows of `keys`."""
+        marks = np.zeros((len(models), len(self.keys)), dtype=bool)
+        for row, held in zip(marks, models, strict=True):
+            row[self.places(held)] = True
+        return marks
+
+    def places(self, held: np.ndarray) -> list[int]:
+        """Where among `keys` the columns of one model are, in its own order."""
+        places = []
+        for term, others in compress(enumerate(self.depends_on), held):
+            asked = term, tuple(each for each in others if held[each])
+            if asked not in self._known:
+                keys = self._columns(*asked).values()
+                self._known[asked] = [self._places[frozenset(key)] for key in keys]
+            places += self._known[asked]
+        return places
+
+    @cached_property
+    def _places(self) -> dict[frozenset, int]:
+        return {frozenset(key): place for place, key in enumerate(self.keys)}
+
+    @cached_property
+    def _known(self) -> dict[tuple[int, tuple[int, ...]], list[int]]:
+        """The places of a term's columns beside some of the terms that it depends on."""
+        return {}
+
+    def _has_contrasts(self, factor: str) -> bool:
+        return len(self.levels.get(factor, ())) > 1
+
+    def _numeric(self, factors: frozenset[str]) -> set[str]:
+        return {each for each in factors if not self._has_contrasts(each)}
+
+    def _margins(self, factors: frozenset[str]) -> set[frozenset[str]]:
+        """The term less a factor of one level, which otherwise counts as the number 1."""
+        return {factors - {each} for each in factors if len(self.levels.get(each, ())) == 1}
+
+    def _columns(self, term: int, beside: tuple[int, ...]) -> dict[str, Key]:
+        name, factors = self.terms[term]
+        own, others = frozenset(factors), [frozenset(self.terms[each][1]) for each in beside]
+        # A lone level is the baseline: its contrast is zero wherever the model has the margin.
+        if self._margins(own) & {frozenset(), *others}:
+            return {name: tuple((each, _NO_LEVEL) for each in factors)}
+        if not (categorical := frozenset(filter(self._has_contrasts, factors))):
+            return {name: tuple((each, None) for each in factors)}
+        columns: dict[str, Key] = {}
+        for block in _blocks(factors, categorical, frozenset(own & each for each in others)):
+            parts = [self._parts(*each) for each in block]
+            for chosen in product(*parts[::-1]):  # The first factor varies fastest.
+                labels, key = zip(*chosen[::-1], strict=True)
+                columns[":".join(labels)] = key
+        return columns
+
+    def _parts(self, factor: str, contrasts: bool) -> list[tuple[str, tuple[str, int | None]]]:
+        if not self._has_contrasts(factor):
+            return [(factor, (factor, None))]
+        levels = list(enumerate(self.levels[factor]))[contrasts:]
+        return [(f"{factor}[{'T.' * contrasts}{label}]", (factor, n)) for n, label in levels]
+
+
+@cache
+def _blocks(
+    factors: tuple[str, ...], categorical: frozenset[str], spanned: frozenset[frozenset[str]]
+) -> list[list[tuple[str, bool]]]:
+    """formulaic's coding of a product beside these parts of it: blocks of columns, as their
+    factors and whether each leaves out its first level."""
+    if len(factors) == 1:
+        return [[(factors[0], True)]]
+    import pandas as pd
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor, FormulaTerm
+
+    names = {f"f{index}": factor for index, factor in enumerate(factors)}
+    terms = [
+        FormulaTerm([Factor(name, eval_method="lookup") for name in names if names[name] in part])
+        for part in (*spanned, factors)
+    ]
+    formula = SimpleFormula([FormulaTerm([Factor("1", eval_method="literal")]), *terms])
+    example = pd.DataFrame(
+        {name: pd.Categorical([0, 1]) if f in categorical else [0, 1] for name, f in names.items()}
+    )
+    blocks = formula.get_model_matrix(example).model_spec.structure[-1].scoped_terms
+    return [[(names[f.factor.expr], bool(f.reduced)) for f in each.factors] for each in blocks]
+
+
+# The columns of a formula's terms, in input order.
 
 MAX_COLUMNS_OF_A_TERM = 500
 _ROLE = "formula"
@@ -19,7 +183,7 @@ _ROLE = "formula"
 Values: TypeAlias = np.ndarray | pd.Categorical
 
 
-def code_terms(terms: tuple[Term, ...], sites: pd.DataFrame) -> Coding:
+def code_terms(terms: tuple[FormulaTerm, ...], sites: pd.DataFrame) -> Coding:
     """Factors get treatment coding against their first level."""
     factors = {factor.text: factor for term in terms for factor in term.factors}
     values, labels = {}, {}

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from bayesmeth._design.contrasts import Coding
-    from bayesmeth._spec.model import Model
+    from bayesmeth._design.covariates import Coding
+    from bayesmeth.model.spec import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,110 @@
-"""The Boolean expressions of a design's binary covariates, each counted once."""
+"""Boolean expressions of binary covariates, as candidate terms."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import and_, or_
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayesmeth._design import trees
 from bayesmeth._design.covariates import evaluate_factor
 from bayesmeth._design.design import Design
-from bayesmeth._design.trees import Tree
 from bayesmeth._errors import InputError, warn
-from bayesmeth._spec.formula import Term, parse_formula
-from bayesmeth._spec.tables import DEFAULT_LEAVES
+from bayesmeth.model.formula import FormulaTerm, parse_formula
+from bayesmeth.model.tables import DEFAULT_LEAVES
+
+# Boolean expressions in which each leaf stands once, and the changes that breed new ones.
+#
+# A leaf is a positive number, or its negative for "not". A branch is an operator with its operands,
+# sorted, none of which has the same operator. So equivalent expressions are equal tuples.
+
+Tree: TypeAlias = int | tuple[str, tuple["Tree", ...]]
+Path: TypeAlias = tuple[int, ...]
+
+OPERATORS = ("and", "or")
+# The ways to join 1, 2, ... named leaves: the series-parallel networks with labelled edges.
+_SHAPES = (1, 2, 8, 52, 472, 5504)
+
+
+def count(size: int, n_leaves: int) -> int:
+    """How many expressions have `size` of `n_leaves` leaves, if a negation is no other."""
+    return math.comb(n_leaves, size) * _SHAPES[size - 1] * 2 ** (size - 1)
+
+
+def join(operator: str, operands: Sequence[Tree]) -> Tree:
+    flat: list[Tree] = []
+    for each in operands:
+        flat += each[1] if isinstance(each, tuple) and each[0] == operator else [each]
+    flat.sort(key=lambda each: (isinstance(each, tuple), min(map(abs, leaves(each)))))
+    return flat[0] if len(flat) == 1 else (operator, tuple(flat))
+
+
+def negate(tree: Tree) -> Tree:
+    if isinstance(tree, int):
+        return -tree
+    return other_operator(tree[0]), tuple(map(negate, tree[1]))
+
+
+def other_operator(operator: str) -> str:
+    return OPERATORS[operator == OPERATORS[0]]
+
+
+def leaves(tree: Tree) -> list[int]:
+    return [tree] if isinstance(tree, int) else [leaf for each in tree[1] for leaf in leaves(each)]
+
+
+def plainer(tree: Tree) -> Tree:
+    """Of an expression and its negation, the one with fewer "not"; in a tie, the conjunction."""
+
+    def awkwardness(each: Tree) -> tuple[int, bool]:
+        return sum(leaf < 0 for leaf in leaves(each)), isinstance(each, tuple) and each[0] == "or"
+
+    return min(tree, negate(tree), key=awkwardness)
+
+
+def without(tree: Tree, dropped: set[int]) -> Tree | None:
+    """What remains without these leaves, negated or not."""
+    if isinstance(tree, int):
+        return None if abs(tree) in dropped else tree
+    left = [rest for each in tree[1] if (rest := without(each, dropped)) is not None]
+    return join(tree[0], left) if left else None
+
+
+def paths(tree: Tree) -> Iterator[Path]:
+    """The way to each part of `tree`, itself included."""
+    yield ()
+    if isinstance(tree, tuple):
+        for index, each in enumerate(tree[1]):
+            yield from ((index, *path) for path in paths(each))
+
+
+def change(tree: Tree, path: Path, edit: Callable[[Tree], Tree]) -> Tree:
+    if not path or isinstance(tree, int):
+        return edit(tree)
+    operands = list(tree[1])
+    operands[path[0]] = change(operands[path[0]], path[1:], edit)
+    return join(tree[0], operands)
+
+
+def evaluate(tree: Tree, columns: Sequence[int], everywhere: int) -> int:
+    """The sites where `tree` holds. Those, like `columns` and `everywhere`, are sets of bits."""
+    if isinstance(tree, int):
+        return columns[abs(tree) - 1] ^ (everywhere if tree < 0 else 0)
+    parts = (evaluate(each, columns, everywhere) for each in tree[1])
+    return reduce(and_ if tree[0] == "and" else or_, parts)
+
+
+def spell(tree: Tree, names: Sequence[tuple[str, str]]) -> str:
+    """`names` has each leaf and its negation."""
+    if isinstance(tree, int):
+        return names[abs(tree) - 1][tree < 0]
+    parts = (f"({spell(e, names)})" if isinstance(e, tuple) else spell(e, names) for e in tree[1])
+    return f" {tree[0]} ".join(parts)
+
+
+# The Boolean expressions of a design's binary covariates, each counted once.
 
 _MOST_LEVELS = 30
 
@@ -74,35 +166,35 @@ class Expressions:
         """The number of this expression, or None if it is constant or in every model."""
         column = self._evaluate(tree)
         split = self._split(column)
-        for leaf in trees.leaves(tree):
-            shorter = trees.without(tree, {abs(leaf)})
+        for leaf in leaves(tree):
+            shorter = without(tree, {abs(leaf)})
             if shorter is not None and self._split(self._evaluate(shorter)) == split:
                 return self.add(shorter)
         if split not in self._numbers:
-            tree = trees.plainer(tree)
+            tree = plainer(tree)
             self._numbers[split] = len(self.entries)
             self.entries.append(Entry(tree, self._evaluate(tree)))
         number = self._numbers[split]
-        if number is not None and len(trees.leaves(tree)) < len(self.leaves(number)):
+        if number is not None and len(leaves(tree)) < len(self.leaves(number)):
             # The column stays as it was scored, so only the spelling changes.
             known = self.entries[number].sites
-            self.entries[number] = Entry(tree if column == known else trees.negate(tree), known)
+            self.entries[number] = Entry(tree if column == known else negate(tree), known)
         return number
 
     def leaves(self, number: int) -> set[int]:
         tree = self.entries[number].tree
-        return set() if tree is None else set(map(abs, trees.leaves(tree)))
+        return set() if tree is None else set(map(abs, leaves(tree)))
 
     def odds(self, number: int) -> float:
         """The prior's penalty: all the expressions of one size have odds of 1 together."""
         size = len(self.leaves(number))
-        return 1 / trees.count(size, self.n_leaves) if size else 1.0
+        return 1 / count(size, self.n_leaves) if size else 1.0
 
-    def term(self, number: int) -> Term:
+    def term(self, number: int) -> FormulaTerm:
         """An expression as a term of a formula."""
         tree = self.entries[number].tree
         assert tree is not None
-        return parse_formula(f"{{{trees.spell(tree, self._names)}}}")[0]
+        return parse_formula(f"{{{spell(tree, self._names)}}}")[0]
 
     def column(self, number: int) -> np.ndarray:
         """An expression's values along the design, and 0 where a site is not fitted."""
@@ -124,13 +216,13 @@ class Expressions:
         return int.from_bytes(packed.tobytes(), "little")
 
     def _evaluate(self, tree: Tree) -> int:
-        return trees.evaluate(tree, self._columns, self._everywhere)
+        return evaluate(tree, self._columns, self._everywhere)
 
     def _split(self, column: int) -> int:
         return column ^ self._everywhere if column & 1 else column
 
 
-def _leaves(term: Term, sites: pd.DataFrame) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
+def _leaves(term: FormulaTerm, sites: pd.DataFrame) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
     """A binary term, or each level of a factor: its spelling, its negation's, and its values."""
     if len(term.factors) > 1:
         return

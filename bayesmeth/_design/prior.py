@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
-from bayesmeth._spec.priors import WALK_START_SD, BetaPrior, Hyperparameter
+from bayesmeth.model.priors import WALK_START_SD, BetaPrior, Hyperparameter
 from bayesmeth.studies import simulate as processes
 
 _LARGEST_MEAN_COUNT = 1e15  # beyond it a float no longer holds every whole number

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmeth._core import hyperparameters
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.modes import NEGLIGIBLE, find_modes, rules
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._genome import blocks
@@ -15,10 +18,6 @@ from bayesmeth._genome.crew import Job
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
 from bayesmeth._genome.store import Arrays, Stretch
-from bayesmeth._native import hyperparameters
-from bayesmeth._native.climbing import NEGLIGIBLE, find_modes
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.rules import rules
 
 _PILOT_SITES = 24_000
 _GROWTH = 8

@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesmeth._design.build import chains, empty_design
+from bayesmeth._core import families
+from bayesmeth._core.basis import Candidates
+from bayesmeth._design.build import chains, empty_design, read_observations, read_response
 from bayesmeth._design.covariates import warn_if_redundant
 from bayesmeth._design.design import Design
-from bayesmeth._design.response import read_observations, read_response
 from bayesmeth._genome.field import observed_fields
 from bayesmeth._genome.pooling import Coder
 from bayesmeth._genome.store import Arrays, Store
-from bayesmeth._native import families
-from bayesmeth._native.basis import Candidates
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
 
 PAGE_SITES = 131_072
 

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmeth._core import basis, ep, families, hyperparameters, laplace, processes
+from bayesmeth._core.families import Observations
+from bayesmeth._core.kalman import assemble
+from bayesmeth._core.lanes import WIDTH, allocate
+from bayesmeth._core.problem import move_to, start_cold
+from bayesmeth._core.smoother import Variances, empty_variances, smooth_means, smooth_variances
+from bayesmeth._core.workspace import Factors, Workspace, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._genome.store import Arrays
-from bayesmeth._native import basis, ep, families, hyperparameters, laplace, processes
-from bayesmeth._native.families import Observations
-from bayesmeth._native.kalman import assemble
-from bayesmeth._native.lanes import WIDTH, allocate
-from bayesmeth._native.problem import move_to, start_cold
-from bayesmeth._native.smoother import Variances, empty_variances, smooth_means, smooth_variances
-from bayesmeth._native.workspace import Factors, Workspace, workspace
 
 _OBSERVED = Observations._fields[1:-1]  # the arrays
 _ROUGH = 0.01  # the error a site at which EP takes over from Newton's method
@@ -68,7 +68,10 @@ class Field:
             shell, chain=chain - chain[0], position=read("position"), fitted=self.fitted
         )
         self.steps = processes.steps(along, np.ones(self.n_sites, dtype=bool))
-        self.layout, self.prior = hyperparameters.layout(shell), processes.empty_prior(self.steps)
+        self.layout, self.prior = (
+            hyperparameters.layout(shell),
+            processes.empty_state_space(self.steps),
+        )
 
         centred = np.empty((len(request.candidates.mean), self.n_sites))
         for column in request.columns.tolist():

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._genome import tasks
 from bayesmeth._genome.climb import Peak
 from bayesmeth._genome.crew import Job
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes, slopes, stencil
-from bayesmeth._native.marginals.levels import Levels
 
 
 class Normal(NamedTuple):

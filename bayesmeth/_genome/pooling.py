@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._design.columns import column, levels, numbers
-from bayesmeth._design.contrasts import Coding
-from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM, code_terms
+from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM, Coding, code_terms
 from bayesmeth._errors import InputError
-from bayesmeth._spec.expression import TRANSFORMS, Expression
-from bayesmeth._spec.formula import Term
+from bayesmeth.model.expression import TRANSFORMS, Expression
+from bayesmeth.model.formula import FormulaTerm
 
 _ROLE = "formula"
 
@@ -61,7 +60,9 @@ class _Pooled(Expression):
 class Coder:
     """`frames()` gives the whole table in parts, as often as it is called."""
 
-    def __init__(self, terms: tuple[Term, ...], frames: Callable[[], Iterable[pd.DataFrame]]):
+    def __init__(
+        self, terms: tuple[FormulaTerm, ...], frames: Callable[[], Iterable[pd.DataFrame]]
+    ):
         factors = {factor.text: _Pooled(factor) for term in terms for factor in term.factors}
         self._terms = tuple(
             replace(term, factors=tuple(factors[each.text] for each in term.factors))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmeth._core import basis, hyperparameters, processes
 from bayesmeth._design.design import Design
 from bayesmeth._genome.shrinkage import Grid, Shrinkage
 from bayesmeth._genome.tasks import Summary
-from bayesmeth._native import basis, hyperparameters, processes
 
 # Central differences over this step in theta give the gradient.
 _STEP = 1e-3

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmeth._core import families, processes
+from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.marginals.gaussian import Gaussian
+from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
+from bayesmeth._core.workspace import EXPONENT, VOLUME
 from bayesmeth._errors import FitError
 from bayesmeth._genome.blocks import Piece
 from bayesmeth._genome.field import Field, Request
 from bayesmeth._genome.store import Arrays
-from bayesmeth._native import families, processes
-from bayesmeth._native.lanes import WIDTH
-from bayesmeth._native.marginals.gaussian import Gaussian
-from bayesmeth._native.marginals.levels import Levels, mix_levels
-from bayesmeth._native.marginals.tilted import tilted_tables
-from bayesmeth._native.workspace import EXPONENT, VOLUME
 
 
 class Summary(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._spec.priors import WALK_START_SD
+from bayesmeth.model.priors import WALK_START_SD
 
 
 def transition(layout: Layout, theta: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:

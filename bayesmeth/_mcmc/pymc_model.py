@@ -10,7 +10,7 @@ from bayesmeth._mcmc.guide import Guide, site_weights
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.process import durbin_levinson
 from bayesmeth._mcmc.recurrence import Recurrence, lagged
-from bayesmeth._spec.priors import WALK_START_SD, Hyperparameter
+from bayesmeth.model.priors import WALK_START_SD, Hyperparameter
 
 
 def plain_model(layout: Layout) -> pm.Model:

@@ -9,7 +9,7 @@ from bayesmeth._errors import InputError
 from bayesmeth._files import shipped
 from bayesmeth._mcmc.guide import Guide
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._spec.priors import WALK_START_SD
+from bayesmeth.model.priors import WALK_START_SD
 
 _FAMILIES = {"binomial": 1, "poisson": 2, "gaussian": 3}
 _PROCESSES = {None: 0, "rw1": 1, "ou": 2, "ar": 3}

@@ -5,8 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,13 +13,12 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from bayesmeth._api.fit import design_fit
 from bayesmeth._design.columns import find_column, levels
-from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
+from bayesmeth._errors import BayesmethWarning, InputError
 from bayesmeth.io.formats import TABLE
 from bayesmeth.results import plots, storage, summaries, writers
-from bayesmeth.results.run import LEVEL_NAMES, FinishedRun, GenomeRun, open_run
-from bayesmeth.results.summaries import Effect, effects
+from bayesmeth.results.run import LEVEL_NAMES, FinishedRun, open_run
+from bayesmeth.results.summaries import Effect
 from bayesmeth.results.writers import blocks, write_site_files
 
 _MOST_MODELS_IN_THE_TABLE = 1000
@@ -53,11 +51,10 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
     if source.name in storage.NAMES and source.resolve() == (folder / source.name).resolve():
         raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
     with storage.replacing_outputs(folder) as scratch:
-        by_blocks = run if isinstance(run, GenomeRun) else None
-        with closing(by_blocks.chunks(scratch)) if by_blocks else nullcontext([run.table]) as rows:
+        with closing(run.chunks(scratch)) as rows:
             n_regions = write_site_files(rows, scratch)
         (scratch / storage.RESULT).write_bytes(storage.netcdf_bytes(run.result))
-        fit, found = by_blocks.fit_and_effects() if by_blocks else _fit_and_effects(run)
+        fit, found = run.fit_and_effects()
         tables = {} if fit is None else {"parameters": summaries.parameters(fit).reset_index()}
         if not run.is_fit:
             tables["inclusion"] = summaries.inclusion(run.result).reset_index()
@@ -70,33 +67,19 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
         pictures = _pictures(run, close_up)
         for name, picture in pictures.items():
             (scratch / f"{name}.png").write_bytes(picture)
-        sampled = by_blocks.notes() if by_blocks else []
-        contents = Contents(
+        said = [*notes(), *_warnings(run.result), *_warnings(fit), *run.notes()]
+        page = render(
+            run,
             tables=tables,
             pictures=pictures,
             effects=found,
-            warnings=list(
-                dict.fromkeys([*notes(), *_warnings(run.result), *_warnings(fit), *sampled])
-            ),
+            warnings=list(dict.fromkeys(said)),
             close_up=close_up,
             n_regions=n_regions,
             files=[name for name in storage.NAMES if (scratch / name).exists()],
         )
-        (scratch / storage.REPORT).write_text(render(run, contents), "utf-8", "backslashreplace")
+        (scratch / storage.REPORT).write_text(page, "utf-8", "backslashreplace")
     return folder / storage.REPORT
-
-
-def _fit_and_effects(run: FinishedRun) -> tuple[Any, list[Effect]]:
-    """A selection holds no coefficients, so its best model is fitted."""
-    if run.is_fit:
-        return run.result, effects(run.result, run.design)
-    design = run.design.keep(run.result["best_model"].values)
-    try:
-        fit = design_fit(design, seed=int(run.result.attrs["seed"]))
-    except FitError as error:
-        warn(f"the report has no effects, as the best model could not be fitted by ep: {error}")
-        return None, []
-    return fit, effects(fit, design)
 
 
 def _pictures(run: FinishedRun, close_up: str | None) -> dict[str, bytes]:
@@ -123,18 +106,7 @@ def _warnings(result: Any) -> list[str]:
 _TEMPLATE = Path(__file__).with_name("report.html.jinja")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Contents:
-    tables: dict[str, pd.DataFrame]
-    pictures: dict[str, bytes]
-    effects: list[Effect]
-    warnings: list[str]
-    close_up: str | None
-    n_regions: int | None
-    files: list[str]
-
-
-def render(run: FinishedRun, contents: Contents) -> str:
+def render(run: FinishedRun, **contents: Any) -> str:
     family, attrs = run.model.response.family, run.result.attrs
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -148,7 +120,7 @@ def render(run: FinishedRun, contents: Contents) -> str:
         "change": _points if family == "binomial" else summaries.figure,
     }
     return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
-        **vars(contents),
+        **contents,
         in_words=partial(_in_words, run.sites),
         is_fit=run.is_fit,
         binomial=family == "binomial",

@@ -1,4 +1,7 @@
-"""A result of `fit` or `select`, joined to the sites that it came from."""
+"""A result of `fit` or `select`, joined to the sites that it came from.
+
+The fitting code is imported where it is used, so that a plot does not wait for numba.
+"""
 
 import warnings
 from collections.abc import Generator, Mapping
@@ -15,23 +18,23 @@ import xarray as xr
 from scipy.special import logit, ndtri
 
 from bayesmeth._api.inputs import prepare, thread_count
-from bayesmeth._api.methods.genome import Resources, fit_genome
-from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
-from bayesmeth._api.methods.scale import as_table
 from bayesmeth._design.build import read_observations
 from bayesmeth._design.columns import find_column
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM
-from bayesmeth._errors import BayesmethWarning, InputError
+from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.sites import SiteTable
 from bayesmeth.model.spec import Model
 from bayesmeth.results.posterior import INVERSE_LINK
 from bayesmeth.results.storage import PARQUET
 from bayesmeth.results.summaries import Effect, effects
+from bayesmeth.results.writers import for_parquet
 
 ESTIMATES = ("naive", "mean", "lower", "upper", "p_methylated", "imputed")
 LEVEL_NAMES = {"binomial": "methylation", "poisson": "rate", "gaussian": "mean"}
 _IDENTIFIERS = ("chrom", "pos", "strand", "context", "row_name", "id", "name", "sample")
+_NO_LEVELS = "this selection has no site levels; run select with a threshold"
+_OTHER_SITES = "the result is from other sites; give the same rows, in the same order"
 
 
 def kind_of(result: Any) -> str | None:
@@ -43,24 +46,18 @@ class FinishedRun:
     """The result of `fit` or `select`, with its model, design and table of sites."""
 
     def __init__(self, result: Any, sites: pd.DataFrame) -> None:
-        if kind_of(result) not in ("fit", "selection"):
-            raise InputError(f"expected a result of fit or select, not a {type(result).__name__}")
-        self.result, self.sites = result, sites
+        self._read(result)
+        self.sites, self.design = sites, prepare(self.model, sites)
+        if "naive" in self.levels:
+            value, size = self.by_row(self.design.value), self.by_row(self.design.size)
+            _check_same_sites(self.levels["naive"].values, value, size)
+
+    def _read(self, result: Any) -> None:
+        self.result, self.levels = result, _levels_of(result)
         self.is_fit = kind_of(result) == "fit"
         self.model = Model.from_toml(result.attrs["spec"])
         if not self.is_fit and "model_structure" in result:
             self.model = self.model.with_structure(str(result["model_structure"].values[0]))
-        self.design = design = prepare(self.model, sites)
-        self.levels = result["sites"] if self.is_fit else result
-        if "naive" in self.levels:
-            naive = self.levels["naive"].values
-            seen = design.size > 0
-            if len(naive) != len(sites) or not np.allclose(
-                naive[design.row][seen], design.value[seen] / design.size[seen]
-            ):
-                raise InputError(
-                    "the result is from other sites; give the same rows, in the same order"
-                )
 
     @property
     def has_structures(self) -> bool:
@@ -71,7 +68,7 @@ class FinishedRun:
     def table(self) -> pd.DataFrame:
         """What sites.tsv holds."""
         if "mean" not in self.levels:
-            raise InputError("this selection has no site levels; run select with a threshold")
+            raise InputError(_NO_LEVELS)
         estimates = {name: self.levels[name].values for name in ESTIMATES}
         table = site_rows(self.model, self.sites, estimates)
         empty = [n for n in ("strand", "context") if n in table and (table[n] == UNKNOWN).all()]
@@ -82,6 +79,40 @@ class FinishedRun:
         ordered = np.empty_like(values)
         ordered[self.design.row] = values
         return ordered
+
+    def chunks(self, folder: Path) -> Generator[pd.DataFrame, None, None]:
+        """The rows of sites.tsv, which is being written in `folder`."""
+        yield self.table
+
+    def fit_and_effects(self) -> tuple[Any, list[Effect]]:
+        """A selection holds no coefficients, so its best model is fitted."""
+        from bayesmeth._api.fit import design_fit
+
+        if self.is_fit:
+            return self.result, effects(self.result, self.design)
+        design = self.design.keep(self.result["best_model"].values)
+        try:
+            fit = design_fit(design, seed=int(self.result.attrs["seed"]))
+        except FitError as error:
+            warn(f"the report has no effects, as the best model could not be fitted by ep: {error}")
+            return None, []
+        return fit, effects(fit, design)
+
+    def notes(self) -> list[str]:
+        """What the report should say beside the result's warnings."""
+        return []
+
+
+def _levels_of(result: Any) -> Any:
+    if kind_of(result) not in ("fit", "selection"):
+        raise InputError(f"expected a result of fit or select, not a {type(result).__name__}")
+    return result["sites"] if kind_of(result) == "fit" else result
+
+
+def _check_same_sites(naive: np.ndarray, value: np.ndarray, size: np.ndarray) -> None:
+    seen = size > 0
+    if len(naive) != len(size) or not np.allclose(naive[seen], value[seen] / size[seen]):
+        raise InputError(_OTHER_SITES)
 
 
 def site_rows(
@@ -125,10 +156,9 @@ _LINK = {"binomial": logit, "poisson": np.log, "gaussian": np.positive}
 
 
 def open_run(result: Any, sites: pd.DataFrame | SiteTable) -> FinishedRun:
-    levels = {"fit": lambda: result["sites"], "selection": lambda: result}.get(
-        kind_of(result) or ""
-    )
-    if levels and "cut_error" in levels() and isinstance(sites, pd.DataFrame | SiteTable):
+    from bayesmeth._api.methods.scale import as_table
+
+    if "cut_error" in _levels_of(result) and isinstance(sites, pd.DataFrame | SiteTable):
         return GenomeRun(result, as_table(sites))
     return FinishedRun(result, sites.whole() if isinstance(sites, SiteTable) else sites)
 
@@ -137,24 +167,22 @@ class GenomeRun(FinishedRun):
     """Its `sites` are runs of neighbours, evenly spread over the input."""
 
     def __init__(self, result: Any, table: SiteTable) -> None:
-        self.result, self.is_fit, self._table = result, kind_of(result) == "fit", table
-        self.model = Model.from_toml(result.attrs["spec"])
-        levels = result["sites"] if self.is_fit else result
+        self._read(result)
+        self._table, levels = table, self.levels
         if "mean" in levels:
             table.estimates = {name: levels[name].values for name in ESTIMATES}
         elif "n_sites" not in levels:
-            raise InputError("this selection has no site levels; run select with a threshold")
+            raise InputError(_NO_LEVELS)
         elif not table.spooled:
             raise InputError("this result's site levels are in the files that its command wrote")
         if levels.sizes.get("site", table.n_sites) != table.n_sites:
-            raise _other_sites()
+            raise InputError(_OTHER_SITES)
 
         every, first, parts = -(-table.n_sites // _SITES_IN_THE_SAMPLE), 0, []
         self._known: set[str] = set()
         for sites, estimates in table.bands():
             value, size, _ = read_observations(self.model, sites)
-            if not np.allclose(estimates["naive"][size > 0], value[size > 0] / size[size > 0]):
-                raise _other_sites()
+            _check_same_sites(estimates["naive"], value, size)
             chosen = (first + np.arange(len(sites))) // _SITES_A_RUN % every == 0
             chosen |= _first_of_each_level(sites)
             parts.append((sites[chosen], pd.DataFrame(estimates)[chosen]))
@@ -179,7 +207,7 @@ class GenomeRun(FinishedRun):
             for sites, estimates in self._table.bands():
                 rows = site_rows(self.model, sites, estimates)
                 rows = rows.drop(columns={"strand", "context"} & {*rows} - self._known)
-                arrow = pa.table({name: _for_parquet(column) for name, column in rows.items()})
+                arrow = pa.table({name: for_parquet(column) for name, column in rows.items()})
                 writer = writer or pq.ParquetWriter(
                     folder / PARQUET,
                     arrow.schema,
@@ -192,22 +220,23 @@ class GenomeRun(FinishedRun):
                 writer.close()
 
     def fit_and_effects(self) -> tuple[Any, list[Effect]]:
+        from bayesmeth._api.methods.genome import Resources, fit_genome
+
         fit, design = self.result, self.design
         if not self.is_fit:
             terms = self.result["best_model"].values
             fit, design = self._table.best_fit, design.keep(terms)
             if fit is None:
-                resources, seed = (
-                    Resources(threads=thread_count(None)),
-                    int(self.result.attrs["seed"]),
-                )
+                resources = Resources(threads=thread_count(None))
+                seed = int(self.result.attrs["seed"])
                 fit = fit_genome(
                     self.model, self._table, resources, threshold=None, seed=seed, terms=terms
                 )
-        if len(design.columns) + 1 + _n_free(self.model) != len(fit["posterior"].data_vars):
+        n_free = sum(each.fixed is None for each in self.model.hyperparameters())
+        if len(design.columns) + 1 + n_free != len(fit["posterior"].data_vars):
             return fit, []  # The sample lacks a level.
         predictor = _stand_in_draws(self.model.response.family, self.levels)
-        latent = {"linear_predictor": xr.DataArray(predictor.reshape(CHAINS, 2, -1))}
+        latent = {"linear_predictor": xr.DataArray(predictor)}
         found = effects({"posterior": fit["posterior"], "latent": latent}, design)
         share = len(self.sites) / self._table.n_sites
         return fit, [replace(each, n_sites=round(each.n_sites / share)) for each in found]
@@ -223,6 +252,7 @@ class GenomeRun(FinishedRun):
 
 def _stand_in_draws(family: str, levels: xr.Dataset) -> np.ndarray:
     """Eight values of each site's linear predictor, with the width and the mean level it has."""
+    from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
 
     def link(level: np.ndarray) -> np.ndarray:
         return np.nan_to_num(_LINK[family](level), posinf=_SATURATED, neginf=-_SATURATED)
@@ -232,15 +262,7 @@ def _stand_in_draws(family: str, levels: xr.Dataset) -> np.ndarray:
     predictor = mean + np.outer(scores / scores.std(), (upper - lower) / np.ptp(LIMIT_SCORES))
     for _ in range(8):
         predictor += mean - link(INVERSE_LINK[family](predictor).mean(axis=0))
-    return predictor
-
-
-def _other_sites() -> InputError:
-    return InputError("the result is from other sites; give the same rows, in the same order")
-
-
-def _n_free(model: Model) -> int:
-    return sum(each.fixed is None for each in model.hyperparameters())
+    return predictor.reshape(CHAINS, 2, -1)
 
 
 def _first_of_each_level(sites: pd.DataFrame) -> np.ndarray:
@@ -250,13 +272,3 @@ def _first_of_each_level(sites: pd.DataFrame) -> np.ndarray:
             firsts = ~column.duplicated().to_numpy()
             marked |= firsts & (firsts.sum() <= MAX_COLUMNS_OF_A_TERM)
     return marked
-
-
-def _for_parquet(column: pd.Series) -> pa.Array:
-    """Types that do not depend on the chunk."""
-    if column.dtype.kind in "biuf":
-        array = pa.array(column, from_pandas=True)
-        return array.cast(pa.int64()) if column.dtype.kind in "iu" else array
-    labels = pd.Categorical(column)
-    text = pa.array(map(str, labels.categories), pa.string())
-    return text.take(pa.array(labels.codes, mask=labels.codes < 0))

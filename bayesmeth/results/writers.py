@@ -6,7 +6,7 @@ No cell is a formula to a spreadsheet.
 import gzip
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -76,14 +76,27 @@ def inert(text: pa.Array) -> pa.Array:
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
+def for_parquet(column: pd.Series) -> pa.Array:
+    """Types that do not depend on the chunk."""
+    if column.dtype.kind not in "biuf":
+        return _as_text(column, lambda text: text)
+    array = pa.array(column, from_pandas=True)
+    return array.cast(pa.int64()) if column.dtype.kind in "iu" else array
+
+
 def _cells(column: pd.Series, separator: str) -> Any:
     if column.dtype.kind in "iuf":
         return column
+    return _as_text(column, lambda text: _quoted(text, separator))
+
+
+def _as_text(column: pd.Series, escape: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Each distinct value is converted and escaped once."""
     try:
         labels = pd.Categorical(column)
     except TypeError:  # Parquet's cells may be lists.
         labels = pd.Categorical(column.map(str, na_action="ignore"))
-    text = _quoted(pa.array(map(str, labels.categories), pa.string()), separator)
+    text = escape(pa.array(map(str, labels.categories), pa.string()))
     return text.take(pa.array(labels.codes, mask=labels.codes < 0))
 
 

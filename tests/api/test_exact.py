@@ -5,8 +5,9 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import bayesmeth as bm
-from bayesmeth._native.exact import conditional, estimate, sampler
-from tests.native.exact import brute_force
+from bayesmeth._core.exact import estimate, sampler
+from bayesmeth._core.exact import sampler as conditional
+from tests.core.exact import brute_force
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmeth.BayesmethWarning")
 

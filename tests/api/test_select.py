@@ -8,7 +8,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
-from bayesmeth._native.scorer import Scorer
+from bayesmeth._core.engine import Scorer
 
 pytestmark = pytest.mark.filterwarnings("ignore:the search may be too short|on these data the Lap")
 

@@ -10,7 +10,7 @@ from scipy.special import beta, softmax
 from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
-from bayesmeth._native.engine import Engine
+from bayesmeth._core.engine import Engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 

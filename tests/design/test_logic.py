@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import bayesmeth as bm
 from bayesmeth._api.inputs import prepare
-from bayesmeth._design import trees
-from bayesmeth._design.logic import Expressions
-from bayesmeth._spec.formula import parse_formula
+from bayesmeth._design.logic import OPERATORS, Expressions, count, join, spell
+from bayesmeth.model.formula import parse_formula
 
 NAMES = list("abcd")
 TABLE = pd.DataFrame(itertools.product([False, True], repeat=4), columns=NAMES).assign(y=0.5)
@@ -35,7 +34,7 @@ def every_tree(leaves):
         for left in itertools.combinations(leaves, size):
             right = [leaf for leaf in leaves if leaf not in left]
             for pair in itertools.product(every_tree(left), list(every_tree(right))):
-                yield from (trees.join(operator, pair) for operator in trees.OPERATORS)
+                yield from (join(operator, pair) for operator in OPERATORS)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
@@ -44,7 +43,7 @@ def test_the_prior_counts_each_function_once_with_its_negation(size):
     subsets = itertools.combinations(range(1, 5), size)
     distinct = {tree for leaves in subsets for tree in every_tree(leaves)}
     numbers = set(map(found.add, distinct))
-    assert len(numbers) == len(distinct) / 2 == trees.count(size, 4)
+    assert len(numbers) == len(distinct) / 2 == count(size, 4)
     assert sum(map(found.odds, numbers)) == pytest.approx(1)
 
 
@@ -55,7 +54,7 @@ def test_an_expression_reads_as_what_was_scored(tree):
     term, column = found.term(number), found.column(number)
     np.testing.assert_array_equal(TABLE.eval(term.name), column)
     np.testing.assert_array_equal(prepare(model(term.name), TABLE).x[:, 0], column)
-    given_values = TABLE.eval(trees.spell(tree, [(name, f"not {name}") for name in NAMES]))
+    given_values = TABLE.eval(spell(tree, [(name, f"not {name}") for name in NAMES]))
     assert (given_values == column).nunique() == 1
     assert term.name.count("not") <= 2
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._native.scorer import Scorer
+from bayesmeth._core.engine import Scorer
 
 pytestmark = [
     pytest.mark.parametrize(

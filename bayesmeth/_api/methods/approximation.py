@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.lanes import WIDTH
 from bayesmeth._errors import FitError
 from bayesmeth._mcmc.approximation import Approximation, Peak, rough_approximation
 from bayesmeth._mcmc.guide import PseudoObservations, rough_observations
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.lanes import WIDTH
 
 _TOLERANCE = 0.01
 

@@ -6,8 +6,8 @@ import pandas as pd
 
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
-from bayesmeth._spec.model import Model
 from bayesmeth.io.sites import SiteTable, open_sites
+from bayesmeth.model.spec import Model
 
 MANY_SITES = 100_000  # from here on, by blocks
 MOST_ROWS_IN_MEMORY = 1_000_000  # of a file

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.integration import Integrated
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.integration import Integrated
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 

@@ -7,10 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._api.selection import averaging
+from bayesmeth._core.engine import Engine, Scorer, laplace_error
 from bayesmeth._design.design import Design
-from bayesmeth._native import trust
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.scorer import Scorer
 from bayesmeth.search.scores import BatchFunction
 
 
@@ -36,7 +34,7 @@ class Evaluator:
         return lambda function, *arguments: function(data, *arguments)
 
     def laplace_error(self, design: Design) -> float:
-        return trust.laplace_error(design, Engine(design).integrate("auto").modes[0].centre)
+        return laplace_error(design, Engine(design).integrate("auto").modes[0].centre)
 
     def average_sites(
         self, design: Design, members: Sequence[averaging.Member], threshold: float

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._api.selection.anchor import TOLERANCE, Anchor
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.integration import Integrated
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._native.engine import Engine
-from bayesmeth._native.integration import Integrated
 
 
 class Integrator:

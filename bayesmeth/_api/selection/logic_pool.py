@@ -9,9 +9,18 @@ import numpy as np
 from bayesmeth._api.selection.covariate_search import with_always
 from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._api.selection.searching import model_prior
-from bayesmeth._design import trees
-from bayesmeth._design.logic import Expressions
-from bayesmeth._design.trees import Tree
+from bayesmeth._design.logic import (
+    OPERATORS,
+    Expressions,
+    Tree,
+    change,
+    join,
+    leaves,
+    negate,
+    other_operator,
+    paths,
+    without,
+)
 from bayesmeth.search.moves import Walker
 from bayesmeth.search.scores import BatchFunction, key_of
 
@@ -85,7 +94,7 @@ class LogicPool:
             tree = _prune(tree, walker)
         else:
             tree = _mutate(tree, self._tree(None, walker), walker)
-        while len(trees.leaves(tree)) > self._expressions.most_leaves:
+        while len(leaves(tree)) > self._expressions.most_leaves:
             tree = _prune(tree, walker)
         return self._expressions.add(tree)
 
@@ -96,34 +105,34 @@ class LogicPool:
 
 
 def _maybe_negated(tree: Tree, walker: Walker) -> Tree:
-    return trees.negate(tree) if walker.uniform() < 0.5 else tree
+    return negate(tree) if walker.uniform() < 0.5 else tree
 
 
 def _graft(tree: Tree, scion: Tree, walker: Walker) -> Tree:
     """Join `scion`, less the leaves that `tree` has, to any part of `tree`."""
-    new = trees.without(scion, set(map(abs, trees.leaves(tree))))
+    new = without(scion, set(map(abs, leaves(tree))))
     if new is None:
         return tree
-    join = partial(trees.join, walker.pick(trees.OPERATORS))
-    new, path = _maybe_negated(new, walker), walker.pick(list(trees.paths(tree)))
+    joined = partial(join, walker.pick(OPERATORS))
+    new, path = _maybe_negated(new, walker), walker.pick(list(paths(tree)))
     if isinstance(tree, int):
         tree = _maybe_negated(tree, walker)
-    return trees.change(tree, path, lambda part: join([part, new]))
+    return change(tree, path, lambda part: joined([part, new]))
 
 
 def _prune(tree: Tree, walker: Walker) -> Tree:
-    return trees.without(tree, {abs(walker.pick(trees.leaves(tree)))}) or tree
+    return without(tree, {abs(walker.pick(leaves(tree)))}) or tree
 
 
 def _mutate(tree: Tree, leaf: Tree, walker: Walker) -> Tree:
     """Negate a part, change its operator, or put `leaf` in place of a leaf."""
-    is_new = not set(trees.leaves(leaf)) & set(map(abs, trees.leaves(tree)))
+    is_new = not set(leaves(leaf)) & set(map(abs, leaves(tree)))
 
     def edit(part: Tree) -> Tree:
         if walker.uniform() < 0.5:
-            return trees.negate(part)
+            return negate(part)
         if isinstance(part, tuple):
-            return trees.join(trees.other_operator(part[0]), part[1])
+            return join(other_operator(part[0]), part[1])
         return _maybe_negated(leaf, walker) if is_new else -part
 
-    return trees.change(tree, walker.pick(list(trees.paths(tree))), edit)
+    return change(tree, walker.pick(list(paths(tree))), edit)

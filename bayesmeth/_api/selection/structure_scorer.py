@@ -8,10 +8,10 @@ from bayesmeth._api.selection.averaging import Explored
 from bayesmeth._api.selection.covariate_search import with_always
 from bayesmeth._api.selection.evaluator import Evaluator
 from bayesmeth._api.selection.integrator import Integrator
+from bayesmeth._core.integration import Integrated
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._native.integration import Integrated
-from bayesmeth._spec.priors import Hyperparameter
+from bayesmeth.model.priors import Hyperparameter
 
 _MOST_HYPERPARAMETERS_IN_FULL = 2
 _SURELY_OFF = 0.95

@@ -17,7 +17,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._design.prior import Truth, draw_from_prior
 from bayesmeth._errors import BayesmethWarning, FitError, warn
 from bayesmeth._mcmc.engines import LIBRARIES
-from bayesmeth._spec.model import Model
+from bayesmeth.model.spec import Model
 
 
 def outcome_column(model: Model) -> str:

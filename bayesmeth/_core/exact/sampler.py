@@ -1,0 +1,281 @@
+"""Weighted draws of (theta, coefficients), in pieces that threads may take in any order."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
+
+from bayesmeth._core import ep, laplace, processes
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.exact.grid import Realisation, filtered
+from bayesmeth._core.exact.proposal import Student, StudentMixture, Warp, standard, straighten, warp
+from bayesmeth._core.hyperparameters import log_prior
+from bayesmeth._core.kalman import assemble
+from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.problem import move_to, start_cold
+from bayesmeth._core.smoother import smooth_means, smooth_variances
+from bayesmeth._core.workspace import Factors, workspace
+from bayesmeth._design.design import Design
+from bayesmeth._errors import FitError
+
+# The likelihood of eight draws of (theta, coefficients) at a time: cheaply by EP, or on the grid.
+#
+# The coefficients are drawn as mean(theta) + L(theta)^-T z, from EP's Gaussian given theta. That
+# takes out funnels, scales and collinearity, and leaves a z that is nearly standard normal.
+
+# Neither tolerance bears on the answer, only on the spread of the weights.
+_PLACING, _SCREENING = 0.05, 0.05
+
+
+def settled_factors(design: Design, theta: np.ndarray) -> Factors:
+    """EP's factors at one point, well converged. Under separation EP creeps for many sweeps."""
+    engine = Engine(design, "ep")
+    if np.isnan(engine.log_density(theta[None], 1e-5)[0]):
+        engine.method = "laplace"
+        engine.log_density(theta[None])
+    return Factors(*(each[:, 0].copy() for each in engine.problem.work.factors))
+
+
+class Conditional:
+    """Working memory for one thread. Every method takes exactly eight rows."""
+
+    def __init__(self, design: Design, start: Factors):
+        self.engine, self._start = Engine(design), start
+        self.observed, self.steps, self.layout, self.basis, self.prior = self.engine.problem[:5]
+        self.work = workspace(len(self.observed.value), len(self.basis.back), 1)
+        self._no_columns = self.basis._replace(x=self.basis.x[:0])
+        self._coefficients = self.work.normal.coefficients[: len(self.basis.back)]
+        self._restart()
+
+    def place(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients, log p(theta, coefficients) |dc / dz|, and EP's log p(y, theta)."""
+        work, p = self.engine.problem.work, z.shape[1]
+        move_to(self.layout, self.steps, self.prior, theta)
+        marginal = ep.propagate(self._joint_sweep, _PLACING)
+        if failed := np.isnan(marginal).any():
+            self.engine.problem.warm[0] = False
+            marginal = self.engine.log_density(theta, _PLACING)
+            marginal -= [log_prior(self.layout, point) for point in theta]
+        ep.smooth(self.engine.problem, self.engine.variances)
+        factor, step, diagonal = work.normal.gram, z.T.copy(), np.arange(p)
+        for i in reversed(range(p)):
+            step[i] /= factor[i, i]
+            step[:i] -= factor[i, :i] * step[i]
+        coefficients = work.normal.coefficients[:p] + step
+        for own, fitted in zip(self.work.factors, work.factors, strict=True):
+            own[:] = fitted
+        density = self._log_prior(coefficients) - np.log(factor[diagonal, diagonal]).sum(axis=0)
+        if failed:
+            self._restart()
+        of_theta = np.array([log_prior(self.layout, point) for point in theta])
+        return coefficients.T, density + of_theta, marginal + of_theta
+
+    def directions(self, theta: np.ndarray) -> np.ndarray:
+        """For each coefficient as the user knows it, the unit vector in z that moves it most."""
+        p = len(self.basis.back)
+        self.place(theta, np.zeros((WIDTH, p)))
+        factor = self.engine.problem.work.normal.gram[:p, :p, 0]
+        rows = solve_triangular(factor, self.basis.back.T, lower=True, check_finite=False).T
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    def screen(self, coefficients: np.ndarray) -> np.ndarray:
+        """Roughly log p(y | theta, coefficients), for the draws just placed."""
+        self._hold(coefficients)
+        if self.steps.process == processes.NONE:
+            return self._from_cold()
+        value = ep.propagate(self._sweep, _SCREENING)
+        return (
+            np.where(np.isnan(value), self._from_cold(), value) if np.isnan(value).any() else value
+        )
+
+    def chains(self, theta: np.ndarray, coefficients: np.ndarray) -> list[Realisation]:
+        """What the grid filter needs of each draw."""
+        move_to(self.layout, self.steps, self.prior, theta)
+        self._hold(coefficients)
+        self._from_cold()
+        centre, slope, weight = self.work.factors
+        transition, noise = (table[self.steps.kind, 0, 0] for table in self.prior[1:])
+        iid = np.exp(-self.prior.theta[processes.IID])
+        rows = [a.T.copy() for a in (self.work.track.offset, transition, noise)]
+        guide = weight.T.copy(), (slope + weight * centre).T.copy()
+        return [Realisation(*lane) for lane in zip(*rows, iid, *guide, strict=True)]
+
+    def on_grid(self, chain: Realisation, level: int) -> float:
+        return filtered(self.observed, chain, level)
+
+    def _restart(self) -> None:
+        work = self.engine.problem.work
+        start_cold(self.observed, work)
+        for own, start in zip(work.factors, self._start, strict=True):
+            own[:] = start[:, None]
+
+    def _joint_sweep(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, variances, sums = self.engine.problem, self.engine.variances, np.empty((2, WIDTH))
+        integral = ep.smooth(problem, variances)
+        ep.match_moments(self.observed, problem.work, variances.of_eta, damping, sums)
+        return integral + sums[ep.CORRECTION], sums[ep.MISMATCH]
+
+    def _log_prior(self, coefficients: np.ndarray) -> np.ndarray:
+        log_precision, slopes = self.prior.theta[processes.COVARIATES], coefficients[1:]
+        total = 0.5 * len(slopes) * (log_precision - math.log(2 * math.pi))
+        total -= 0.5 * np.exp(log_precision) * (slopes**2).sum(axis=0)
+        if precision := self.basis.intercept_precision:
+            intercept = self.basis.back[0] @ coefficients
+            total += 0.5 * (math.log(precision / (2 * math.pi)) - precision * intercept**2)
+        return total
+
+    def _hold(self, coefficients: np.ndarray) -> None:
+        self._coefficients[:] = coefficients.T
+        self.work.track.offset[:] = np.einsum("jt,lj->tl", self.basis.x, coefficients)
+
+    def _smooth(self) -> np.ndarray:
+        """With no columns to filter, the coefficients stay where they are held."""
+        assemble(self.steps, self.prior, self._no_columns, self.work)
+        smooth_means(self.steps, self.prior, self.basis, self.work)
+        return self.work.normal.totals.sum(axis=0)
+
+    def _sweep(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        integral, sums, variances = self._smooth(), np.empty((2, WIDTH)), self.engine.variances
+        smooth_variances(self.steps, self.prior, self._no_columns, self.work, variances)
+        ep.match_moments(self.observed, self.work, variances.of_eta, damping, sums)
+        return integral + sums[ep.CORRECTION], sums[ep.MISMATCH]
+
+    def _laplace(self) -> np.ndarray:
+        work, out, coefficients = self.work, np.empty((1, WIDTH)), self._coefficients.T.copy()
+        start_cold(self.observed, work)
+        self._hold(coefficients)
+        work.track.mean[:] = work.factors.centre
+        for step in range(laplace.MAX_STEPS):
+            laplace.expand(self.observed, self.prior, work, 2.0 if step < 20 else 0.7, out)
+            integral = self._smooth()
+            if not (np.abs(work.track.mean - work.factors.centre) > 0.01).any():
+                break
+        laplace.total_log_likelihood(self.observed, self.prior, work, out)
+        return integral + out[0]
+
+    def _from_cold(self) -> np.ndarray:
+        """EP from the mode. A lane in which it fails keeps Laplace's value and factors."""
+        if self.steps.process == processes.NONE and self.engine.design.model.iid is None:
+            out, self.work.factors.centre[:] = np.empty((1, WIDTH)), self.work.track.offset
+            laplace.total_log_likelihood(self.observed, self.prior, self.work, out)
+            return out[0]
+        rough, factors = self._laplace(), [each.copy() for each in self.work.factors]
+        if self.steps.process == processes.NONE:  # independent sites: every cavity is exact already
+            value = self._sweep(np.ones((1, WIDTH)))[0]
+        else:
+            value = ep.propagate(self._sweep, _SCREENING)
+        failed = ~np.isfinite(value)
+        for own, kept in zip(self.work.factors, factors, strict=True):
+            own[:, failed] = kept[:, failed]
+        return np.where(failed, rough, value)
+
+
+
+_PIECE = 16 * WIDTH
+OTHER_METHODS = 'use the method "pymc" or "stan"'
+
+
+def whole_batches(count: float) -> int:
+    return math.ceil(count / WIDTH) * WIDTH
+
+
+class WeightedDraws(NamedTuple):
+    theta: np.ndarray  # [n, d]
+    z: np.ndarray  # [n, p], before any warp
+    coefficients: np.ndarray  # [n, p], in the rotated basis
+    screened: np.ndarray  # the stand-in for log p(y | theta, coefficients) in `log_weight`
+    log_weight: np.ndarray
+    log_theta_weight: np.ndarray  # were the coefficients summed out by EP
+
+    def join(self, other: "WeightedDraws") -> "WeightedDraws":
+        return WeightedDraws(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+@dataclass
+class ImportanceSampler:
+    design: Design
+    start: Factors
+    hyperparameters: StudentMixture
+    standardised: Student
+    rng: np.random.Generator
+    map: Callable[..., Iterable[Any]]
+    warps: list[Warp] = field(default_factory=list)
+
+    def draw(self, count: int) -> WeightedDraws:
+        """`count` is a multiple of eight."""
+        theta, z = (
+            self.hyperparameters.draw(self.rng, count),
+            self.standardised.draw(self.rng, count),
+        )
+        theta = theta[_neighbours_together(theta)]
+        bent, log_jacobian = warp(self.warps, z)
+        cuts = range(_PIECE, count, _PIECE)
+        pieces = self.map(self._evaluate, np.split(theta, cuts), np.split(bent, cuts))
+        coefficients, screened, joint, marginal = map(np.concatenate, zip(*pieces, strict=True))
+        of_theta = logsumexp(self.hyperparameters.log_densities(theta), axis=0)
+        of_z = self.standardised.log_density(z)
+        # A failure is forgiven only where the proposal, far wider than the target, hardly reaches.
+        failed, density = ~np.isfinite(joint + marginal), of_theta + of_z
+        if (density[failed] > np.quantile(density, 0.02)).any():
+            raise FitError(
+                "the latent field could not be fitted at some likely values of the parameters; "
+                f"give them tighter priors, or {OTHER_METHODS}"
+            )
+        joint[failed] = marginal[failed] = -np.inf
+        log_weight = joint + log_jacobian - density
+        return WeightedDraws(theta, z, coefficients, screened, log_weight, marginal - of_theta)
+
+    def adapt(self, draws: WeightedDraws) -> None:
+        self.hyperparameters = self.hyperparameters.refit(draws.theta, draws.log_theta_weight)
+        self.standardised = self.standardised.refit(draws.z, draws.log_weight)
+
+    def straighten(self, theta: np.ndarray) -> None:
+        """Fit the warps at this one point."""
+
+        def log_density(z: np.ndarray) -> np.ndarray:
+            return self._evaluate(np.tile(theta, (len(z), 1)), z)[2]
+
+        with np.errstate(all="ignore"):
+            directions = Conditional(self.design, self.start).directions(np.tile(theta, (WIDTH, 1)))
+            self.warps = straighten(log_density, directions)
+        self.standardised = standard(len(directions))
+
+    def on_grid(
+        self, draws: WeightedDraws, chosen: np.ndarray, levels: tuple[int, ...]
+    ) -> np.ndarray:
+        """[levels, chosen]: log p(y | theta, coefficients) by the grid filter."""
+
+        def batch(rows: np.ndarray) -> list[list[float]]:
+            conditional = Conditional(self.design, self.start)
+            with np.errstate(all="ignore"):
+                chains = conditional.chains(draws.theta[rows], draws.coefficients[rows])
+            return [[conditional.on_grid(chain, level) for chain in chains] for level in levels]
+
+        return np.hstack(list(self.map(batch, chosen.reshape(-1, WIDTH))))
+
+    def _evaluate(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each piece starts afresh, so that no result depends on which thread ran what before."""
+        if z.shape[1] == 0:  # a Gaussian response, whose coefficients the Kalman filter sums out
+            marginal = Engine(self.design).log_density(theta, 1e-8)
+            return z, marginal, marginal, marginal
+        conditional, parts = Conditional(self.design, self.start), []
+        with np.errstate(all="ignore"):
+            for first in range(0, len(theta), WIDTH):
+                rows = slice(first, first + WIDTH)
+                coefficients, density, marginal = conditional.place(theta[rows], z[rows])
+                screened = conditional.screen(coefficients)
+                parts.append((coefficients, screened, screened + density, marginal))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _neighbours_together(points: np.ndarray) -> np.ndarray:
+    """An order in which each eight points are close, for warm starts: the leaves of a k-d tree."""
+    if len(points) <= WIDTH or points.shape[1] == 0:
+        return np.arange(len(points))
+    order = np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")
+    halves = np.split(order, [len(points) // WIDTH // 2 * WIDTH])
+    return np.concatenate([half[_neighbours_together(points[half])] for half in halves])

@@ -1,0 +1,271 @@
+"""The marginals at one point of theta, by each way of improving on the Gaussian."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayesmeth._core import laplace
+from bayesmeth._core.families import BINOMIAL, GAUSSIAN, Observations
+from bayesmeth._core.lanes import WIDTH, allocate
+from bayesmeth._core.marginals import tables
+from bayesmeth._core.marginals.gaussian import (
+    LatentField,
+    LinearParameters,
+    Shift,
+    covariance_with_eta,
+    read_off,
+    with_parameter,
+)
+from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, tilted_tables
+from bayesmeth._core.marginals.skew import cubed_covariances, skew_normal
+from bayesmeth._core.workspace import Factors
+from bayesmeth._errors import FitError
+
+# The full Laplace approximation to a marginal (Tierney and Kadane 1986).
+#
+# The quantity is held at eight values, one in each lane, and the rest of the field is integrated out
+# by Laplace's method around its conditional mode. For all sites that costs O(T^2).
+
+MOST_SITES = 5000
+_FIRST_SCORES = np.linspace(-4.0, 4.0, WIDTH)
+# A spline follows the log density until it has fallen by _DEEP, and must see it fall by _ENOUGH.
+_ENOUGH, _DEEP = 4.5, 40.0
+_PIN = 1e6  # how much more precise than the marginal is the factor that holds a site
+_NEWTON_TOLERANCE = 6e-4
+_Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Conditioner:
+    """Makes tables of marginals. `guess` is a rough table, which says where to look first."""
+
+    def __init__(self, field: LatentField):
+        self.field, self.observed = field, field.engine.observed
+        n_sites, work = len(self.observed.value), field.work
+        # The field's own factors stay centred on 0, so the expansions are kept apart.
+        factors = Factors(allocate(n_sites), allocate(n_sites), work.factors.weight)
+        self.work = work._replace(factors=factors)
+        self.no_pull = np.zeros((field.size, WIDTH))
+
+    def site(self, t: int, guess: np.ndarray) -> np.ndarray:
+        own = partial(_own_likelihood, self.observed, t)
+        return _table(partial(self._log_density, partial(self._hold_site, t)), guess, own)
+
+    def parameter(self, index: int, guess: np.ndarray) -> np.ndarray:
+        step = partial(self._hold_parameter, index)
+        return _table(partial(self._log_density, step), guess, np.zeros_like)
+
+    def _log_density(self, step: _Step, values: np.ndarray) -> np.ndarray:
+        """Newton's method from the joint mode. A lane that does not settle gives NaN."""
+        centre, slope, weight = self.work.factors
+        prior, out = self.field.prior, np.empty((1, WIDTH))
+        centre[:] = self.work.track.mean[:] = self.field.gaussian.mean[:, None]
+        for count in range(laplace.MAX_STEPS):
+            laplace.expand(self.observed, prior, self.work, 2.0 if count < 20 else 0.7, out)
+            unsettled = out[0] > _NEWTON_TOLERANCE
+            pull = slope + weight * centre
+            last = count > 0 and not unsettled.any()
+            constant = -0.5 * np.einsum("tl,tl->l", slope + pull, centre) if last else np.nan
+            self.work.track.mean[:], integral = step(pull, values)
+            if last:
+                break
+        laplace.total_log_likelihood(self.observed, prior, self.work, out)
+        return out[0] + constant + integral
+
+    def _hold_site(
+        self, t: int, pull: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The conditional mean under the factors, and their log integral."""
+        pin = _PIN / self.field.gaussian.variance[t]
+        self.work.factors.weight[t] += pin
+        pull[t] += pin * values
+        eta = self.field.respond(pull, self.no_pull).eta
+        self.work.factors.weight[t] -= pin
+        return eta, self.work.normal.totals.sum(axis=0) - 0.5 * pin * values**2
+
+    def _hold_parameter(
+        self, index: int, pull: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        free = self.field.respond(pull, self.no_pull)
+        integral, along = self.work.normal.totals.sum(axis=0), with_parameter(self.field, index)
+        mean, variance = (
+            read_off(self.field.engine, each.coefficients, each.structured)[index]
+            for each in (free, along)
+        )
+        eta = free.eta + along.eta * (values - mean) / variance
+        return eta, integral - 0.5 * ((values - mean) ** 2 / variance + np.log(variance))
+
+
+def _own_likelihood(observed: Observations, t: int, eta: np.ndarray) -> np.ndarray:
+    total = np.logaddexp(0, eta) if observed.family == BINOMIAL else np.exp(eta.clip(max=200))
+    return observed.value[t] * eta - observed.size[t] * total
+
+
+def _table(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    guess: np.ndarray,
+    known: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """A spline through the log density less its `known` part, with straight tails."""
+    values, logs = _explore(log_density, np.interp(_FIRST_SCORES, tables.SCORES, guess))
+    spline, margin = CubicSpline(values, logs - known(values)), 0.6 * np.ptp(values)
+    grid, step = np.linspace(values[0] - margin, values[-1] + margin, 400, retstep=True)
+    inside = grid.clip(values[0], values[-1])
+    fine = spline(inside) + known(inside)
+    # Beyond the last values the density falls as it does between the last two, or faster.
+    for end, inner in ((0, 1), (-1, -2)):
+        rate = (logs[end] - logs[inner]) / abs(values[end] - values[inner])
+        beyond = np.sign(values[end] - values[inner]) * (grid - values[end])
+        fine += 1.2 * min(rate, 0.0) * beyond.clip(0)
+    fine, table = (fine - fine.max()).clip(-200), np.empty(len(tables.SCORES))
+    tables.from_grid(grid[0], step, fine, np.exp(fine), table)
+    return table
+
+
+def _explore(
+    log_density: Callable[[np.ndarray], np.ndarray], wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add values on each side where the density has not fallen yet, or falls off a cliff."""
+    values, logs, steps = np.empty(0), np.empty(0), np.arange(1, WIDTH + 1) / (WIDTH + 1)
+    for _ in range(12):
+        values, first = np.unique(np.append(values, wanted), return_index=True)
+        logs = np.append(logs, np.nan_to_num(log_density(wanted), nan=-np.inf))[first]
+        if not np.isfinite(top := logs.max()):
+            break
+        kept = np.flatnonzero(logs > top - _DEEP)
+        for end, side in ((kept[0], -1), (kept[-1], 1)):
+            if logs[end] > top - _ENOUGH:
+                cliff = 0 <= end + side < len(values)
+                far = values[end + side] - values[end] if cliff else side * 1.5 * np.ptp(values)
+                wanted = values[end] + far * steps
+                break
+        else:
+            # The peak must be resolved too: a cliff's edge can be sharp.
+            high = np.maximum(logs[:-1], logs[1:]) > top - 2
+            drops = np.where(high, np.abs(np.diff(logs)), 0.0)
+            if drops.max() < 6:
+                return values[kept], logs[kept]
+            widest = drops.argmax()
+            wanted = values[widest] + (values[widest + 1] - values[widest]) * steps
+    raise FitError("the full Laplace approximation did not converge; use the method 'ep'")
+
+
+
+# A parameter this skewed is beyond the skew-normal family, and has a wall on one side.
+LOPSIDED = 1.0
+# A site less correlated than this with a parameter adds next to nothing to its skewness.
+_FAINT = 0.01
+_MOST_SITES_TO_REPAIR = 50_000
+
+
+class Marginals(NamedTuple):
+    sites: SiteTables
+    parameters: np.ndarray  # their tables
+    mean: np.ndarray  # of the parameters
+    sd: np.ndarray
+    skewness: np.ndarray  # to first order, whether or not the tables use it
+    shift: Shift | None = None  # from the Gaussian's mean to the posterior's, to first order
+
+
+def marginals(field: LatentField, parameters: LinearParameters, strategy: str) -> Marginals:
+    exact = field.engine.observed.family == GAUSSIAN
+    return _STRATEGIES["gaussian" if exact else strategy](field, parameters)
+
+
+def _plain(field: LatentField, parameters: LinearParameters) -> Marginals:
+    mean, variance = field.gaussian.mean, field.gaussian.variance
+    return Marginals(
+        lambda sites: tables.normal(mean[sites], np.sqrt(variance[sites])),
+        tables.normal(parameters.mean, parameters.sd),
+        parameters.mean,
+        parameters.sd,
+        _third_derivatives(field) @ _cubed(covariance_with_eta(field) / parameters.sd),
+    )
+
+
+def _tilted(field: LatentField, parameters: LinearParameters) -> Marginals:
+    """EP's marginals. To first order in the tilted distributions' cumulants (Opper, Paquet and
+    Winther 2013), a parameter's skewness is the sum of the sites' times their correlations cubed.
+
+    Where many sites build one wall EP is far too narrow, and the full Laplace marginal is not.
+    """
+    gaussian, mean, sd = field.gaussian, parameters.mean, parameters.sd
+    sites: SiteTables = partial(tilted_tables, field.engine.observed, gaussian)
+    correlation = covariance_with_eta(field) / np.sqrt(gaussian.variance)[:, None] / sd
+    if len(correlation) <= SITES_AT_ONCE:
+        sites = sites(slice(None)).__getitem__
+    near = np.flatnonzero(np.abs(correlation).max(axis=1) > _FAINT)
+    skewness = np.zeros(len(sd))
+    for first in range(0, len(near), SITES_AT_ONCE):
+        some = near[first : first + SITES_AT_ONCE]
+        skewness += tables.moments(sites(some))[2] @ _cubed(correlation[some])
+    found = Marginals(sites, skew_normal(mean, sd, skewness), mean, sd, skewness)
+    if np.abs(skewness).max() > LOPSIDED and len(correlation) <= _MOST_SITES_TO_REPAIR:
+        # Contrasts with a walled level mirror it, and must widen with it.
+        with suppress(FitError):
+            return _with_full_parameters(Conditioner(field), found, np.abs(skewness) > LOPSIDED / 2)
+    return found
+
+
+def _simplified(field: LatentField, parameters: LinearParameters) -> Marginals:
+    """The simplified Laplace approximation (Rue, Martino and Chopin 2009).
+
+    Let d_j be the third derivative of site j's log likelihood at the mode, and c_j the covariance
+    of eta_j with a standardised quantity. The log density of that quantity gains g1 z + g3 z^3 / 6,
+    where g3 = sum d_j c_j^3 and g1 = sum d_j (var eta_j - c_j^2) c_j / 2. As in INLA, a skew-normal
+    distribution takes g1 for its mean and g3 for its skewness. The expansion's own mean is
+    g1 + g3 / 2, which is linear in the quantity.
+    """
+    gaussian, third, sd = field.gaussian, _third_derivatives(field), parameters.sd
+    shift = field.respond((third * gaussian.variance / 2)[:, None], np.zeros((field.size, 1)))
+    site_sd = np.sqrt(gaussian.variance)
+    site_skewness = cubed_covariances(field, third) / site_sd**3
+    site_mean = gaussian.mean + shift.eta[:, 0] - site_sd * site_skewness / 2
+    skewness = _plain(field, parameters).skewness
+    moved = read_off(field.engine, shift.coefficients, shift.structured)[:, 0]
+    mean = parameters.mean + moved - sd * skewness / 2
+    return Marginals(
+        lambda sites: skew_normal(site_mean[sites], site_sd[sites], site_skewness[sites]),
+        skew_normal(mean, sd, skewness),
+        mean,
+        sd,
+        skewness,
+        shift,
+    )
+
+
+def _full(field: LatentField, parameters: LinearParameters) -> Marginals:
+    rough = _simplified(field, parameters)
+    # A parameter that moves no site is normal. Noise in its table would spoil the collinear sums.
+    informed = np.abs(covariance_with_eta(field)).max(axis=0) > 1e-3 * parameters.sd
+    conditioner = Conditioner(field)
+    sites = np.array([conditioner.site(*each) for each in enumerate(rough.sites(slice(None)))])
+    return _with_full_parameters(conditioner, rough._replace(sites=sites.__getitem__), informed)
+
+
+def _with_full_parameters(
+    conditioner: Conditioner, rough: Marginals, which: np.ndarray
+) -> Marginals:
+    found, mean, sd = rough.parameters.copy(), rough.mean.copy(), rough.sd.copy()
+    for index in np.flatnonzero(which).tolist():
+        found[index] = conditioner.parameter(index, found[index])
+    mean[which], sd[which], _ = tables.moments(found[which])
+    return rough._replace(parameters=found, mean=mean, sd=sd)
+
+
+def _third_derivatives(field: LatentField) -> np.ndarray:
+    """Of each site's log likelihood at the mode."""
+    gaussian, family = field.gaussian, field.engine.observed.family
+    if family == BINOMIAL:
+        return gaussian.weight * np.tanh(gaussian.mean / 2)
+    return np.zeros_like(gaussian.weight) if family == GAUSSIAN else -gaussian.weight
+
+
+def _cubed(values: np.ndarray) -> np.ndarray:
+    return values * values * values
+
+
+_STRATEGIES = {"gaussian": _plain, "tilted": _tilted, "simplified": _simplified, "full": _full}

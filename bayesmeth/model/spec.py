@@ -1,0 +1,290 @@
+"""The model spec, and its form as TOML."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
+
+import tomli_w
+from pydantic import (
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from bayesmeth._errors import InputError, cannot, suggest
+from bayesmeth._files import replacing
+from bayesmeth.io.stream import detect_encoding
+from bayesmeth.model.formula import find_term, parse_formula
+from bayesmeth.model.priors import Hyperparameter, positive
+from bayesmeth.model.tables import (
+    BadKey,
+    Covariates,
+    KeyPath,
+    Latent,
+    Response,
+    Table,
+    explain,
+    line_of,
+)
+
+# The table [structures]: alternative sums of a model's [[latent]] tables, with prior weights.
+
+_PARTS = ("rw1", "ou", "ar1", "ar2", "ar3", "iid")
+_NONE = "none"
+
+
+def spell(name: object) -> str:
+    """The one spelling of a structure: "none", "iid", "ar2" or "ar2 + iid"."""
+    parts = [part.strip() for part in str(name).casefold().split("+")]
+    if parts == [_NONE]:
+        return _NONE
+    for part in parts:
+        if part not in _PARTS:
+            hint = 'write "iid" alone' if part == _NONE else suggest(part, [*_PARTS, _NONE])
+            raise ValueError(f"{part!r:.60} is not a part of a structure; {hint}")
+    if len(parts) > 2 or (len(parts) == 2 and parts.count("iid") != 1):
+        raise ValueError(f"{name!r:.60} has too many parts; write one process, iid, or both")
+    return " + ".join(sorted(parts, key=_PARTS.index))
+
+
+def parts_of(name: str) -> list[str]:
+    return [] if name == _NONE else name.split(" + ")
+
+
+def _read(value: Any) -> tuple[tuple[str, float], ...]:
+    if not isinstance(value, Mapping):
+        raise ValueError('expected names with prior weights, as in "rw1 + iid" = 1')
+    weights: dict[str, float] = {}
+    for key, weight in value.items():
+        try:
+            if (name := spell(key)) in weights:
+                raise ValueError(f"{name!r} is listed twice; remove one")
+            weights[name] = positive(weight)
+        except ValueError as error:
+            raise BadKey(str(key), str(error)) from None
+    return tuple(weights.items())
+
+
+Structures = Annotated[
+    tuple[tuple[str, float], ...], PlainValidator(_read), PlainSerializer(lambda pairs: dict(pairs))
+]
+
+
+def check_tables(latent: Sequence[Latent], *, alternatives: bool) -> None:
+    names = [table.name if alternatives else table.kind == "iid" for table in latent]
+    for index, name in enumerate(names):
+        if name not in names[:index]:
+            continue
+        if alternatives:
+            raise BadKey(index, f"there are two tables for {name}; remove one")
+        raise BadKey(
+            index,
+            "at most one of rw1, ou and ar, and one iid; remove a table, or list alternatives "
+            "under [structures]",
+        )
+
+
+def check_use(structures: Sequence[tuple[str, float]], latent: Sequence[Latent]) -> None:
+    """Each part of a structure has a table, and each table is a part of one."""
+    used = [part for name, _ in structures for part in parts_of(name)]
+    defined = [table.name for table in latent]
+    for part in used:
+        if part not in defined:
+            keys = f'"ar" and order = {part[-1]}' if part.startswith("ar") else f'"{part}"'
+            raise BadKey("structures", f"{part} is not defined; add [[latent]] with kind = {keys}")
+    for name in defined if structures else ():
+        if name not in used:
+            raise BadKey("structures", f"none of them uses {name}; list it, or remove its table")
+
+
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 256 * 1024
+# A no-break space, as text copied from a page has it; within quotes it may be part of a name.
+_HARD_SPACES = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0""")
+
+
+class _InvalidModel(InputError):
+    key_path: KeyPath = ()
+
+
+class Model(Table):
+    """A regression along the genome: y ~ family(intercept + covariates + process + iid).
+
+    It is immutable and knows no backend. The arguments mirror the tables of a model file::
+
+        Model(
+            response={"family": "binomial", "successes": "methylated", "trials": "total"},
+            covariates={"formula": "CG + CHG"},
+            latent=[{"kind": "rw1", "over": "pos"}, {"kind": "iid"}],
+        )
+    """
+
+    version: int = FORMAT_VERSION
+    response: Response
+    covariates: Covariates = Covariates.model_construct()
+    structures: Structures = ()
+    latent: tuple[Latent, ...] = ()
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            key_path, message = explain(error)
+            invalid = _InvalidModel(message)
+            invalid.key_path = key_path
+            raise invalid from None
+
+    @field_validator("latent")
+    @classmethod
+    def _one_of_each(cls, latent: tuple[Latent, ...], info: ValidationInfo) -> tuple[Latent, ...]:
+        if "structures" in info.data:  # It is absent if it has a mistake of its own.
+            check_tables(latent, alternatives=bool(info.data["structures"]))
+        return tuple(sorted(latent, key=lambda table: table.kind == "iid"))
+
+    @model_validator(mode="after")
+    def _tables_match_structures(self) -> "Model":
+        check_use(self.structures, self.latent)
+        return self
+
+    @field_validator("version", mode="before")
+    @classmethod
+    def _readable_version(cls, version: Any) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"this release reads version {FORMAT_VERSION}, not {version!r:.20}; "
+                "upgrade bayesmeth"
+            )
+        return FORMAT_VERSION
+
+    @classmethod
+    def from_toml(cls, source: str | Path) -> "Model":
+        """Read a model file. A string of several lines is taken as the TOML itself."""
+        if not isinstance(source, str | PathLike):
+            raise InputError(f"from_toml takes a path or TOML text, not {type(source).__name__}")
+        if isinstance(source, str) and "\n" in source:
+            name, text = "the model", source
+        else:
+            name, text = str(source), _read_text(Path(source))
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = _HARD_SPACES.sub(lambda match: match[0] if match[1] else " ", text)
+        try:
+            return cls(**tomllib.loads(text))
+        except _InvalidModel as error:
+            line = line_of(error.key_path, text)
+            raise InputError(f"{name}{f', line {line}' if line else ''}: {error}") from None
+        except (ValueError, RecursionError) as error:
+            curly = any(quote in text for quote in "“”‘’")
+            hint = 'use straight quotes (")' if curly else 'a model file has lines of key = "value"'
+            raise InputError(f"{name} is not valid TOML: {error}; {hint}") from None
+
+    def to_toml(self, path: str | Path | None = None) -> str:
+        """The model as TOML, with its defaults spelled out. Also written to `path`, if given."""
+        tables = self.model_dump()
+        sections = [f"version = {self.version}\n"]
+        sections += [_section(f"[{name}]", tables[name]) for name in ("response", "covariates")]
+        sections += [_section("[[latent]]", table) for table in tables.get("latent", ())]
+        if self.structures:
+            sections.append("[structures]\n" + tomli_w.dumps(tables["structures"]))
+        text = "\n".join(sections)
+        if path is not None:
+            with replacing(path) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        return text
+
+    @property
+    def process(self) -> Latent | None:
+        """The rw1, ou or ar table."""
+        return next((table for table in self.latent if table.kind != "iid"), None)
+
+    @property
+    def iid(self) -> Latent | None:
+        return next((table for table in self.latent if table.kind == "iid"), None)
+
+    @property
+    def intercept_precision(self) -> float:
+        """The prior precision of the intercept: 0 if it is flat."""
+        return self.covariates.intercept
+
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        """Every hyperparameter, fixed or free: of the response, covariates, process and iid."""
+        tables: list[Response | Covariates | Latent] = [self.response, self.covariates]
+        return tuple(each for table in [*tables, *self.latent] for each in table.hyperparameters())
+
+    def with_terms(self, formula: str | Iterable[str]) -> "Model":
+        """The same model with another formula, or with a list of terms.
+
+        `always` and `inclusion` keep their entries for the terms that remain.
+        """
+        old = self.covariates
+        if not isinstance(formula, str):
+            names = list(formula) if isinstance(formula, Iterable) else [formula]
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"terms: give a formula or a list of names, not {formula!r:.60}")
+            sources = {term.name: term.source for term in old.terms}
+            formula = " + ".join(sources.get(name, name) for name in names) or "1"
+        try:
+            terms = parse_formula(formula)
+        except ValueError as error:
+            raise InputError(f"terms: {error}") from None
+        covariates = old.model_dump() | {"formula": formula}
+        covariates["always"] = [name for name in old.always if find_term(name, terms)]
+        if isinstance(old.inclusion, tuple):
+            covariates["inclusion"] = {
+                name: q for name, q in old.inclusion if find_term(name, terms)
+            }
+        return Model(**self.model_dump() | {"covariates": covariates})
+
+    def with_structure(self, name: str) -> "Model":
+        """The model with one of its alternative latent structures, such as "ou + iid"."""
+        listed = dict(self.structures) or {" + ".join(t.name for t in self.latent) or "none": 1.0}
+        try:
+            chosen = spell(name)
+        except ValueError as error:
+            raise InputError(f"structure: {error}") from None
+        if chosen not in listed:
+            raise InputError(f"the model has no structure {chosen!r}; {suggest(chosen, listed)}")
+        latent = [table.model_dump() for table in self.latent if table.name in parts_of(chosen)]
+        return Model(**self.model_dump() | {"structures": {}, "latent": latent})
+
+    def __repr__(self) -> str:
+        tables = ", ".join(f"{name}={table!r}" for name, table in self.model_dump().items())
+        return f"Model({tables})"
+
+    __str__ = __repr__
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise cannot("read", path, error) from None
+    way_out = "give the model (TOML) first and the data second"
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is over {MAX_FILE_BYTES // 1024} kB, so not a model; {way_out}")
+    try:
+        return raw.decode(detect_encoding(raw + b"\n" * 2))
+    except UnicodeError:
+        raise InputError(f"{path} is not text, so not a model; {way_out}") from None
+
+
+def _section(header: str, table: dict[str, Any]) -> str:
+    return "\n".join([header, *(f"{key} = {_inline(value)}" for key, value in table.items()), ""])
+
+
+def _inline(value: Any) -> str:
+    """A value on one line. Left to itself, tomli-w gives each prior a table of its own."""
+    if isinstance(value, dict):
+        keys = (tomli_w.dumps({key: 0}).removesuffix(" = 0\n") for key in value)
+        pairs = (f"{key} = {_inline(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")

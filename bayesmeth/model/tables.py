@@ -1,0 +1,359 @@
+"""The tables of a model file, and the messages that name a bad key."""
+
+import re
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+
+from bayesmeth._errors import suggest
+from bayesmeth.model import priors
+from bayesmeth.model.formula import FormulaTerm, find_term, parse_formula
+from bayesmeth.model.priors import BetaPrior, Hyperparameter, Precision
+
+KeyPath = tuple[str | int, ...]
+
+_HEADER = re.compile(r"\s*(\[\[?)([^\]=]+)\]\]?\s*(#.*)?$")
+_KEY = re.compile(r"""\s*([\w.\-"' ]+?)\s*=""")
+_EXPECTED = {
+    "missing": "missing; add it",
+    "model_type": "expected a table of keys and values",
+    "tuple_type": "expected a list of tables; write [[latent]], with double brackets",
+}
+
+
+class BadKey(ValueError):
+    """Raised while checking a table as a whole, to blame one of its keys."""
+
+    def __init__(self, key: str | int, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+def explain(error: ValidationError) -> tuple[KeyPath, str]:
+    """The path to the first bad key, and a message that starts with its name."""
+    first = error.errors()[0]
+    path = tuple(first["loc"])
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, BadKey):
+        path = (*path, cause.key)
+    problem = str(cause) if cause else _EXPECTED.get(first["type"], first["msg"])
+    name = ".".join(part for part in path if isinstance(part, str))
+    return path, " ".join(f"{name or 'model'}: {problem}".split())
+
+
+def line_of(path: KeyPath, text: str) -> int | None:
+    """The line of TOML that sets `path`, or else the nearest table around it."""
+    path = tuple(part.lower() if isinstance(part, str) else part for part in path)
+    table: KeyPath = ()
+    repeats: dict[KeyPath, int] = {}
+    best, best_depth = None, 0
+    for number, line in enumerate(text.split("\n"), start=1):
+        if header := _HEADER.match(line):
+            table = _dotted(header[2])
+            if header[1] == "[[":
+                repeats[table] = repeats.get(table, -1) + 1
+                table = (*table, repeats[table])
+            here = table
+        elif key := _KEY.match(line):
+            here = (*table, *_dotted(key[1]))
+        else:
+            continue
+        depth = min(len(here), len(path))
+        if here[:depth] == path[:depth] and depth > best_depth:
+            best, best_depth = number, depth
+    return best
+
+
+def _dotted(name: str) -> KeyPath:
+    return tuple(part.strip(" \"'") for part in name.lower().split("."))
+
+
+# The tables of a model file: [response], [covariates] and [[latent]].
+
+DEFAULT_INCLUSION = 0.5
+DEFAULT_LEAVES, MOST_LEAVES = 4, 6
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"expected a name in quotes, got {value!r:.60}")
+    return value
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(dict.fromkeys(_text(name) for name in listed))
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"expected a whole number, 1 or more, got {value!r:.60}")
+    return int(value)
+
+
+def _leaf_count(value: Any) -> int:
+    if not 2 <= (count := _count(value)) <= MOST_LEAVES:
+        raise ValueError(f"expected 2 to {MOST_LEAVES}, got {count}")
+    return count
+
+
+def _heredity(value: Any) -> str:
+    if (value := priors.keyword(value)) not in ("strong", "weak"):
+        raise ValueError(f'expected "strong" or "weak", got {value!r:.60}; leave it out for none')
+    return str(value)
+
+
+def _correlations(value: Any) -> tuple[float, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(priors.number_between(r, -1, 1, "numbers above -1 and below 1") for r in listed)
+
+
+def _intercept(value: Any) -> float:
+    if isinstance(value, Mapping) and list(map(priors.keyword, value)) == ["precision"]:
+        return priors.positive(*value.values())
+    if priors.keyword(value) != "flat":
+        raise ValueError(f'expected "flat" or {{ precision = 0.01 }}, got {value!r:.60}')
+    return 0.0
+
+
+def _write_intercept(precision: float) -> Any:
+    return {"precision": precision} if precision else "flat"
+
+
+def _write_inclusion(inclusion: Any) -> Any:
+    if isinstance(inclusion, BetaPrior):
+        return {"beta": [inclusion.a, inclusion.b]}
+    return dict(inclusion) if isinstance(inclusion, tuple) else inclusion
+
+
+def _as_list(values: Any) -> Any:
+    return list(values)
+
+
+Column = Annotated[str, PlainValidator(_text)]
+Names = Annotated[tuple[str, ...], PlainValidator(_names), PlainSerializer(_as_list)]
+Count = Annotated[int, PlainValidator(_count)]
+Correlations = Annotated[
+    tuple[float, ...], PlainValidator(_correlations), PlainSerializer(_as_list)
+]
+
+
+class Table(BaseModel):
+    """A frozen table that refuses unknown keys.
+
+    Where the key `SWITCH` picks a variant, `KEYS` lists the other keys that each variant takes.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    SWITCH: ClassVar[str] = ""
+    KEYS: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        given, data = data, {}
+        for key, value in given.items():
+            if priors.keyword(key) not in cls.model_fields:
+                raise BadKey(key, f"unknown key; {suggest(str(key), cls.model_fields)}")
+            if priors.keyword(key) in data:
+                raise BadKey(key, "given twice; keep one")
+            data[priors.keyword(key)] = value
+        if cls.SWITCH:
+            variant = data[cls.SWITCH] = priors.keyword(data.get(cls.SWITCH))
+            if not isinstance(variant, str) or variant not in cls.KEYS:
+                problem = "missing" if variant is None else f"unknown value {variant!r:.60}"
+                raise BadKey(cls.SWITCH, f"{problem}; {suggest(str(variant or ''), cls.KEYS)}")
+            for key in data:
+                if key != cls.SWITCH and key not in cls.KEYS[variant]:
+                    takes = ", ".join(cls.KEYS[variant])
+                    raise BadKey(key, f"not a key of {variant}, which takes {takes}; remove it")
+        return cls._complete(data)
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """Fill in, or ask for, the keys that depend on other keys."""
+        return data
+
+    @model_serializer(mode="wrap")
+    def _keys_in_use(self, serialize: Any) -> Any:
+        used = (self.SWITCH, *self.KEYS[getattr(self, self.SWITCH)]) if self.SWITCH else None
+        return {
+            key: value
+            for key, value in serialize(self).items()
+            if value not in (None, [], (), {}) and (used is None or key in used)
+        }
+
+
+class Response(Table):
+    """The family and the columns that it reads."""
+
+    SWITCH = "family"
+    KEYS = {
+        "binomial": ("successes", "trials", "min_trials"),
+        "poisson": ("value", "exposure"),
+        "gaussian": ("value", "precision"),
+    }
+
+    family: Literal["binomial", "poisson", "gaussian"]
+    successes: Column = "methylated"
+    trials: Column = "total"
+    min_trials: Count = 1
+    value: Column = ""
+    exposure: Column | None = None
+    precision: Precision = priors.VAGUE
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if data["family"] != "binomial" and "value" not in data:
+            raise BadKey("value", 'missing; name the column of observations, as in value = "y"')
+        return data
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        if self.family != "gaussian":
+            return []
+        return [priors.precision_hyperparameter("response", self.precision)]
+
+
+class Covariates(Table):
+    """The formula and its priors. `intercept` holds a precision, which is 0 if flat."""
+
+    formula: Column = "1"
+    precision: Precision = 0.001
+    intercept: Annotated[float, PlainValidator(_intercept), PlainSerializer(_write_intercept)] = 0.0
+    inclusion: Annotated[
+        float | BetaPrior | tuple[tuple[str, float], ...], PlainSerializer(_write_inclusion)
+    ] = DEFAULT_INCLUSION
+    always: Names = ()
+    max_terms: Count | None = None
+    heredity: Annotated[str, PlainValidator(_heredity)] | None = None
+    max_leaves: Annotated[int, PlainValidator(_leaf_count)] | None = None
+
+    @field_validator("formula")
+    @classmethod
+    def _readable(cls, formula: str) -> str:
+        parse_formula(formula)
+        return formula
+
+    @field_validator("inclusion", mode="before")
+    @classmethod
+    def _probabilities(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, Mapping):
+            return priors.probability(value)
+        if isinstance(pair := value.get("beta"), list | tuple):  # A term may be called beta.
+            if len(value) != 1 or len(pair) != 2:
+                raise ValueError("write { beta = [a, b] }, with two numbers and no other key")
+            return BetaPrior(*map(priors.positive, pair))
+        by_term = {_term_name(name, info): priors.probability(q) for name, q in value.items()}
+        return tuple(sorted(by_term.items())) or DEFAULT_INCLUSION
+
+    @field_validator("always")
+    @classmethod
+    def _terms_of_the_formula(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        return tuple(_term_name(name, info) for name in names)
+
+    @model_validator(mode="after")
+    def _always_obeys_heredity(self) -> "Covariates":
+        kept = all if self.heredity == "strong" else any
+        for name, parents in self.parents().items():
+            if name in self.always and not kept(parent in self.always for parent in parents):
+                needed = (" and " if kept is all else " or ").join(map(repr, parents))
+                raise BadKey("always", f"under heredity {name!r} needs {needed}; list that too")
+        return self
+
+    @property
+    def terms(self) -> tuple[FormulaTerm, ...]:
+        return parse_formula(self.formula)
+
+    def inclusion_of(self, term: str) -> float:
+        if isinstance(self.inclusion, tuple):
+            return dict(self.inclusion).get(term, DEFAULT_INCLUSION)
+        if isinstance(self.inclusion, BetaPrior):
+            return self.inclusion.a / (self.inclusion.a + self.inclusion.b)
+        return self.inclusion
+
+    def parents(self) -> dict[str, list[str]]:
+        """Under heredity: for each interaction, the formula's largest terms that it contains."""
+        terms = [(term.name, term.key) for term in self.terms] if self.heredity else []
+        found = {}
+        for name, key in sorted(terms, key=lambda term: len(term[1])):
+            inside = {other: part for other, part in terms if part < key}
+            if inside:
+                parts = inside.values()
+                found[name] = [n for n, part in inside.items() if not any(part < p for p in parts)]
+        return found
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        return [priors.precision_hyperparameter("covariates", self.precision)]
+
+
+def _term_name(name: Any, info: ValidationInfo) -> str:
+    terms = parse_formula(info.data.get("formula", "1"))
+    if term := find_term(_text(name), terms):
+        return term.name
+    hint = suggest(name, [term.name for term in terms])
+    raise ValueError(f"{name!r:.60} is not a term of the formula; {hint}")
+
+
+class Latent(Table):
+    """A process along the genome (rw1, ou, ar), or noise at each site (iid)."""
+
+    SWITCH = "kind"
+    KEYS = {
+        "rw1": ("over", "by", "precision"),
+        "ou": ("over", "by", "precision", "decay"),
+        "ar": ("order", "over", "by", "precision", "pacf"),
+        "iid": ("precision",),
+    }
+
+    kind: Literal["rw1", "ou", "ar", "iid"]
+    order: Count = 1
+    over: Column = "pos"
+    by: Names = ()
+    precision: Precision = priors.VAGUE
+    decay: Annotated[float, PlainValidator(priors.positive)] | None = None
+    pacf: Correlations | None = None
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(data.get("pacf"), list | tuple):
+            data.setdefault("order", max(len(data["pacf"]), 1))
+        return data
+
+    @model_validator(mode="after")
+    def _order_in_range(self) -> "Latent":
+        if self.order > 3:
+            raise BadKey("order", f"expected 1, 2 or 3, got {self.order}")
+        if self.pacf is not None and len(self.pacf) != self.order:
+            raise BadKey("pacf", f"order {self.order} needs as many values, got {len(self.pacf)}")
+        return self
+
+    @property
+    def name(self) -> str:
+        """As `[structures]` calls it."""
+        return f"ar{self.order}" if self.kind == "ar" else self.kind
+
+    def hyperparameters(self) -> list[Hyperparameter]:
+        found = [priors.precision_hyperparameter(self.kind, self.precision)]
+        shape = priors.shape_hyperparameter
+        if self.kind == "ou":
+            found.append(shape("ou.decay", "log", priors.LOG_DECAY_VARIANCE, self.decay))
+        if self.kind == "ar":
+            for lag, fixed in enumerate(self.pacf or [None] * self.order, start=1):
+                found.append(shape(f"ar.pacf{lag}", "logit", priors.PACF_VARIANCE, fixed))
+        return found
