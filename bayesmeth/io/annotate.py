@@ -15,7 +15,7 @@ from bayesmeth.io.columns import STANDARD
 from bayesmeth.io.genes import gene_covariates
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.positions import CLASSES, Positions, distance_class, distance_indicators
-from bayesmeth.io.read import FilePath, SiteFilter, as_path, describe, joined, locate
+from bayesmeth.io.read import FilePath, SiteFilter, as_path, describe, joined, locate, remarked
 
 _LABELS = ("strand", "context", "trinucleotide")
 _DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
@@ -59,8 +59,7 @@ def annotate(
     The rows in their order. ``attrs["candidates"]`` lists the covariates from `annotation` and
     `genes` that vary among the sites.
     """
-    files = {"annotation": annotation, "fasta": fasta, "genes": genes, "uncovered": uncovered}
-    return annotate_part(sites, None, **files).reset_index(drop=True)  # type: ignore[arg-type]
+    return annotate_part(sites, None, annotation, fasta, genes, uncovered).reset_index(drop=True)
 
 
 def annotate_part(
@@ -75,7 +74,7 @@ def annotate_part(
 
     The index is the row's number in `sites`, and goes on beyond them for uncovered cytosines.
     """
-    positions = _positions(sites)
+    positions = Positions(*_coordinates(sites))
     attrs = dict(sites.attrs)
     sites = sites.rename(columns={_own(sites, name) or name: name for name in STANDARD})
     sites = sites.reset_index(drop=True)
@@ -89,7 +88,7 @@ def annotate_part(
         if (new := np.sum(sites.index >= listed)) and not whole:
             done.append(f"{new:,} uncovered cytosines added")
         if new or len(sites) < listed:
-            positions = _positions(sites)
+            positions = Positions(*_coordinates(sites))
     sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
     derived = _derived(sites, distance)
     derived = {name: values for name, values in derived.items() if not _own(sites, name)}
@@ -114,10 +113,7 @@ def annotate_part(
     attrs["candidates"] = [*earlier, *varying]
     if added:
         done.append(f"annotated with {names.listing(added)}")
-    if done:
-        opening = attrs.get("description", "Given as a table.").removesuffix(".")
-        attrs["description"] = f"{opening}; {'; '.join(done)}."
-    sites.attrs = attrs
+    sites.attrs = remarked(attrs, *done) if done else attrs
     return sites
 
 
@@ -138,10 +134,6 @@ def can_annotate(sites: pd.DataFrame) -> bool:
     except InputError:
         return False
     return True
-
-
-def _positions(sites: pd.DataFrame) -> Positions:
-    return Positions(*_coordinates(sites))
 
 
 def _coordinates(sites: pd.DataFrame, quiet: bool = False) -> tuple[pd.Categorical, np.ndarray]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -25,6 +25,7 @@ from bayesmeth.io.rows import (
 
 Columns = dict[str, Any]
 Roles = Mapping[str, int]
+Told = dict[str, str | int]  # for each role in --columns, the column's name or its number from 1
 
 _BASES = re.compile("[ACGTNRYKMSWBDHVX]*|CpGx?|CpHpG|CpHpH|[-.]+|unknown", re.IGNORECASE)
 _COMPLEMENT = str.maketrans("ACGTacgt", "TGCAtgca")
@@ -40,18 +41,14 @@ NAME_THE_COLUMNS = (
 def standard_columns(rows: Rows, roles: Roles, reads: Columns | None = None) -> Columns:
     """`start` is a 0-based `pos`; a level stands in for `methylated` if that is absent."""
     chrom = rows.chromosomes(roles["chrom"])
-    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
     if "pos" in roles:
         pos = rows.whole(roles["pos"], "the position")
-        rows.require(
-            pos > 0,
-            lambda _: f"position 0 in a format that counts from 1; {NAME_THE_COLUMNS}",
-        )
+        rows.require(pos > 0, f"position 0 in a format that counts from 1; {NAME_THE_COLUMNS}")
     else:
         pos = rows.whole(roles["start"], "the start") + 1
     columns = {"chrom": chrom, "pos": pos, **(reads or counts(rows, roles))}
     if "strand" in roles:
-        columns["strand"] = strands(rows, roles["strand"])
+        columns["strand"] = _strands(rows, roles["strand"])
     if "base" in roles:
         columns["strand"] = names.relabel(rows.labels(roles["base"]), _STRAND_OF_BASE.get)
     bases = None
@@ -76,7 +73,7 @@ def counts(rows: Rows, roles: Roles, optional: bool = False) -> Columns:
         return from_level(rows, roles, count("total"))
     methylated = count("methylated")
     total = count("total") if "total" in roles else methylated + count("unmethylated")
-    rows.require(~(total > LARGEST_WHOLE), lambda _: "over 1e15 reads in all; correct the counts")
+    rows.require(~(total > LARGEST_WHOLE), "over 1e15 reads in all; correct the counts")
     rows.require(
         ~(methylated > total),
         lambda row: (
@@ -140,7 +137,7 @@ def check_level(rows: Rows, column: int, columns: Columns, format_name: str) -> 
     )
 
 
-def strands(rows: Rows, column: int) -> pd.Categorical:
+def _strands(rows: Rows, column: int) -> pd.Categorical:
     labels = rows.labels(column)
     strand = names.relabel(labels, names.strand_of)
     rows.require(
@@ -185,6 +182,7 @@ _LABELLED = {
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
 _COUNT_ROLES = ("methylated", "unmethylated", "total", "fraction", "percent")
 _ROLES = ("chrom", "pos", "start", "strand", "context", *_COUNT_ROLES)
+_RIVALS = ({"pos", "start"}, {"methylated", "fraction", "percent"}, {"total", "unmethylated"})
 # Names that mean counts only beside each other, and only if the numbers agree.
 _SHORT_NAMES = {
     "methylated": "m|(n|num|count)?(meth|methylated)(counts?|reads)?",
@@ -195,15 +193,14 @@ _SHORT_NAMES = {
 ColumnNames = str | Sequence[str] | Mapping[str, str | int] | None
 
 
-def parse_columns(columns: ColumnNames) -> dict[str, str | int]:
-    """For each role in --columns, the column's name or its number from 1."""
+def parse_columns(columns: ColumnNames) -> Told:
     pairs: list[tuple[Any, Any]] = list(columns.items()) if isinstance(columns, Mapping) else []
     if columns is not None and not isinstance(columns, Mapping):
         items = columns if isinstance(columns, list | tuple) else str(columns).split(",")
         for number, item in enumerate(items, 1):
             role, equals, column = str(item).partition("=")
             pairs.append((role, column.strip() if equals else number))
-    told: dict[str, str | int] = {}
+    told: Told = {}
     for word, column in pairs:
         role = names.role_of(word) or names.column_key(word)
         if role in ("", "end"):
@@ -222,9 +219,7 @@ def parse_columns(columns: ColumnNames) -> dict[str, str | int]:
     return told
 
 
-def _told_roles(
-    path: str, header: Sequence[str], columns: Mapping[str, str | int]
-) -> dict[str, int]:
+def _told_roles(path: str, header: Sequence[str], columns: Told) -> dict[str, int]:
     roles = {}
     for role, column in columns.items():
         alike = [
@@ -310,14 +305,12 @@ def count_advice(header: Sequence[str]) -> str:
 
 
 class TableColumns:
+    """A table's own columns, and the standard ones where its names or --columns give them."""
+
     def __init__(
-        self,
-        first: Rows,
-        header: Sequence[str] | None,
-        columns: Mapping[str, str | int],
-        aliases: bool = True,
+        self, first: Rows, header: Sequence[str] | None, columns: Told, aliases: bool
     ) -> None:
-        """`columns` is from `parse_columns`. Without a header only those columns are kept."""
+        """Without a header, only the columns that are told are kept."""
         self.header = column_names(first.path, header) if header else [""] * len(first.columns)
         told = _told_roles(first.path, self.header, columns)
         roles = _usual_roles(
@@ -327,11 +320,7 @@ class TableColumns:
         # Only along a genome does a name such as `depth` say what a column holds.
         if not told and not (aliases and "chrom" in roles and roles.keys() & {"pos", "start"}):
             roles = named
-        for rivals in (
-            {"pos", "start"},
-            {"methylated", "fraction", "percent"},
-            {"total", "unmethylated"},
-        ):
+        for rivals in _RIVALS:
             if rivals & told.keys():
                 roles = {role: index for role, index in roles.items() if role not in rivals}
         roles = roles | told
@@ -372,11 +361,11 @@ class TableColumns:
     def _standard_columns(self, rows: Rows) -> Columns:
         roles, columns = self.roles, {}
         if "chrom" in roles:
-            columns["chrom"] = rows.chromosomes(roles["chrom"])
+            columns["chrom"] = rows.chromosomes(roles["chrom"], optional=True)
         if (at := roles.get("start", roles.get("pos"))) is not None:
             pos, unread = rows.parse(at, whole=True)
             if self.has_counts or "start" in roles or not unread.any():
-                rows.require(~unread, lambda row: rows.not_a_number(at, row, "pos"))
+                rows.require_numbers(at, "pos", unread)
                 rows.require(
                     ~((pos > LARGEST_WHOLE) | (pos < -LARGEST_WHOLE)),
                     lambda row: (
@@ -394,7 +383,9 @@ class TableColumns:
             labels = rows.labels(roles[role])
             if any(map(is_number, labels.categories)) and role in self.header:
                 continue  # The user's own coding, such as 0 and 1.
-            columns[role] = _standardised(labels, standard_name)
+            # Labels with a standard name get it; the others stay as they are.
+            known = {k: standard_name(k) or k for k in labels.categories if k not in MISSING_TEXT}
+            columns[role] = names.relabel(labels, known.get)
             if role == "context" and "trinucleotide" not in roles:
                 spelled_out = names.relabel(labels, names.trinucleotide_of)
                 if len(spelled_out.categories):
@@ -437,11 +428,12 @@ def infer(rows: Rows, column: int, name: str) -> Any:
         return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     if rows.unit != "line":
         return cells.to_pandas().array
-    first = [cell.strip() for cell in cells[:50].to_pylist()]
-    if any(is_number(cell) or cell in MISSING_NUMBER for cell in first):
+    if any(is_number(cell) or cell in MISSING_NUMBER for cell in rows.head(50).cells(column)):
         values, unread = rows.parse(column)
         if unread.any():
-            _refuse_if_ambiguous(rows, column, name, unread)
+            # Cells that are numbers under one decimal mark or the other must not become a factor.
+            if not np.logical_and(*(parse_numbers(cells, mark, "")[1] for mark in ".,")).any():
+                rows.require_numbers(column, repr(name), unread)
         elif not np.isnan(values).all():
             return values
     text = pc.utf8_trim_whitespace(cells)
@@ -453,21 +445,3 @@ def infer(rows: Rows, column: int, name: str) -> Any:
         values = pa.array(list(_TRUTH.values())).take(truth).to_numpy(zero_copy_only=False)
         return values if text.null_count else values.astype(bool)
     return text.to_pandas().array
-
-
-def _refuse_if_ambiguous(rows: Rows, column: int, name: str, unread: np.ndarray) -> None:
-    """Cells that are numbers under one decimal mark or the other must not become a factor."""
-    text = rows.text(column)
-    neither = np.logical_and(*(parse_numbers(text, mark, "")[1] for mark in ".,"))
-    if not neither.any():
-        rows.require(~unread, lambda row: rows.not_a_number(column, row, repr(name)))
-
-
-def _standardised(
-    labels: pd.Categorical, standard_name: Callable[[str], str | None]
-) -> pd.Categorical:
-    """Labels with a standard name get it; the others stay as they are."""
-    return names.relabel(
-        labels,
-        lambda label: None if label in MISSING_TEXT else standard_name(label) or label,
-    )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,6 @@ from bayesmeth.io.formats import (
     TABLE,
     Format,
     dackel_context,
-    spans,
 )
 from bayesmeth.io.rows import Rows, is_number
 
@@ -45,8 +44,8 @@ _LOOKS: dict[str, Callable[[str], object]] = {
 class Reading:
     """How to read a file. Without a `format` it is a plain table."""
 
-    format: Format | None
-    roles: dict[str, int]
+    format: Format | None = None
+    roles: dict[str, int] = field(default_factory=dict)
     own: tuple[int, ...] = ()  # columns that are no part of the format
     remark: str = ""
 
@@ -74,7 +73,7 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
             raise InputError(f"{rows.path} looks like FASTA, not counts; pass it with --fasta")
         roles = names.find_roles(header)
         if rows.unit != "line" or "pos" in roles and "methylated" in roles:
-            return Reading(None, {})
+            return Reading()
     head = rows.head(HEAD_ROWS)
     cells = _cells(head)
     # R and pandas make up names for a file that had none.
@@ -90,34 +89,33 @@ def detect(rows: Rows, header: tuple[str, ...] | None, wanted: str | None) -> Re
             if header and named and not _names_fit_coverage(header):
                 continue
             return _six_columns(rows, cells[3])
-        return _by_position(entry, rows)
+        return _by_position(entry.name, rows)
     if header:
-        return Reading(None, {})
+        return Reading()
     raise InputError(f"{rows.path} {_why_unreadable(head, cells)}")
 
 
 def _cells(head: Rows) -> list[list[str]]:
-    return [[cell.strip() for cell in head.text(i).to_pylist()] for i in range(len(head.columns))]
+    return [head.cells(column) for column in range(len(head.columns))]
 
 
 def _as_told(rows: Rows, header: tuple[str, ...] | None, wanted: str) -> Reading:
     if wanted != TABLE:
-        entry = BY_NAME[wanted]
-        return (_by_header(entry, header) if header else None) or _by_position(entry, rows)
+        return _by_header(BY_NAME[wanted], header or ()) or _by_position(wanted, rows)
     if not header:
         raise InputError(f"{rows.path} has no header; add one, or {NAME_THE_COLUMNS}")
-    return Reading(None, {})
+    return Reading()
 
 
 def _by_header(entry: Format, header: tuple[str, ...]) -> Reading | None:
-    """An empty alternative among a role's names makes the column optional."""
     keys = [names.column_key(name) for name in header]
     roles, used = {}, set()
-    for alternatives, role in entry.header.items():
-        found = [i for i, key in enumerate(keys) if key and key in alternatives.split("|")]
+    in_order = entry.columns.replace("|", "").split()
+    for word, role in zip(entry.header.split(), in_order, strict=False):
+        found = [i for i, key in enumerate(keys) if key in word.rstrip("?").split("|")]
         if len(found) == 1:
             roles[role] = found[0]
-        elif not alternatives.endswith("|"):
+        elif not word.endswith("?"):
             return None
         used.update(found)
     own = tuple(index for index in range(len(header)) if index not in used)
@@ -133,8 +131,8 @@ def _by_header(entry: Format, header: tuple[str, ...]) -> Reading | None:
     return Reading(entry, roles, own)
 
 
-def _by_position(entry: Format, rows: Rows, remark: str = "") -> Reading:
-    width = len(rows.columns)
+def _by_position(name: str, rows: Rows, remark: str = "") -> Reading:
+    entry, width = BY_NAME[name], len(rows.columns)
     cells = _cells(rows.head(HEAD_ROWS))
     roles = max(entry.layouts(width), key=lambda roles: _look_like(cells, roles), default=None)
     if roles is None or ("unmethylated" in roles and "methylated" not in roles):
@@ -158,7 +156,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _are_short_intervals(rows: Rows) -> bool:
-    span = spans(rows)
+    span = rows.spans()
     return 2 * int(np.sum((span >= 0) & (span <= _LONGEST_SITE))) >= len(rows)
 
 
@@ -172,20 +170,20 @@ def _names_fit_coverage(header: tuple[str, ...]) -> bool:
 def _six_columns(rows: Rows, percentages: list[str]) -> Reading:
     """Four outputs share these columns, and differ by one in where they start to count."""
     head = rows.head(HEAD_ROWS)
-    span = np.nanmedian(spans(head))
+    span = np.nanmedian(head.spans())
     if span < 0.75:
-        return _by_position(BY_NAME["bismark_cov"], rows)
+        return _by_position("bismark_cov", rows)
     if any(dackel_context(track) for _, track in rows.tracks):
-        return _by_position(BY_NAME["methyldackel"], rows)
+        return _by_position("methyldackel", rows)
     decimals = max(map(_decimals, percentages))
     # Merged CpGs are two bases apart or more, and Bismark gives their levels six decimals.
     touching = np.any(np.diff(head.parse(1, whole=True)[0]) == 1)
     named_merged = "merged_cpg" in Path(rows.path).name.lower()
     if span == 1 and not touching and (decimals == 6 or named_merged):
-        return _by_position(BY_NAME["bismark_cov"], rows, "the two strands of each CpG merged")
+        return _by_position("bismark_cov", rows, "the two strands of each CpG merged")
     name = "bismark_zero_cov" if decimals or "zero" in Path(rows.path).name else "methyldackel"
     doubt = "" if touching or span > 1 else "pass --format bismark_cov if its starts are 1-based"
-    return _by_position(BY_NAME[name], rows, doubt)
+    return _by_position(name, rows, doubt)
 
 
 def _decimals(number: str) -> int:
@@ -195,7 +193,7 @@ def _decimals(number: str) -> int:
 
 def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
     if len(cells) == 4 and _look_like(cells, ["chrom", "n", "n", "n"]):
-        span = spans(head)
+        span = head.spans()
         short = np.all(span > 0) and np.median(span) <= _LONGEST_SITE
         if head.tracks or np.all(span == 0) or short:
             return (
@@ -210,7 +208,7 @@ def _why_unreadable(head: Rows, cells: list[list[str]]) -> str:
     if len(cells) == 9 and _look_like(cells[3:7], ["n", "n", "_", "strand"]):
         return "looks like GFF or GTF, not counts; pass it with --annotation"
     if len(cells) >= 3 and _look_like(cells[:3], ["chrom", "n", "n"]):
-        span = spans(head)
+        span = head.spans()
         if np.all(span > 0) and np.median(span) > _LONGEST_SITE:
             return "looks like a BED of intervals, not counts of sites; pass it with --annotation"
     example = {5: "chrom,start,_,methylated,unmethylated"}.get(len(cells))

@@ -39,7 +39,7 @@ class Annotation:
 
 def read_annotation(path: str, name: str | None, positions: Positions) -> Annotation:
     """With a `name`, all the file's intervals are one set; without, its feature types decide."""
-    everything = _with_our_names(read_features(path), positions, path)
+    everything = _with_our_names(_read_features(path), positions, path)
     features = everything[everything["kind"] != "whole"]
     features = features if len(features) else everything
     kinds = set(features["kind"])
@@ -232,10 +232,10 @@ _ACCESSIONS = {
     "whole": (1, 148, 149, 340),
     "other": (110, 163, 164, 318),  # any feature, splice sites, start codon
 }
-_NOT_TRANSPOSONS = r"^(simple_repeat|low_complexity|satellite|artefact|[a-z]*rna)\b"
+_NOT_TRANSPOSONS = r"(?i)^(simple_repeat|low_complexity|satellite|artefact|[a-z]*rna)\b"
 _GENE_PRED = "chrom strand txstart txend cdsstart cdsend exoncount exonstarts exonends"
 _RMSK = "genoname genostart genoend genoleft strand repname repclass"
-_LIST = r"^[0-9]+(,[0-9]+)*,?$"
+_LIST = r"^[ \t\xa0]*[0-9]+(,[0-9]+)*,?[ \t\xa0]*$"
 # The attribute of each column, in GFF3 and in GTF.
 _ATTRIBUTES = {
     "id": "ID",
@@ -247,7 +247,7 @@ _ATTRIBUTES = {
 }
 
 
-def read_features(path: str) -> pd.DataFrame:
+def _read_features(path: str) -> pd.DataFrame:
     """`chrom`, `start`, `end`, `strand`, `kind` (one of _KINDS, or "other") and _ATTRIBUTES."""
     file = DelimitedFile(path, ragged=True, stop_at=_SEQUENCES)
     source = iter(file)
@@ -255,8 +255,11 @@ def read_features(path: str) -> pd.DataFrame:
     if first is None:
         raise InputError(f"{path} has no features; --annotation needs GFF3, GTF or BED")
     read = _reader(first, file.names)
-    parts = map(_one_to_a_line, chain([first], source))
-    features = pd.concat(map(read, parts), ignore_index=True)
+    parts = []
+    for rows in chain([first], source):
+        rows.require_single_lines()
+        parts.append(read(rows))
+    features = pd.concat(parts, ignore_index=True)
     if (unknown := features["kind"].str.startswith("SO:")).any():
         warn(
             f"{path} has types that are not known by their accessions: "
@@ -267,16 +270,6 @@ def read_features(path: str) -> pd.DataFrame:
     for column in _ATTRIBUTES:
         features[column] = features[column].fillna("") if column in features else ""
     return features
-
-
-def _one_to_a_line(rows: Rows) -> Rows:
-    """Two stray quotation marks would make one cell of all the features between them."""
-    for column in rows.columns:
-        rows.require(
-            ~pc.match_substring(column, "\n").to_numpy(zero_copy_only=False),
-            lambda _: "a quotation mark is not closed on its line; close or remove it",
-        )
-    return rows
 
 
 def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.DataFrame]:
@@ -333,7 +326,7 @@ def _reader(rows: Rows, header: Sequence[str] | None) -> Callable[[Rows], pd.Dat
 
 
 def _gff(rows: Rows) -> pd.DataFrame:
-    features = _intervals(rows, start=3, zero_based=False, strand=6)
+    features = intervals_of(rows, chrom=0, start=3, end=4, strand=6, zero_based=False)
     if len(rows.columns) > 9:  # Where spaces stand for the tabs, they part the attributes too.
         attributes = pc.binary_join_element_wise(*rows.columns[8:], " ")
         rows = replace(rows, columns=[*rows.columns[:8], attributes])
@@ -342,13 +335,13 @@ def _gff(rows: Rows) -> pd.DataFrame:
 
 def _ranges(rows: Rows, start: int, strand: int) -> pd.DataFrame:
     """R's GRanges as a table."""
-    return _intervals(rows, start, zero_based=False, strand=strand).assign(kind="other")
+    return intervals_of(rows, 0, start, start + 1, strand, zero_based=False).assign(kind="other")
 
 
 def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
     rows = replace(rows, columns=rows.columns[bins:])
     width = len(rows.columns)
-    features = _intervals(rows, start=1, zero_based=True, strand=strand)
+    features = intervals_of(rows, chrom=0, start=1, end=2, strand=strand, zero_based=True)
     if (empty := features["end"] < features["start"]).any():
         warn(
             f"{rows.path}, line {rows.lines[empty.argmax()]}: an interval of no length; BED counts "
@@ -358,9 +351,10 @@ def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
     if width == 10 and rows.head(20).parse(7)[1].all():
         return _with_attributes(features, rows, kind=7, attributes=9)
     name = pc.utf8_trim_whitespace(rows.text(3)) if width > 3 else pa.repeat("", len(rows))
-    is_island = pc.starts_with(name, "CpG:").to_numpy(zero_copy_only=False)
+    is_island = np.asarray(pc.starts_with(name, "CpG:"))
     features = features.assign(kind=np.where(is_island, "island", "other"), name=name.to_pandas())
-    if width < 12 or width == _GAPPED_PEAK or not all(_is_list(rows, i).all() for i in (10, 11)):
+    has_blocks = width >= 12 and all(rows.matching(i, _LIST).all() for i in (10, 11))
+    if not has_blocks or width == _GAPPED_PEAK:
         return features
     # BED12: blocks are exons, and their thick part is coding.
     owner, size, offset = _lists(rows, 10, 11, "block sizes and block starts")
@@ -374,7 +368,8 @@ def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
 
 def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
     """UCSC's genePred and its extensions: a transcript a line, with starts from 0."""
-    features = _picked(rows, at, "chrom txstart txend strand", zero_based=True)
+    place = at["chrom"], at["txstart"], at["txend"]
+    features = intervals_of(rows, *place, at.get("strand"), zero_based=True)
     line = rows.lines.astype(str)  # One accession may be mapped to several places.
     name, symbol = (
         next((np.asarray(rows.labels(at[f]), object) for f in fields if f in at), line)
@@ -390,7 +385,7 @@ def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
     astray = owner[(start + 1 < first) | (end < start) | (last < end)]
     rows.require(
         np.bincount(astray, minlength=len(rows)) == 0,
-        lambda _: "an exon is reversed or lies outside its transcript; correct the line",
+        "an exon is reversed or lies outside its transcript; correct the line",
     )
     if not {"cdsstart", "cdsend"} <= at.keys():
         return pd.concat([features, exons])
@@ -400,27 +395,23 @@ def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
 
 def _repeats(rows: Rows, at: dict[str, int], zero_based: bool) -> pd.DataFrame:
     """RepeatMasker also lists tandem repeats and RNA genes, which are no transposons."""
-    features = _picked(rows, at, "genoname genostart genoend", zero_based)
+    place = at["genoname"], at["genostart"], at["genoend"]
+    features = intervals_of(rows, *place, zero_based=zero_based)
     if "repclass" not in at:
         return features.assign(kind="other")
-    other = pc.match_substring_regex(rows.text(at["repclass"]), _NOT_TRANSPOSONS, ignore_case=True)
-    return features.assign(kind=np.where(other.to_numpy(zero_copy_only=False), "other", "te"))
-
-
-def _is_list(rows: Rows, column: int) -> np.ndarray:
-    text = pc.utf8_trim_whitespace(rows.text(column))
-    return pc.match_substring_regex(text, _LIST).to_numpy(zero_copy_only=False)
+    other = rows.matching(at["repclass"], _NOT_TRANSPOSONS)
+    return features.assign(kind=np.where(other, "other", "te"))
 
 
 def _lists(rows: Rows, one: int, other: int, what: str) -> tuple[np.ndarray, ...]:
     """Two columns of lists such as 10,25, flattened: each item's row, and the two values."""
     rows.require(
-        _is_list(rows, one) & _is_list(rows, other),
-        lambda _: f"the {what} are not whole numbers with commas between; correct the line",
+        rows.matching(one, _LIST) & rows.matching(other, _LIST),
+        f"the {what} are not whole numbers with commas between; correct the line",
     )
     lists = [pc.split_pattern(pc.utf8_trim(rows.text(i), ", \t\u00a0"), ",") for i in (one, other)]
     counts, others = (pc.list_value_length(items).to_numpy() for items in lists)
-    rows.require(counts == others, lambda _: f"the {what} differ in number; correct the line")
+    rows.require(counts == others, f"the {what} differ in number; correct the line")
     values = (np.minimum(items.flatten().cast(pa.float64()).to_numpy(), 1e15) for items in lists)
     return np.repeat(np.arange(len(rows)), counts), *(v.astype(np.int64) for v in values)
 
@@ -432,30 +423,19 @@ def _coding(exons: pd.DataFrame, start: np.ndarray, end: np.ndarray) -> pd.DataF
     return exons.assign(kind="cds", start=start, end=end)[start <= end]
 
 
-def _picked(rows: Rows, at: dict[str, int], fields: str, zero_based: bool) -> pd.DataFrame:
-    """Intervals from the fields that hold the chromosome, start, end and perhaps the strand."""
-    columns = [rows.columns[at[field]] for field in fields.split() if field in at]
-    return _intervals(replace(rows, columns=columns), start=1, zero_based=zero_based, strand=3)
-
-
-def _intervals(rows: Rows, start: int, zero_based: bool, strand: int) -> pd.DataFrame:
-    first, last = rows.whole(start, "the start"), rows.whole(start + 1, "the end")
-    rows.require(first <= last, lambda _: "the start is past the end; swap or correct them")
-    chrom = rows.chromosomes(0)
-    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
+def intervals_of(
+    rows: Rows, chrom: int, start: int, end: int, strand: int | None = None, *, zero_based: bool
+) -> pd.DataFrame:
+    """From the columns of these numbers. A strand that is not there is 0."""
+    first, last = rows.whole(start, "the start"), rows.whole(end, "the end")
+    rows.require(first <= last, "the start is past the end; swap or correct them")
     sign = np.zeros(len(rows), np.int8)
-    if strand < len(rows.columns):
+    if strand is not None and strand < len(rows.columns):
         labels = rows.labels(strand)
         sign += np.asarray(labels == "+")
         sign -= np.asarray(labels.isin(["-", "\u2212"]))
-    return pd.DataFrame(
-        {
-            "chrom": chrom.astype(str),
-            "start": first + zero_based,
-            "end": last,
-            "strand": sign,
-        }
-    )
+    labels = rows.chromosomes(chrom).astype(str)
+    return pd.DataFrame({"chrom": labels, "start": first + zero_based, "end": last, "strand": sign})
 
 
 def _with_attributes(
@@ -473,8 +453,7 @@ def _with_attributes(
     mobile = features["biotype"].str.startswith("transposable_element", na=False)
     features.loc[mobile & features["kind"].isin(["gene", "transcript"]), "kind"] = "te"
     # The GTF of TEtranscripts lists each repeat as an exon.
-    repeats = pc.match_substring_regex(rows.text(attributes), "family_id .*; *class_id ")
-    features.loc[repeats.to_numpy(zero_copy_only=False), "kind"] = "te"
+    features.loc[rows.matching(attributes, "family_id .*; *class_id "), "kind"] = "te"
     return features
 
 

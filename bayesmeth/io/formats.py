@@ -1,8 +1,8 @@
 """The callers' formats. To add one, add an entry that gives the role of each of its columns."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,10 @@ class Format:
     # A role for each column. `n` is a number and `_` anything, both unused; those after a bar may
     # be absent. Semicolons part the layouts of a format that has several.
     columns: str
-    # How the format is recognised: by the look of its cells, or by a header with these names.
+    # How the format is recognised: by the look of its cells, or by a header that names the same
+    # columns in any order. Bars part the names of one column, and ? marks one that may be absent.
     by_shape: bool = True
-    header: Mapping[str, str] = field(default_factory=dict)
+    header: str = ""
     # Its cells are proof enough even under a header of unknown names.
     distinctive: bool = False
     # What its first rows must show besides the look of each column.
@@ -46,11 +47,6 @@ class Format:
         ]
 
 
-def spans(rows: Rows) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return rows.parse(2, whole=True)[0] - rows.parse(1, whole=True)[0]
-
-
 def _has_fractions(rows: Rows) -> bool:
     """Whether a BED's fourth column is a share of the reads in its fifth, to two decimals."""
     fraction, total = rows.parse(3)[0], rows.parse(4, whole=True)[0]
@@ -58,13 +54,13 @@ def _has_fractions(rows: Rows) -> bool:
         reads = fraction * total
         wrong = (fraction > 1) | (abs(reads - np.round(reads)) > 0.0051 * total)
     # A bare 1 beside a depth of 9 could as well be one methylated read.
-    decimals = any(re.search("[.,][0-9]", cell) for cell in rows.text(3).to_pylist())
+    decimals = rows.matching(3, "[.,][0-9]").any()
     is_clear = decimals or not np.any((fraction > 0) & (total != 1))
-    return bool(is_clear and wrong.mean() < 0.1 and np.median(spans(rows)) > 0)
+    return bool(is_clear and wrong.mean() < 0.1 and np.median(rows.spans()) > 0)
 
 
 def _is_biscuit(rows: Rows) -> bool:
-    three_decimals = all(len(cell) in (1, 5) and cell not in "01" for cell in _cells(rows, 3))
+    three_decimals = all(len(cell) in (1, 5) and cell not in "01" for cell in rows.cells(3))
     return len(rows.columns) > 5 or (three_decimals and _has_fractions(rows))
 
 
@@ -72,17 +68,13 @@ def _is_cpg_bed(rows: Rows) -> bool:
     methylated, total = (rows.parse(column, whole=True)[0] for column in (3, 4))
     with np.errstate(invalid="ignore"):
         counts = (methylated % 1 == 0) & (methylated <= total)
-    return bool(np.median(spans(rows)) == 2 and counts.all() and methylated.max() > 1)
-
-
-def _cells(rows: Rows, column: int) -> list[str]:
-    return [cell.strip() for cell in rows.text(column).to_pylist()]
+    return bool(np.median(rows.spans()) == 2 and counts.all() and methylated.max() > 1)
 
 
 def _is_hisat_3n(rows: Rows) -> bool:
     """Each count follows as many base qualities."""
     return all(
-        np.mean([*map(len, _cells(rows, column))] == rows.parse(column + 1)[0]) > 0.5
+        np.mean([*map(len, rows.cells(column))] == rows.parse(column + 1)[0]) > 0.5
         for column in (3, 5)
     )
 
@@ -93,7 +85,7 @@ def _read_nanopolish(rows: Rows, roles: Roles) -> Columns:
     size = rows.whole(roles["motifs"], "the size of the group", 1) if "motifs" in roles else 1
     rows.require(
         (columns["methylated"] % size == 0) & (columns["total"] % size == 0),
-        lambda _: f"the counts are no multiples of the group's size; {NAME_THE_COLUMNS}",
+        f"the counts are no multiples of the group's size; {NAME_THE_COLUMNS}",
     )
     return columns | {name: columns[name] // size for name in ("methylated", "total")}
 
@@ -122,7 +114,7 @@ def _read_methylkit(rows: Rows, roles: Roles) -> Columns:
         both = rows.parse(roles["percent"])[0] + rows.parse(roles["rest"])[0]
         rows.require(
             ~(abs(both - 1) < 0.015),
-            lambda _: "freqC and freqT add up to 1, but must be percentages; multiply them by 100",
+            "freqC and freqT add up to 1, but must be percentages; multiply them by 100",
         )
     return standard_columns(rows, roles)
 
@@ -186,7 +178,7 @@ def one_modification(
         others = listing(sorted(seen - {chosen}))
         remarks["modification"] = f"rows of {chosen}" + f", not those of {others}" * bool(others)
         rows = rows.take(np.asarray(modification.isin([chosen])))
-        rows, held = rows.after(held) if held else rows, None
+        rows, held = held.followed_by(rows) if held else rows, None
         if len(rows) and any("," in label for label in name.categories):
             # The next block may go on with the last site.
             start = rows.whole(1, "the start")
@@ -227,7 +219,7 @@ def _one_motif(rows: Rows) -> Rows:
     return rows.take(~site.iloc[order].duplicated().sort_index().to_numpy())
 
 
-def is_modkit(head: Rows) -> bool:
+def _is_modkit(head: Rows) -> bool:
     """Cut to ENCODE's 11 columns, whose name is free, it needs more proof than a letter there."""
     name = head.labels(_NAME)
     if len(head.columns) > 11 or any("," in label for label in name.categories):
@@ -236,7 +228,7 @@ def is_modkit(head: Rows) -> bool:
         return False
     if len(name.categories) > 1 and (np.diff(head.parse(1, whole=True)[0]) == 0).any():
         return True
-    decimals = any("." in cell for cell in head.text(_PERCENT).to_pylist())
+    decimals = bool(head.matching(_PERCENT, r"\.").any())
     return decimals and list(head.labels(_COLOUR).categories) == ["255,0,0"]
 
 
@@ -247,16 +239,16 @@ def _scores_as_encode(rows: Rows) -> bool:
     return bool(unused or np.array_equal(score, np.minimum(depth, 1000)))
 
 
-def is_modbam2bed(head: Rows) -> bool:
+def _is_modbam2bed(head: Rows) -> bool:
     only_5mc = list(head.labels(_NAME).categories) == ["5mC"]
     return not (len(head.columns) == 11 and only_5mc and _scores_as_encode(head))
 
 
-def read_modkit(rows: Rows, roles: Roles) -> Columns:
+def _read_modkit(rows: Rows, roles: Roles) -> Columns:
     return standard_columns(rows, roles) | {"context": relabel(rows.labels(_NAME), _motif_context)}
 
 
-def read_modbam2bed(rows: Rows, roles: Roles) -> Columns:
+def _read_modbam2bed(rows: Rows, roles: Roles) -> Columns:
     """Column 10 counts filtered reads too, so the total has to come from elsewhere."""
     if "methylated" in roles:
         columns = standard_columns(rows, roles)
@@ -270,7 +262,7 @@ def read_modbam2bed(rows: Rows, roles: Roles) -> Columns:
     return standard_columns(rows, roles, from_level(rows, roles, total))
 
 
-def read_gembs(rows: Rows, roles: Roles) -> Columns:
+def _read_gembs(rows: Rows, roles: Roles) -> Columns:
     """gemBS cuts the percentage down to a whole number, so the count is rounded up."""
     columns = standard_columns(rows, roles)
     percent = percentages(rows, roles, columns["total"])
@@ -281,7 +273,7 @@ def read_gembs(rows: Rows, roles: Roles) -> Columns:
 
 _SIX = "end percent methylated unmethylated"
 _FROM_FRACTIONS = "0-based, with counts rounded from fractions"
-_BED9 = "chrom start end {name} n strand n n _"
+_BED = "n strand n n _"  # after the name
 
 # Where several fit a file, the first is taken.
 FORMATS = (
@@ -303,30 +295,14 @@ FORMATS = (
         "allc",
         "an allc table, 1-based",
         "chrom pos strand bases methylated total n | _ _",
-        header={
-            "chrom|chr": "chrom",
-            "pos": "pos",
-            "strand": "strand",
-            "mcclass|context": "bases",
-            "methylatedbases|mccount|mc": "methylated",
-            "totalbases|total|cov": "total",
-            "methylationcall|methylated": "n",
-        },
+        header="chrom|chr pos strand mcclass|context methylatedbases|mccount|mc "
+        "totalbases|total|cov methylationcall|methylated",
     ),
     Format(
         "cgmap",
         "CGmap, 1-based",
         "chrom base pos context _ fraction methylated total",
-        header={
-            "chr": "chrom",
-            "nuc": "base",
-            "pos": "pos",
-            "cont": "context",
-            "dinuc": "_",
-            "meth": "fraction",
-            "mc": "methylated",
-            "nc": "total",
-        },
+        header="chr nuc pos cont dinuc meth mc nc",
         distinctive=True,
     ),
     # Before methylKit's text, whose cells look the same but for the length of the interval.
@@ -339,72 +315,51 @@ FORMATS = (
         "methylkit",
         "a methylKit table, 1-based, with counts rounded from percentages",
         "_ chrom pos strand total percent rest",
-        header={
-            "chrbase|": "_",
-            "chr": "chrom",
-            "base": "pos",
-            "strand": "strand",
-            "coverage": "total",
-            "freqc": "percent",
-            "freqt|": "rest",
-        },
+        header="chrbase? chr base strand coverage freqc freqt?",
         read=_read_methylkit,
     ),
     Format(
         "methratio",
         "BSMAP methratio, 1-based, with CT_count as the total",
         "chrom pos strand window n n methylated total _ _ | n n",
-        header={
-            "chr": "chrom",
-            "pos": "pos",
-            "strand": "strand",
-            "context": "window",
-            "ccount|methyc": "methylated",
-            "ctcount|totalc": "total",
-            "ratio|effctcount|revgcount|revgacount|cilower|ciupper|": "_",
-        },
+        header="chr pos strand context ratio? effctcount? ccount|methyc ctcount|totalc "
+        "revgcount? revgacount? cilower? ciupper?",
     ),
     Format(
         "modkit",
         "modkit bedMethyl, 0-based",
-        _BED9.format(name="code") + " total percent | methylated n n n n n n",
+        f"chrom start end code {_BED} total percent | methylated n n n n n n",
         distinctive=True,
-        fits=is_modkit,
-        read=read_modkit,
+        fits=_is_modkit,
+        read=_read_modkit,
     ),
     Format(
         "modbam2bed",
         "modbam2bed bedMethyl, 0-based, without filtered reads",
-        _BED9.format(name="modification") + " depth percent | unmethylated methylated n n other",
+        f"chrom start end modification {_BED} depth percent | unmethylated methylated n n other",
         distinctive=True,
-        fits=is_modbam2bed,
-        read=read_modbam2bed,
+        fits=_is_modbam2bed,
+        read=_read_modbam2bed,
     ),
     Format(
         "encode",
         "ENCODE bedMethyl, 0-based, with counts rounded from percentages",
-        _BED9.format(name="_") + " total percent",
+        f"chrom start end _ {_BED} total percent",
         distinctive=True,
     ),
     Format(
         "gembs",
         "ENCODE bedMethyl from gemBS, 0-based, with counts rounded up from percentages",
-        _BED9.format(name="_") + " total percent bases _ n",
+        f"chrom start end _ {_BED} total percent bases _ n",
         distinctive=True,
-        read=read_gembs,
+        read=_read_gembs,
     ),
     Format(
         "pb_cpg_tools",
         "a pb-CpG-tools BED, 0-based",
         "chrom start end n haplotype total methylated n | _ _",
-        header={
-            "chrom|chr": "chrom",
-            "begin|start": "start",
-            "cov|coverage": "total",
-            "estmodcount|modcount": "methylated",
-            "end|modscore|type|estunmodcount|unmodcount|discretizedmodscore|": "_",
-            "avgmodscore|avgunmodscore|": "_",
-        },
+        header="chrom|chr begin|start end? modscore? type? cov|coverage estmodcount|modcount "
+        "estunmodcount|unmodcount? discretizedmodscore|avgmodscore? avgunmodscore?",
         distinctive=True,
         read=_read_cpgs,
     ),
@@ -412,28 +367,17 @@ FORMATS = (
         "nanopolish",
         "a nanopolish frequency table, 0-based, with each group of CpGs as one site",
         "chrom start n motifs total methylated fraction sequence",
-        header={
-            "chromosome|chrom|chr": "chrom",
-            "start": "start",
-            "nummotifsingroup|numcpgsingroup|": "motifs",
-            "calledsites|total|coverage|cov": "total",
-            "calledsitesmethylated|methylated": "methylated",
-            "end|methylatedfrequency|groupsequence|": "_",
-        },
+        header="chromosome|chrom|chr start end? nummotifsingroup|numcpgsingroup? "
+        "calledsites|total|coverage|cov calledsitesmethylated|methylated "
+        "methylatedfrequency? groupsequence?",
         read=_read_nanopolish,
     ),
     Format(
         "hisat_3n",
         "a HISAT-3N table, 1-based, with unconverted reads as methylated",
         "chrom pos strand _ unmethylated _ methylated",
-        header={
-            "ref": "chrom",
-            "pos": "pos",
-            "strand": "strand",
-            "convertedbasecount": "unmethylated",
-            "unconvertedbasecount": "methylated",
-            "convertedbasequalities|unconvertedbasequalities|": "_",
-        },
+        header="ref pos strand convertedbasequalities? convertedbasecount "
+        "unconvertedbasequalities? unconvertedbasecount",
         fits=_is_hisat_3n,
     ),
     Format(
@@ -467,7 +411,7 @@ FORMATS = (
         "a DSS table (chr, pos, total, methylated), 1-based",
         "chrom pos total methylated",
         by_shape=False,
-        header={"chr|chrom": "chrom", "pos": "pos", "n": "total", "x": "methylated"},
+        header="chr|chrom pos n x",
     ),
     Format(
         "chr_pos_M_U",

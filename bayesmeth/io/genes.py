@@ -1,18 +1,16 @@
 """Covariates from a table of genes: their groups and their expression."""
 
 import re
-from dataclasses import replace
-from itertools import chain
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth.io import names
 from bayesmeth.io.columns import column_names, infer
+from bayesmeth.io.features import intervals_of
 from bayesmeth.io.positions import Positions
 from bayesmeth.io.rows import MISSING_TEXT, Rows
 from bayesmeth.io.tabular import open_table
@@ -34,7 +32,7 @@ def gene_covariates(
     roles = names.find_roles(header)
     placed = {"chrom", "start", "end"} <= roles.keys()
     # featureCounts lists the start of every exon in one cell.
-    if placed and (annotated is None or not _has_lists(rows, roles["start"])):
+    if placed and (annotated is None or not rows.matching(roles["start"], ";").any()):
         zero_based = names.column_key(header[roles["start"]]) == "chromstart"
         loci = _own_loci(rows, roles, positions, zero_based)
         key = roles.get("gene")
@@ -55,11 +53,8 @@ def gene_covariates(
         values = pd.Series(infer(rows, index, name))
         if role != "group" and _holds_numbers(rows, index, name, values):
             label = "EXPR" if index == roles.get("expression") else names.identifier(name)
-            new = {
-                label: _numbers(
-                    rows, name, values.to_numpy(float, na_value=np.nan), loci, positions
-                )
-            }
+            numbers = values.to_numpy(float, na_value=np.nan)
+            new = {label: _numbers(rows, name, numbers, loci, positions)}
         else:
             new = _groups(rows, index, name, loci, positions)
         if clash := new.keys() & columns.keys():
@@ -79,30 +74,19 @@ def _read(path: str) -> tuple[Rows, list[str]]:
         )
     if len(file.names) > MOST_COLUMNS:
         raise InputError(f"{path} has over {MOST_COLUMNS} columns; keep those to use as covariates")
-    parts = list(chain([first], source))
     if any(pa.types.is_nested(column.type) for column in first.columns):
         raise InputError(f"{path} has a column of lists or records; keep to numbers and text")
-    columns = [pa.concat_arrays(c) for c in zip(*(part.columns for part in parts), strict=True)]
-    rows = replace(first, columns=columns, lines=np.concatenate([part.lines for part in parts]))
-    return rows, column_names(path, file.names)
-
-
-def _has_lists(rows: Rows, column: int) -> bool:
-    return bool(pc.any(pc.match_substring(rows.text(column), ";")).as_py())
+    return first.followed_by(*source), column_names(path, file.names)
 
 
 def _own_loci(
     rows: Rows, roles: dict[str, int], positions: Positions, zero_based: bool
 ) -> pd.DataFrame:
-    chrom = rows.chromosomes(roles["chrom"])
-    rows.require(~chrom.isna(), lambda _: "the chromosome is missing; fill it in")
+    loci = intervals_of(rows, roles["chrom"], roles["start"], roles["end"], zero_based=zero_based)
+    chrom = pd.Categorical(loci["chrom"])
     chrom = names.relabel(chrom, positions.one_spelling(chrom.categories, rows.path).get)
     ours = {theirs: name for name, theirs in positions.match(chrom.categories, rows.path).items()}
-    start, end = rows.whole(roles["start"], "start"), rows.whole(roles["end"], "end")
-    rows.require(start <= end, lambda _: "the start is past the end; swap or correct them")
-    start = start + zero_based
-    chrom = names.relabel(chrom, lambda name: ours.get(name, name))
-    loci = pd.DataFrame({"chrom": chrom, "start": start, "end": end, "row": range(len(rows))})
+    loci = loci.assign(chrom=names.relabel(chrom, lambda n: ours.get(n, n)), row=range(len(rows)))
     return loci.assign(locus=loci.groupby(["chrom", "start", "end"], observed=True).ngroup())
 
 
@@ -147,20 +131,20 @@ def _holds_numbers(rows: Rows, column: int, name: str, values: pd.Series) -> boo
         return True
     numbers, unread = rows.parse(column)
     if np.isfinite(numbers).sum() > unread.sum() or names.role_of(name) == "expression":
-        rows.require(~unread, lambda row: rows.not_a_number(column, row, repr(name)))
+        rows.require_numbers(column, repr(name), unread)
     return False
 
 
 def _numbers(
     rows: Rows, name: str, values: np.ndarray, loci: pd.DataFrame, positions: Positions
 ) -> np.ndarray:
-    rows.require(~np.isinf(values), lambda _: f"{name!r} is infinite; correct or remove it")
+    rows.require(~np.isinf(values), f"{name!r} is infinite; correct or remove it")
     loci = loci.assign(value=values[loci["row"]])
     if missing := int(loci["value"].isna().sum()):
         warn(f"{missing:,} genes of {rows.path} have no {name!r}; their sites get 0")
     loci = loci.dropna(subset="value").drop_duplicates(["locus", "value"])
     repeated = np.isin(np.arange(len(rows)), loci["row"][loci.duplicated("locus")])
-    rows.require(~repeated, lambda _: f"a gene's second row has another {name!r}; keep one value")
+    rows.require(~repeated, f"a gene's second row has another {name!r}; keep one value")
     return np.append(loci["value"], 0.0)[positions.innermost(loci)]
 
 

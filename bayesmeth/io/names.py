@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
+from bayesmeth._errors import warn
+
 CONTEXTS = ("CG", "CHG", "CHH")
 UNKNOWN = "unknown"
 
@@ -74,12 +76,23 @@ def chromosome_key(name: str) -> str:
     return _ORGANELLES.get(bare, bare)
 
 
+def spellings(chromosomes: Iterable[str]) -> dict[str, list[str]]:
+    """The names that have each `chromosome_key`."""
+    by_key: dict[str, list[str]] = {}
+    for name in chromosomes:
+        by_key.setdefault(chromosome_key(name), []).append(name)
+    return by_key
+
+
+def warn_of_spellings(chromosomes: Iterable[str], path: str, outcome: str) -> None:
+    if several := [" and ".join(alike) for alike in spellings(chromosomes).values() if alike[1:]]:
+        warn(f"{path} spells a chromosome in several ways ({listing(several)}); they are {outcome}")
+
+
 def match_chromosomes(ours: Iterable[str], theirs: Iterable[str]) -> dict[str, str]:
     """Their name for each of ours: the same name, or else the only other one with its key."""
     ours, theirs = list(ours), set(theirs)
-    by_key: dict[str, list[str]] = {}
-    for name in theirs:
-        by_key.setdefault(chromosome_key(name), []).append(name)
+    by_key = spellings(theirs)
     alike = {name: by_key.get(chromosome_key(name), []) for name in ours}
     return {
         name: name if name in theirs else alike[name][0]

@@ -9,14 +9,7 @@ from bayesmeth._errors import InputError, warn
 from bayesmeth.io import names
 
 # More than 20 bases is the reference class, and has no column.
-CLASSES = {
-    "DT1": (1, 1),
-    "DT2": (2, 2),
-    "DT3": (3, 3),
-    "DT4": (4, 4),
-    "DT5": (5, 5),
-    "DT6_20": (6, 20),
-}
+CLASSES = {f"DT{bases}": (bases, bases) for bases in range(1, 6)} | {"DT6_20": (6, 20)}
 
 
 def distance_indicators(distance: np.ndarray) -> dict[str, np.ndarray]:
@@ -76,20 +69,13 @@ class Positions:
 
     def one_spelling(self, theirs: Iterable[str], path: str) -> dict[str, str]:
         """One name for each chromosome of a file that has both chr1 and Chr1, say."""
-        ours = set(self.whole or self.rows)
-        spellings: dict[str, list[str]] = {}
-        for name in theirs:
-            spellings.setdefault(names.chromosome_key(name), []).append(name)
+        ours, theirs = set(self.whole or self.rows), list(theirs)
         chosen: dict[str, str] = {}
-        for alike in spellings.values():
+        for alike in names.spellings(theirs).values():
             first = next((name for name in alike if name in ours), alike[0])
             chosen |= {name: name if name in ours else first for name in alike}
-        if several := [alike for alike in spellings.values() if len(alike) > 1]:
-            warn(
-                f"{path} spells a chromosome in several ways "
-                f"({names.listing(' and '.join(alike) for alike in several)}); they are taken as "
-                "one unless the sites tell them apart too, so rename them if they differ"
-            )
+        outcome = "taken as one unless the sites tell them apart too, so rename them if they differ"
+        names.warn_of_spellings(theirs, path, outcome)
         return chosen
 
     def match(self, theirs: Iterable[str], path: str) -> dict[str, str]:

@@ -3,11 +3,11 @@
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,23 +79,26 @@ def gathered(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """All the chunks of a file as one table, checked as a whole."""
     sites, repeats = concatenate(chunks), Repeats()
     repeats.add(sites)
-    repeats.warn(sites.attrs["path"])
-    if "chrom" in sites:
-        warn_of_spellings(sites["chrom"].cat.categories, sites.attrs["path"])
+    repeats.warn(sites.attrs["path"], sites["chrom"].cat.categories if "chrom" in sites else ())
     return sites
 
 
 def concatenate(chunks: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Chunks of `iter_chunks` as one table."""
-    attrs = chunks[-1].attrs
-    columns = {}
-    for name in dict.fromkeys(name for chunk in chunks for name in chunk.columns):
-        column = joined([chunk.get(name, _nothing(len(chunk))) for chunk in chunks])
-        if attrs["format"] == TABLE or name not in STANDARD or not column.isna().all():
-            columns[name] = column
+    """Chunks of `iter_chunks` as one table, without the labels that a caller never gave."""
+    attrs, columns = chunks[-1].attrs, joined_columns(chunks)
+    if attrs["format"] != TABLE:
+        columns = {n: c for n, c in columns.items() if n not in STANDARD or c.notna().any()}
     sites = pd.DataFrame(columns, copy=False)
     sites.attrs = attrs
     return sites
+
+
+def joined_columns(frames: Sequence[pd.DataFrame]) -> dict[str, pd.Series]:
+    """Each column over all the frames, which are emptied to spare memory."""
+    return {
+        name: joined([f.pop(name) if name in f else pd.Series(np.nan, f.index) for f in frames])
+        for name in dict.fromkeys([name for frame in frames for name in frame.columns])
+    }
 
 
 def iter_chunks(
@@ -125,7 +128,7 @@ def iter_chunks(
     first = next(source, None)
     if first is None:
         raise InputError(f"{path} has a header but no rows; give a table with at least one")
-    reading = Reading(None, {}) if told else detect(first, file.names, wanted)
+    reading = Reading() if told else detect(first, file.names, wanted)
     entry = reading.format
     table = None if entry else TableColumns(first, file.names, told, aliases=wanted is None)
     source, notes = chain([first], source), dict[str, str]()
@@ -136,17 +139,12 @@ def iter_chunks(
             f"{path} does not tell modifications apart, as the bedMethyl of modkit does; "
             "leave out --modification"
         )
-    options = {"format": wanted, "region": selection.region, "context": selection.context}
-    options |= {"columns": told, "modification": modification}  # type: ignore[dict-item]
+    options: dict[str, Any] = {"format": wanted, "columns": told, "modification": modification}
+    options |= {"region": selection.region, "context": selection.context}
 
     def attrs() -> dict[str, Any]:
-        remarks = [
-            *(table.remarks if table else [reading.remark]),
-            *notes.values(),
-            *file.remarks,
-            *selection.remarks,
-        ]
-        detail = "; ".join(filter(None, remarks))
+        remarks = [*(table.remarks if table else [reading.remark]), *notes.values(), *file.remarks]
+        detail = "; ".join(filter(None, remarks + selection.remarks))
         title = entry.title if entry else "a table" + " with a header" * bool(file.names)
         return {
             "path": path,
@@ -188,6 +186,8 @@ def as_path(path: FilePath) -> str:
 
 def _caller_columns(rows: Rows, reading: Reading, header: Sequence[str] | None) -> Columns:
     assert reading.format
+    if not reading.own:
+        rows.require_single_lines()
     columns = reading.format.read(rows, reading.roles)
     if reading.own and header:
         own = column_names(rows.path, header)
@@ -203,10 +203,6 @@ def _compact(column: Any) -> Any:
         if limits.min <= column.min() and column.max() <= limits.max:
             return column.astype(np.int32)
     return column
-
-
-def _nothing(length: int) -> pd.Series:
-    return pd.Series(np.full(length, np.nan))
 
 
 def joined(parts: list[pd.Series]) -> pd.Series:
@@ -229,12 +225,6 @@ def joined(parts: list[pd.Series]) -> pd.Series:
 def natural_order(name: object) -> list[str]:
     """Puts chr2 before chr10."""
     return [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", str(name))] + [str(name)]
-
-
-class Region(NamedTuple):
-    key: str
-    start: float
-    end: float
 
 
 class SiteFilter:
@@ -297,24 +287,23 @@ class SiteFilter:
 
 
 def _as_list(choice: Choice) -> list[str]:
-    if choice is None:
-        return []
-    return (
-        [str(item) for item in choice] if isinstance(choice, list | tuple | set) else [str(choice)]
-    )
+    if isinstance(choice, list | tuple | set):
+        return [str(item) for item in choice]
+    return [] if choice is None else [str(choice)]
 
 
-def _parse_region(text: str) -> Region:
+def _parse_region(text: str) -> tuple[str, float, float]:
+    """The chromosome's key, and the first and last position."""
     chrom, colon, span = text.rpartition(":")
     if text and not colon:
-        return Region(chromosome_key(text), -np.inf, np.inf)
+        return chromosome_key(text), -np.inf, np.inf
     found = re.fullmatch(r"([0-9]{1,15})(?:-|\.\.|\u2013)([0-9]{0,15})", re.sub("[,_ ]", "", span))
     if not (chrom and found) or int(found[1]) > float(found[2] or "inf"):
         raise InputError(
             f"cannot understand --region {text!r}; write it as chr1, chr1:1000-2000 or chr1:1000-, "
             "with the start first"
         )
-    return Region(chromosome_key(chrom), int(found[1]), float(found[2] or "inf"))
+    return chromosome_key(chrom), int(found[1]), float(found[2] or "inf")
 
 
 def _parse_context(word: str) -> str:
@@ -325,7 +314,7 @@ def _parse_context(word: str) -> str:
 
 
 class Repeats:
-    """Counts the positions that are listed more than once on one strand."""
+    """What a file lists more than once: positions on one strand, and chromosomes respelled."""
 
     def __init__(self) -> None:
         self._positions = self._rows = 0
@@ -364,7 +353,9 @@ class Repeats:
             sample or apart, key=lambda n: rows[n].nunique(), default=""
         )
 
-    def warn(self, path: str) -> None:
+    def warn(self, path: str, chromosomes: Iterable[str]) -> None:
+        outcome = "kept as different chromosomes, so rename them if they are one"
+        names.warn_of_spellings(chromosomes, path, outcome)
         if not self._positions:
             return
         advice = "if they are different samples or copies, keep one row a position"
@@ -377,17 +368,6 @@ class Repeats:
             f"{self._positions:,} position{'s are' if self._positions > 1 else ' is'} listed "
             f"{times} in {path} (first {self._example}); all {self._rows:,} rows are kept, so a "
             f"fit counts each as new data and its tracks average them; {advice}"
-        )
-
-
-def warn_of_spellings(chromosomes: Iterable[str], path: str) -> None:
-    spellings: dict[str, list[str]] = {}
-    for name in chromosomes:
-        spellings.setdefault(names.chromosome_key(name), []).append(name)
-    if several := [" and ".join(alike) for alike in spellings.values() if len(alike) > 1]:
-        warn(
-            f"{path} spells a chromosome in several ways ({names.listing(several)}); they are "
-            "kept as different chromosomes, so rename them if they are one"
         )
 
 
@@ -416,6 +396,12 @@ _FROM_ANNOTATION = ("GENE", "CODE", "INTRON", "PROMOTER", "TE", "CGI")
 def describe(sites: pd.DataFrame) -> str:
     """The file that `sites` was read from, or "the table"."""
     return str(sites.attrs.get("path", "the table"))
+
+
+def remarked(attrs: Mapping[Any, Any], *remarks: str) -> dict[Any, Any]:
+    """With what was done to the sites added to their description."""
+    opening = attrs.get("description", "Given as a table.").removesuffix(".")
+    return {**attrs, "description": f"{'; '.join([opening, *remarks])}."}
 
 
 def lacking(sites: pd.DataFrame, name: str) -> str:

@@ -50,7 +50,7 @@ def parse_numbers(text: pa.Array, mark: str | None, usual: str) -> tuple[np.ndar
     if (values := _plain(text, points)) is not None:
         return values, np.zeros(len(text), bool)
     text = pc.utf8_trim_whitespace(text)
-    missing = pc.is_in(text, pa.array(MISSING_NUMBER)).to_numpy(zero_copy_only=False)
+    missing = np.asarray(pc.is_in(text, pa.array(MISSING_NUMBER)))
     if (values := _plain(pc.if_else(missing, None, text), points)) is not None:
         return values, np.zeros(len(text), bool)
 
@@ -81,8 +81,7 @@ def _plain(text: pa.Array, points: bool) -> np.ndarray | None:
 
 
 def _matching(text: pa.Array, pattern: str) -> np.ndarray:
-    found = pc.match_substring_regex(text, f"^(?:{pattern})$")
-    return found.fill_null(False).to_numpy(zero_copy_only=False)
+    return np.asarray(pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False))
 
 
 LARGEST_WHOLE = 10**15
@@ -107,6 +106,7 @@ class Rows:
     decimal: str | None = None  # the file's decimal mark, where its first lines show it
     usual_mark: str = "."  # the one to assume where nothing shows it; "" for neither
     tracks: tuple[tuple[int, str], ...] = ()  # the track lines so far
+    multiline: int | None = None  # the first line whose quoted cell goes on in the next
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -119,9 +119,10 @@ class Rows:
             self, columns=[c.filter(mask) for c in self.columns], lines=self.lines[chosen]
         )
 
-    def after(self, earlier: "Rows") -> "Rows":
-        columns = [pa.concat_arrays(p) for p in zip(earlier.columns, self.columns, strict=True)]
-        return replace(self, columns=columns, lines=np.append(earlier.lines, self.lines))
+    def followed_by(self, *later: "Rows") -> "Rows":
+        parts = (self, *later)
+        columns = [pa.concat_arrays(c) for c in zip(*(p.columns for p in parts), strict=True)]
+        return replace(self, columns=columns, lines=np.concatenate([p.lines for p in parts]))
 
     def head(self, count: int) -> "Rows":
         return replace(self, columns=[c[:count] for c in self.columns], lines=self.lines[:count])
@@ -131,25 +132,42 @@ class Rows:
         value = self.columns[column][row].as_py()
         return repr("" if value is None else str(value).strip()[:40])
 
-    def require(self, holds: np.ndarray, problem: Callable[[int], str]) -> None:
+    def require(self, holds: np.ndarray, problem: str | Callable[[int], str]) -> None:
         if not holds.all():
             row = int(np.argmin(holds))
-            raise InputError(f"{self.path}, {self.unit} {self.lines[row]}: {problem(row)}")
+            problem = problem if isinstance(problem, str) else problem(row)
+            raise InputError(f"{self.path}, {self.unit} {self.lines[row]}: {problem}")
+
+    def require_single_lines(self) -> None:
+        """Two stray quotation marks would make one cell of all the rows between them."""
+        if self.multiline:
+            raise InputError(
+                f"{self.path}, line {self.multiline}: a quotation mark is not closed on its line; "
+                "close or remove it"
+            )
 
     def text(self, column: int) -> pa.Array:
         return self.columns[column].cast(pa.string()).fill_null("")
+
+    def cells(self, column: int) -> list[str]:
+        return [cell.strip() for cell in self.text(column).to_pylist()]
+
+    def matching(self, column: int, pattern: str) -> np.ndarray:
+        """Which cells hold a regular expression."""
+        return np.asarray(pc.match_substring_regex(self.text(column), pattern))
 
     def labels(self, column: int) -> pd.Categorical:
         encoded = pc.dictionary_encode(self.text(column))
         raw = pd.Categorical.from_codes(encoded.indices.to_numpy(), encoded.dictionary.to_pylist())
         return relabel(raw, lambda label: unicodedata.normalize("NFC", label.strip()))
 
-    def chromosomes(self, column: int) -> pd.Categorical:
-        """Missing where the cell names none."""
+    def chromosomes(self, column: int, optional: bool = False) -> pd.Categorical:
         labels = self.labels(column)
         sums = [name for name in labels.categories if name.casefold() in _SUM_ROWS]
-        self.require(~labels.isin(sums), lambda _: "a row of totals is not a site; remove it")
-        return relabel(labels, _chromosome)
+        self.require(~labels.isin(sums), "a row of totals is not a site; remove it")
+        chrom = relabel(labels, _chromosome)
+        self.require(~chrom.isna() | optional, "the chromosome is missing; fill it in")
+        return chrom
 
     def parse(self, column: int, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where missing, and which cells cannot be read as numbers."""
@@ -173,19 +191,27 @@ class Rows:
         start, end, width = (self.parse(roles[r], whole=True)[0] for r in ("start", "end", "width"))
         return np.array_equal(end + 1, start + width)
 
+    def spans(self) -> np.ndarray:
+        """The lengths of BED's intervals."""
+        with np.errstate(invalid="ignore"):
+            return self.parse(2, whole=True)[0] - self.parse(1, whole=True)[0]
+
     def numbers(self, column: int, what: str, whole: bool = False) -> np.ndarray:
         values, unread = self.parse(column, whole)
-        self.require(~unread, lambda row: self.not_a_number(column, row, what))
+        self.require_numbers(column, what, unread)
         return values
 
-    def not_a_number(self, column: int, row: int, what: str) -> str:
-        cell = self.cell(column, row)
-        if is_number(cell.strip("'")):
-            return (
-                f"{what} is {cell}, whose decimal mark is unclear; save the file with decimal "
-                "points and no separators of thousands"
-            )
-        return f"{what} is {cell}, not a number; correct or remove it"
+    def require_numbers(self, column: int, what: str, unread: np.ndarray) -> None:
+        """`unread` is from `parse`."""
+        if unread.any():
+            cell = self.cell(column, int(unread.argmax()))
+            problem = "not a number; correct or remove it"
+            if is_number(cell.strip("'")):
+                problem = (
+                    "whose decimal mark is unclear; save the file with decimal points and no "
+                    "separators of thousands"
+                )
+            self.require(~unread, f"{what} is {cell}, {problem}")
 
     def whole(self, column: int, what: str, least: int = 0, optional: bool = False) -> np.ndarray:
         """Whole numbers from `least` up: int64, or floats if some are missing and may be."""

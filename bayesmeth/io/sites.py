@@ -1,5 +1,6 @@
 """The sites of a command: read, annotated and selected, and held in memory or on disk."""
 
+import math
 import pickle
 import tempfile
 from collections import Counter
@@ -7,54 +8,57 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
-from bayesmeth.io.annotate import Annotations, annotate, annotate_part, can_annotate
+from bayesmeth.io.annotate import annotate, annotate_part, can_annotate
 from bayesmeth.io.columns import STANDARD
 from bayesmeth.io.read import (
-    Choice,
     FilePath,
     Repeats,
     SiteFilter,
     concatenate,
     gathered,
     iter_chunks,
-    joined,
+    joined_columns,
     natural_order,
-    warn_of_spellings,
+    remarked,
 )
 
+GROUP_SITES = 1_000_000
+BAND_SITES = 500_000
+_FILES = ("annotation", "fasta", "genes")
 
-def load_sites(
-    path: FilePath,
-    *,
-    context: Choice = None,
-    annotation: Annotations = None,
-    fasta: FilePath | None = None,
-    genes: FilePath | None = None,
-    covariates: bool = True,
-    **options: Any,
-) -> pd.DataFrame:
-    """`context` selects last: a reference may supply it, and distances must not depend on it.
+Label = TypeVar("Label")
+
+
+def load_sites(path: FilePath, *, covariates: bool = True, **source: Any) -> pd.DataFrame:
+    """`source` holds keywords of `read_sites` and `annotate`.
 
     Sites are annotated if a file asks for it, or if `covariates` does and they have positions.
-    `options` are the other keywords of `read_sites`.
     """
-    if not (annotation or fasta or genes or covariates):
-        return gathered(list(iter_chunks(path, context=context, **options)))
-    SiteFilter(context=context)  # A mistake in it should not wait for the reading.
-    sites = gathered(list(iter_chunks(path, **options)))
-    return complete(sites, context=context, annotation=annotation or None, fasta=fasta, genes=genes)
+    if covariates or any(map(source.get, _FILES)):
+        return cast(pd.DataFrame, open_sites(path, math.inf, **source))
+    options = {name: value for name, value in source.items() if name not in _FILES}
+    return gathered(list(iter_chunks(path, **options)))
 
 
-def complete(sites: pd.DataFrame, *, context: Choice, **files: Any) -> pd.DataFrame:
-    """What `load_sites` does after reading. `files` are keywords of `annotate`."""
-    selection = SiteFilter(context=context)
+def open_sites(path: FilePath, most: float, **source: Any) -> "pd.DataFrame | Spool":
+    """As `load_sites`, but a file of over `most` rows is spooled."""
+    # The context selects last: a reference may supply it, and distances must not depend on it.
+    selection = SiteFilter(context=source.pop("context", None))
+    files = {name: source.pop(name, None) or None for name in _FILES}
+    chunks, held, n_rows = iter_chunks(path, **source), [], 0
+    for chunk in chunks:
+        held.append(chunk)
+        if (n_rows := n_rows + len(chunk)) > most:
+            first = (held.pop(0) for _ in range(len(held)))
+            return Spool(chain(first, chunks), selection, files)
+    sites = gathered(held)
     if any(files.values()) or can_annotate(sites):
         sites = annotate(sites, **files)
     if not selection.context:
@@ -66,23 +70,15 @@ def complete(sites: pd.DataFrame, *, context: Choice, **files: Any) -> pd.DataFr
         raise selection.nothing_left(attrs["path"])
     for name in sites.select_dtypes("category"):
         sites[name] = sites[name].cat.remove_unused_categories()
-    sites.attrs = with_selection(attrs, selection) | {
-        "candidates": [name for name in attrs.get("candidates", []) if sites[name].nunique() > 1],
+    sites.attrs = _with_selection(attrs, selection) | {
+        "candidates": [name for name in attrs.get("candidates", []) if sites[name].nunique() > 1]
     }
     return sites
 
 
-def with_selection(attrs: dict[Any, Any], selection: SiteFilter) -> dict[Any, Any]:
-    return attrs | {
-        "description": f"{attrs['description'].removesuffix('.')}; {selection.remarks[0]}.",
-        "options": attrs["options"] | {"context": selection.context},
-    }
-
-
-GROUP_SITES = 1_000_000
-BAND_SITES = 500_000
-
-Label = TypeVar("Label")
+def _with_selection(attrs: dict[Any, Any], selection: SiteFilter) -> dict[Any, Any]:
+    options = attrs["options"] | {"context": selection.context}
+    return remarked(attrs, *selection.remarks) | {"options": options}
 
 
 @contextmanager
@@ -180,6 +176,8 @@ class SiteTable:
 
 
 class ColumnType:
+    """The type that a column has over all parts of a file: numbers, a factor, or other text."""
+
     def __init__(self, column: pd.Series) -> None:
         self._name, self._dtype, self.counts = column.name, column.dtype, count_labels(column)
         self._levels = list(column.cat.categories) if self.counts else []
@@ -269,23 +267,25 @@ class _Cells:
 
 
 class Spool(SiteTable):
-    """`chunks` are those of `iter_chunks`. The other arguments are those of `load_sites`."""
+    """A file too large for memory, kept in a scratch folder and annotated there.
+
+    Rows wait in cells, each of one group of chromosomes and one band of the input. So they can be
+    read by chromosome for the model, and in their own order for the outputs, however it is sorted.
+    """
 
     spooled = True
 
     def __init__(
-        self, chunks: Iterable[pd.DataFrame], context: Choice, files: Mapping[str, Any]
+        self, chunks: Iterable[pd.DataFrame], selection: SiteFilter, files: Mapping[str, Any]
     ) -> None:
         with spilling():
             self._scratch = Scratch()
         folder = self._scratch.path
         self.best_fit, self.estimates, self.n_sites = None, {}, 0
         self._cells, self._kept = _Cells(folder / "sites"), _Cells(folder / "estimates")
-        self._kinds: dict[str, Any] = {}
+        self._types: dict[str, Any] = {}
         raw, sizes, n_rows = self._read(chunks, folder)
-        attrs, selection, annotating = self.attrs, SiteFilter(context=context), None
-        repeats = Repeats()
-        warn_of_spellings(sizes, attrs["path"])
+        attrs, repeats, annotating = self.attrs, Repeats(), None
         for group in raw.numbers(0):
             sites = _stacked(raw.get(0, group, last_time=True))
             sites.attrs, rows = attrs, sites.index.to_numpy()
@@ -302,10 +302,10 @@ class Spool(SiteTable):
                 self.n_sites += len(sites)
                 self._cells.put(group, self._noted(sites))
             del sites
-        repeats.warn(attrs["path"])
+        repeats.warn(attrs["path"], sizes)
         if not self.n_sites:
             raise selection.nothing_left(attrs["path"])
-        self._finish(attrs, selection, n_rows - sum(sizes.values()) if sizes else 0)
+        self._finish(selection, n_rows - sum(sizes.values()) if sizes else 0)
 
     def _read(self, chunks: Iterable[pd.DataFrame], folder: Path) -> tuple[_Cells, Any, int]:
         """The rows by group, the number on each chromosome, and their total."""
@@ -333,28 +333,27 @@ class Spool(SiteTable):
         """Widen each column's type over the file to hold this group's."""
         sites = _narrowed(sites)
         for name, column in sites.items():
-            known, kind = self._kinds.get(str(name)), ColumnType(column)
-            self._kinds[str(name)] = kind.merged(known) if known else kind
+            known, kind = self._types.get(str(name)), ColumnType(column)
+            self._types[str(name)] = kind.merged(known) if known else kind
         return sites
 
-    def _finish(self, read: Mapping[str, Any], selection: SiteFilter, n_added: int) -> None:
+    def _finish(self, selection: SiteFilter, n_added: int) -> None:
         offered = self.attrs.get("candidates", [])
-        self.attrs["candidates"] = [name for name in offered if self._kinds[name].varies]
+        self.attrs["candidates"] = [name for name in offered if self._types[name].varies]
         if offered and not self.attrs["candidates"]:
             warn("no covariate from the annotation varies among these sites; check its assembly")
         if n_added:
-            opening = self.attrs["description"].removesuffix(".")
-            self.attrs["description"] = f"{opening}; {n_added:,} uncovered cytosines added."
+            self.attrs = remarked(self.attrs, f"{n_added:,} uncovered cytosines added")
         if selection.context:
-            self.attrs = with_selection(self.attrs, selection)
+            self.attrs = _with_selection(self.attrs, selection)
 
     def counts(self, name: str) -> Counter[Any]:
-        return self._kinds[name].counts if name in self._kinds else Counter()
+        return self._types[name].counts if name in self._types else Counter()
 
     def _frame(self, cells: list[pd.DataFrame]) -> pd.DataFrame:
         cells = [
             pd.DataFrame(
-                {name: kind.of(cell.get(name), cell.index) for name, kind in self._kinds.items()},
+                {name: kind.of(cell.get(name), cell.index) for name, kind in self._types.items()},
                 copy=False,
             )
             for cell in cells
@@ -395,12 +394,9 @@ def _narrowed(sites: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stacked(cells: list[pd.DataFrame]) -> pd.DataFrame:
-    """Cells in input order as one frame. They are emptied, to spare memory."""
+    """Cells in input order as one frame."""
     index = pd.Index(np.concatenate([cell.index for cell in cells]))
-    columns = {}
-    for name in dict.fromkeys(name for cell in cells for name in cell.columns):
-        parts = [c.pop(name) if name in c else pd.Series(np.nan, c.index) for c in cells]
-        columns[name] = joined(parts).array
+    columns = {name: column.array for name, column in joined_columns(cells).items()}
     return _narrowed(pd.DataFrame(columns, index, copy=False))
 
 
@@ -413,17 +409,3 @@ def _bands(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             held = []
     if held:
         yield concatenate(held)
-
-
-def open_sites(path: FilePath, most: int, **source: Any) -> pd.DataFrame | Spool:
-    """As `load_sites` with the keywords `source`, but a file of over `most` rows is spooled."""
-    context = source.pop("context", None)
-    files = {name: source.pop(name, None) or None for name in ("annotation", "fasta", "genes")}
-    SiteFilter(context=context)  # A mistake in it should not wait for the reading.
-    chunks, held = iter_chunks(path, **source), []
-    for chunk in chunks:
-        held.append(chunk)
-        if sum(map(len, held)) > most:
-            first = (held.pop(0) for _ in range(len(held)))
-            return Spool(chain(first, chunks), context, files)
-    return complete(gathered(held), context=context, **files)

@@ -21,12 +21,12 @@ from bayesmeth.io.names import role_of
 from bayesmeth.io.rows import Rows, decimal_mark, is_number
 from bayesmeth.io.stream import Lines
 
-SPACES = " "
-TRACK = re.compile(r'"?(track|browser)[ \t]+(\w+=|position|hide|pack|dense|full)')
+_SPACES = " "
+_TRACK = re.compile(r'"?(track|browser)[ \t]+(\w+=|position|hide|pack|dense|full)')
 # A spreadsheet's #N/A or #DIV/0! is a cell. Backticks fence a table copied from Markdown.
 _COMMENT = re.compile(r'"?#(?!N/A|NAME\?|[A-Z/0]+!)|```')
 _FEW = 10  # lines, among which titles may outnumber the rows
-_DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACES: "spaces"}
+_DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", _SPACES: "spaces"}
 
 
 @dataclass(frozen=True)
@@ -69,20 +69,20 @@ class _Line(NamedTuple):
         return sum(role_of(cell) is not None for cell in self.cells)
 
 
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line) or TRACK.match(line))
+def _is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line) or _TRACK.match(line))
 
 
-def is_blank(line: str) -> bool:
+def _is_blank(line: str) -> bool:
     return not line.strip(' \t,;"\u00a0')
 
 
-def spaced(line: str) -> str:
+def _spaced(line: str) -> str:
     return line.replace("\t", " ").strip()
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    line = spaced(line) if delimiter == SPACES else line
+def _split(line: str, delimiter: str) -> list[str]:
+    line = _spaced(line) if delimiter == _SPACES else line
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
@@ -90,24 +90,24 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def sniff(
+def _sniff(
     head: list[tuple[int, str]], keep_row_numbers: bool = False, delimiter: str | None = None
 ) -> Dialect:
-    """The layout that the first numbered lines show. None is blank, and not all are comments."""
-    plain = [(number, text) for number, text in head if not is_comment(text)]
+    """The dialect that the first numbered lines show. None is blank, and not all are comments."""
+    plain = [(number, text) for number, text in head if not _is_comment(text)]
     delimiter = delimiter or _delimiter([text for _, text in plain[:60]])
-    lines = [_Line(number, split(text, delimiter)) for number, text in plain]
+    lines = [_Line(number, _split(text, delimiter)) for number, text in plain]
     width = _commonest_width([line.cells for line in lines])
     comments = [
-        _Line(number, split(text.replace("#", "", 1), delimiter), comment=True)
+        _Line(number, _split(text.replace("#", "", 1), delimiter), comment=True)
         for number, text in head
-        if is_comment(text) and not TRACK.match(text)
+        if _is_comment(text) and not _TRACK.match(text)
     ]
     header, first_line = _header(lines, comments, width)
     rows = [line.cells for line in lines if line.number >= first_line]
     if header and len(header.cells) < width and any(row[-1] for row in rows):
         if (delimiter, width) == (",", 2) and not plain[-1][1].startswith('"'):
-            return sniff(head, keep_row_numbers, ";")  # one column, with decimal commas
+            return _sniff(head, keep_row_numbers, ";")  # one column, with decimal commas
         if len({row[0] for row in rows}) < len(rows):
             width = len(header.cells)  # Row names never repeat, so a name is missing.
     elif header and len(header.cells) > width and header.cells[-1]:
@@ -157,18 +157,18 @@ def _delimiter(lines: list[str]) -> str:
     if 2 * sum(tabbed) >= len(lines) or all(tabbed[-2:]):
         # Older modkit goes on with spaces after ten columns with tabs.
         tail = lines[-1].strip().rpartition("\t")[2].split()
-        return SPACES if len(tail) > 5 and all(map(is_number, tail)) else "\t"
+        return _SPACES if len(tail) > 5 and all(map(is_number, tail)) else "\t"
 
     def merit(delimiter: str) -> tuple[int, bool]:
-        rows = [split(line, delimiter) for line in lines]
+        rows = [_split(line, delimiter) for line in lines]
         width = _commonest_width(rows)
         numbers = sum(is_number(cell) for row in rows if len(row) == width for cell in row)
         return (numbers, True) if width > 1 else (0, False)
 
-    merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", SPACES)}
+    merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", _SPACES)}
     # Words and numbers within a cell do not make a table that a header's delimiter divides.
     for delimiter in ";,":
-        top = [_Line(0, split(line, delimiter)) for line in lines[:5]]
+        top = [_Line(0, _split(line, delimiter)) for line in lines[:5]]
         regular = len({len(line.cells) for line in top}) == 1 and not top[0].numbers
         if merits[delimiter][1] and (regular and top[-1].numbers or any(t.known > 1 for t in top)):
             return delimiter
@@ -226,7 +226,7 @@ _MAYBE_NO_DATA = np.zeros((256, 256), bool)
 _MAYBE_NO_DATA[list(b"\n#`\xc2")] = True
 _MAYBE_NO_DATA[np.ix_(list(b' \t,;"'), list(b' \t,;"\n#\xc2t'))] = True
 _MAYBE_NO_DATA[list(b"tb"), ord("r")] = True
-_QUALITIES = re.compile(r"\S+\t\d+\t[-+]\t(\S*)\t(\d+)\t\S*\t\d+")  # a row of HISAT-3N
+_QUALITIES = re.compile(r"\S+\t\d+\t[-+]\t(\S*)\t(\d+)\t(\S*)\t(\d+)\b")  # a row of HISAT-3N
 _END = "\x01"
 _TABS_TO_SPACES = bytes.maketrans(b"\t", b" ")
 
@@ -245,27 +245,27 @@ class DelimitedFile:
         """`ragged` lets rows differ in length, and nothing from `stop_at` on is read."""
         self.path = path
         self._ragged = ragged
+        self._multiline: int | None = None
         self._notes: list[str] = []
         self._tracks: list[tuple[int, str]] = []
         source = _until(stream.blocks(path, self._notes), stop_at)
         seen, head = _head(path, source)
         self._blocks: Iterator[Lines] = chain(seen, source)
-        if (found := _QUALITIES.fullmatch(head[-1][1])) and str(len(found[1])) == found[2]:
+        if any(_has_qualities(line) for _, line in head[-2:]):
             # Among base qualities a quotation mark is a quality like any other.
             head = [(number, line.replace('"', "!")) for number, line in head]
             self._blocks = (Lines(first, text.replace(b'"', b"!")) for first, text in self._blocks)
-        self.layout: Dialect = sniff(head, keep_row_numbers)
-        self.names = self.layout.names
-        check_width(path, self.layout.width)
+        self.dialect = _sniff(head, keep_row_numbers)
+        self.names = self.dialect.names
+        _check_width(path, self.dialect.width)
         # A chromosome's name never starts with #, but another first cell may: #ff0000.
         self._hash_may_be_data = bool(self.names and role_of(self.names[0]) != "chrom")
 
     @property
     def remarks(self) -> list[str]:
-        return [*self._notes, *self.layout.remarks]
+        return [*self._notes, *self.dialect.remarks]
 
     def __iter__(self) -> Iterator[Rows]:
-        layout = self.layout
         held: Lines | None = None
         for block in self._blocks:
             if held:
@@ -280,35 +280,35 @@ class DelimitedFile:
                     if len(rest) > stream.LONGEST_LINE:
                         break
             if columns and len(lines):
-                yield self._rows(columns, lines, layout)
+                yield self._rows(columns, lines)
         if held:
             raise InputError(
                 f"{self.path}, line {held.first_line}: a quotation mark is never closed; "
                 "close or remove it"
             )
 
-    def _rows(self, columns: list[pa.Array], lines: np.ndarray, layout: Dialect) -> Rows:
+    def _rows(self, columns: list[pa.Array], lines: np.ndarray) -> Rows:
+        dialect = self.dialect
         rows = Rows(
             self.path,
-            columns[layout.kept.start : layout.kept.stop],
+            columns[dialect.kept.start : dialect.kept.stop],
             lines,
-            decimal=layout.decimal,
-            usual_mark="" if layout.delimiter == ";" else ".",
+            # An annotation's lists, such as 100,50, would pass for decimal commas.
+            decimal=None if self._ragged else dialect.decimal,
+            usual_mark="" if dialect.delimiter == ";" else ".",
             tracks=tuple(self._tracks),
+            multiline=self._multiline,
         )
-        for index in range(layout.row_numbers, layout.width):
-            if index not in layout.kept and not self._ragged:
-                empty = pc.equal(pc.utf8_trim_whitespace(columns[index]), "")
-                rows.require(
-                    empty.to_numpy(zero_copy_only=False),
-                    lambda _: "a value lies outside the table's columns; move or remove it",
-                )
+        for index in range(dialect.row_numbers, dialect.width):
+            if index not in dialect.kept and not self._ragged:
+                empty = np.asarray(pc.equal(pc.utf8_trim_whitespace(columns[index]), ""))
+                rows.require(empty, "a value lies outside the table's columns; move or remove it")
         return rows
 
     def _data_lines(self, block: Lines) -> tuple[bytes, np.ndarray]:
         """The block without titles, comments and blank rows, and the numbers of the lines left."""
         first, text = block
-        if (above := self.layout.first_line - first) > 0:
+        if (above := self.dialect.first_line - first) > 0:
             *skipped, text = text.split(b"\n", above)
             for number, line in enumerate(skipped, first):
                 self._note_track(number, line.decode())
@@ -326,22 +326,22 @@ class DelimitedFile:
         return b"".join([*parts, text[resume:]]), np.delete(lines, dropped)
 
     def _is_no_data(self, number: int, line: str) -> bool:
-        if is_blank(line) or self._note_track(number, line):
+        if _is_blank(line) or self._note_track(number, line):
             return True
-        if not is_comment(line):
+        if not _is_comment(line):
             return False
         if not self._hash_may_be_data:
             return True
-        cells = split(line, self.layout.delimiter)
-        return len(cells) != self.layout.width or not any(cells[1:])
+        cells = _split(line, self.dialect.delimiter)
+        return len(cells) != self.dialect.width or not any(cells[1:])
 
     def _note_track(self, number: int, line: str) -> bool:
-        if found := TRACK.match(line):
+        if found := _TRACK.match(line):
             self._tracks.append((number, line))
         return found is not None
 
     def _parse_regular(self, text: bytes, count: int) -> list[pa.Array] | None:
-        if self.layout.delimiter == SPACES:
+        if self.dialect.delimiter == _SPACES:
             text = text.translate(_TABS_TO_SPACES)
             gap = np.frombuffer(b"\n" + text, np.uint8) <= ord(" ")
             if (gap[1:] & gap[:-1]).any():
@@ -350,18 +350,18 @@ class DelimitedFile:
                 while b"  " in text:
                     text = text.replace(b"  ", b" ")
                 text = text.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
-        elif b'"' in text and self.layout.delimiter.encode() + b' "' in text:
+        elif b'"' in text and self.dialect.delimiter.encode() + b' "' in text:
             return None
         if text[text.rfind(b"\n", 0, -1) + 1 :].count(b'"') % 2:
             return None
-        names = [str(index) for index in range(self.layout.width)]
+        names = [str(index) for index in range(self.dialect.width)]
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(text),
                 arrow_csv.ReadOptions(
                     column_names=names, use_threads=False, block_size=len(text) + 1
                 ),
-                arrow_csv.ParseOptions(delimiter=self.layout.delimiter),
+                arrow_csv.ParseOptions(delimiter=self.dialect.delimiter),
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.string()), check_utf8=False
                 ),
@@ -377,10 +377,10 @@ class DelimitedFile:
         self, text: bytes, lines: np.ndarray
     ) -> tuple[list[pa.Array], np.ndarray, int | None]:
         """The columns, their lines, and the line of a quotation that the block leaves open."""
-        delimiter, width = self.layout.delimiter, self.layout.width
+        delimiter, width = self.dialect.delimiter, self.dialect.width
         texts = text.decode().split("\n")[:-1]
-        if delimiter == SPACES:
-            texts = list(map(spaced, texts))
+        if delimiter == _SPACES:
+            texts = list(map(_spaced, texts))
         source = (line + "\n" for line in (*texts, _END))
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         records, starts, start, open_line = [], [], 0, None
@@ -395,6 +395,8 @@ class DelimitedFile:
             if reader.line_num > len(texts):
                 open_line = int(lines[start])
                 break
+            if reader.line_num > start + 1:
+                self._multiline = self._multiline or int(lines[start])
             if len(cells) != width:
                 cells = self._fitted(cells, texts[start], lines[start])
             records.append(cells)
@@ -404,8 +406,8 @@ class DelimitedFile:
         return columns, lines[starts], open_line
 
     def _fitted(self, cells: list[str], text: str, line: int) -> list[str]:
-        width, needed = self.layout.width, self.layout.kept.stop
-        if self.layout.delimiter == "\t" and len(cells) < needed == len(text.split()):
+        width, needed = self.dialect.width, self.dialect.kept.stop
+        if self.dialect.delimiter == "\t" and len(cells) < needed == len(text.split()):
             cells = text.split()
         if self._ragged or (len(cells) >= needed and not "".join(cells[width:]).strip()):
             return (cells + [""] * width)[:width]
@@ -415,7 +417,12 @@ class DelimitedFile:
         )
 
 
-def check_width(path: str, width: int) -> None:
+def _has_qualities(line: str) -> bool:
+    found = _QUALITIES.match(line)
+    return bool(found and all(str(len(found[i])) == found[i + 1] for i in (1, 3)))
+
+
+def _check_width(path: str, width: int) -> None:
     if width > MOST_COLUMNS:
         raise InputError(
             f"{path} has {width:,} columns, above the limit of {MOST_COLUMNS:,}; "
@@ -444,11 +451,11 @@ def _head(path: str, source: Iterator[Lines]) -> tuple[list[Lines], list[tuple[i
                 if plain:
                     return seen, head
                 raise InputError(f"{path} has no data in its first {number - 1:,} lines")
-            if is_blank(line):
+            if _is_blank(line):
                 continue
-            if not is_comment(line):
+            if not _is_comment(line):
                 plain, size = plain + 1, size + len(line)
-            elif head and is_comment(head[-1][1]):
+            elif head and _is_comment(head[-1][1]):
                 head.pop()
             head.append((number, line))
             if plain == _HEAD_LINES or (size > _HEAD_BYTES and plain > 2):
@@ -473,7 +480,7 @@ class ParquetFile:
             self._file = parquet.ParquetFile(pa.OSFile(path))
             names = self._file.schema_arrow.names
         self._kept = [i for i, name in enumerate(names) if not name.startswith("__index_level_")]
-        check_width(path, len(self._kept))
+        _check_width(path, len(self._kept))
         self.names = tuple(names[index].strip() for index in self._kept)
 
     def __iter__(self) -> Iterator[Rows]:

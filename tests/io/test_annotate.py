@@ -380,3 +380,10 @@ def test_two_spellings_of_a_chromosome_warn(option, ours, expected, write):
         sites = bm.annotate(sites, **{option: path})
     assert "several ways (" in str(caught[0].message) and "Chr1" in str(caught[0].message)
     assert sites.iloc[:, -1].tolist() == [*expected, *expected, 0, 0]
+
+
+@pytest.mark.parametrize(("start", "end"), [("2,000", "2,600"), ("2.0E+03", "2.6E+03")])
+def test_lists_of_blocks_are_no_decimal_commas(start, end, write):
+    path = write(BED12.replace("\t2000\t2600", f"\t{start}\t{end}"))
+    sites = bm.annotate(EVERY_BASE, annotation=path)
+    assert {name: stretches(sites, name) for name in GENE_MODEL} == GENE_MODEL

@@ -199,3 +199,15 @@ def test_a_c_before_the_cytosine_does_not_give_its_context(write):
 def test_fractions_do_not_pass_for_percentages_at_depth(header, write):
     with pytest.raises(bm.InputError, match="add up to 1"):
         bm.read_sites(write(tabbed(*header, "chrM.50 chrM 50 F 800 0.75 0.25")))
+
+
+@pytest.mark.parametrize("tail", ["", "\t", "\t\t"])
+def test_quotation_marks_among_base_qualities_lose_no_row(tail, write):
+    text = CALLERS["hisat-3n"][1].replace("\n", f"{tail}\n")
+    assert bm.read_sites(write(text))[list(SITES)].to_dict("list") == SITES
+
+
+def test_quotation_marks_cannot_swallow_a_callers_rows(write):
+    lines = ["c 1 + CGA 1 2 1 a b", 'c 2 + CGA 1 2 1 a "b', 'c 3 + CGA 1 2 1 a b"']
+    with pytest.raises(bm.InputError, match="line 2: a quotation mark is not closed on its line"):
+        bm.read_sites(write(tabbed(*lines)))
