@@ -18,6 +18,11 @@ from bayesmeth._genome.crew import Crew, Job, Parcel, Shared
 _SECONDS_TO_CONNECT = 4
 _SECONDS_BEFORE_WARNING = 5.0
 _ATTEMPTS = 5
+_NO_WORKERS = "the Dask scheduler has no workers; waiting for one to join"
+_PAUSED = (
+    "waiting for a Dask worker that has paused, as one does when its memory is nearly full; "
+    "if it stays so, give each worker more memory"
+)
 
 
 class _Sealed:
@@ -43,6 +48,7 @@ class Cluster(Crew):
         self._held: dict[Parcel, Any] = {}
         self._shared: WeakKeyDictionary[Parcel, Any] = WeakKeyDictionary()
         self._checked: set[str] = set()
+        self._warned: set[str] = set()
         self._sent = 0
         self.threads = len(self._slots())
 
@@ -55,18 +61,30 @@ class Cluster(Crew):
         self._shared.clear()
 
     def _slots(self) -> list[str]:
-        """Each worker's address, once for each of its threads. Waits until there is one."""
-        began, said = time.monotonic(), False
+        """Each running worker's address, once for each of its threads. Waits until there is one."""
+        began = time.monotonic()
         with self._connected():
-            while not (workers := self._client.nthreads()):
-                if not said and time.monotonic() - began > _SECONDS_BEFORE_WARNING:
-                    said = True
-                    warn("the Dask scheduler has no workers; waiting for one to join")
+            while not (workers := self._running()):
+                if time.monotonic() - began > _SECONDS_BEFORE_WARNING:
+                    self._warn_once(_PAUSED if self._paused() else _NO_WORKERS)
                 time.sleep(0.2)
         if new := sorted(workers.keys() - self._checked):
             self._check_versions(new)
         most = max(workers.values())
         return [name for turn in range(most) for name in sorted(workers) if workers[name] > turn]
+
+    def _running(self) -> dict[str, int]:
+        """Threads by worker. `Client.nthreads` lists paused workers too, which take no data."""
+        return self._client.sync(self._client.scheduler.ncores_running)
+
+    def _paused(self) -> set[str]:
+        with self._connected():
+            return self._client.nthreads().keys() - self._running().keys()
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
 
     def _check_versions(self, workers: list[str]) -> None:
         with suppress(OSError):  # a worker that has just left
@@ -105,7 +123,8 @@ class Cluster(Crew):
             content = parcel.read()
             arrays = content.values() if isinstance(content, dict) else ()
             sealed = _Sealed(content, sum(each.nbytes for each in arrays))
-            for _ in range(_ATTEMPTS):
+            failures = 0
+            while failures < _ATTEMPTS:
                 slots = self._slots()
                 self.threads, self._sent = len(slots), self._sent + 1
                 workers = sorted({*slots}) if shared else [slots[self._sent % len(slots)]]
@@ -114,6 +133,7 @@ class Cluster(Crew):
                         [sealed], workers, broadcast=shared, hash=False, timeout=1
                     )
                     return held[parcel]
+                failures += self._paused().isdisjoint(workers)
                 time.sleep(0.5)
             raise FitError("cannot send data to the Dask workers; check their logs and the network")
 
@@ -123,6 +143,14 @@ class Cluster(Crew):
             return self._client.submit(_work, data, sealed, pure=False)
         return None
 
+    def _wait(self, future: Any) -> None:
+        while not future.done():
+            try:
+                future.exception(timeout=_SECONDS_BEFORE_WARNING)
+            except TimeoutError:
+                if self._paused():
+                    self._warn_once(_PAUSED)
+
     def _finish(self, job: Job, future: Any) -> Any:
         from distributed import KilledWorker
 
@@ -130,6 +158,7 @@ class Cluster(Crew):
             # A task is cancelled if its data were lost with a worker.
             with self._connected(), suppress(CancelledError, asyncio.CancelledError, KilledWorker):
                 if future is not None:
+                    self._wait(future)
                     return future.result().content
             time.sleep(0.2 * attempt)
             future = self._start(job)

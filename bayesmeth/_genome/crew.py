@@ -51,7 +51,8 @@ class Crew:
                 yield self._finish(*queue.popleft())
         finally:
             for _, future in queue:
-                future.cancel()
+                if future is not None:
+                    future.cancel()
 
     def one(self, job: Job) -> Any:
         return self._finish(job, self._start(job))

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import time
 from collections import Counter
 
 import numpy as np
@@ -67,6 +68,47 @@ def test_structures_are_spread_too_and_keep_a_checkpoint(client, sites, model_of
     assert_equal(found, bm.select(model, few, seed=1))
     spread = executed(client) - before
     assert len(spread) == 2 and min(spread.values()) > 5 and (tmp_path / "scores").exists()
+
+
+@pytest.fixture
+def pause(client):
+    """Sets workers as Dask does at 80% of their memory, and until the scheduler has heard."""
+
+    def set_threshold(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    def switch(workers):
+        client.run(set_threshold, 0.8)
+        if workers:
+            client.run(set_threshold, 1e-9, workers=workers)
+        running = client.nthreads().keys() - set(workers)
+        while client.sync(client.scheduler.ncores_running).keys() != running:
+            time.sleep(0.02)
+
+    yield switch
+    switch([])
+
+
+def test_data_go_to_the_worker_that_has_not_paused(client, pause):
+    paused, running = sorted(client.nthreads())
+    pause([paused])
+    before = executed(client)
+    with cluster.open_crew(client, 1) as crew:
+        assert list(crew.run(Job(abs, Shared(-n), ()) for n in range(3))) == [0, 1, 2]
+    assert executed(client) - before == {running: 3}
+
+
+@pytest.mark.parametrize("holds_the_data", [False, True])
+def test_paused_workers_are_waited_for(client, pause, monkeypatch, holds_the_data):
+    said, job = [], Job(abs, Shared(-3), ())
+    monkeypatch.setattr(cluster, "_SECONDS_BEFORE_WARNING", 0.2)
+    monkeypatch.setattr(cluster, "warn", lambda message: (said.append(message), pause([])))
+    with cluster.open_crew(client, 1) as crew:
+        if holds_the_data:
+            crew.one(job)
+        pause(list(client.nthreads()))
+        assert crew.one(job) == 3
+    assert len(said) == 1 and "paused" in said[0] and "memory" in said[0]
 
 
 def test_an_error_on_a_worker_is_raised_here(client):
