@@ -1,23 +1,27 @@
 """Stan through cmdstanpy and an installed CmdStan."""
 
+import errno
 import hashlib
 import logging
 import os
 import re
 import shutil
 import subprocess
+import sys
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory, gettempdir
+from tempfile import gettempdir
 
 import cmdstanpy
 import numpy as np
 import platformdirs
 
-from bayesmeth._errors import FitError
-from bayesmeth._files import replacing
+from bayesmeth._errors import FitError, InputError, cause_of, is_full
+from bayesmeth._files import Scratch, replacing
+from bayesmeth._mcmc import cmdstan_process
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
 from bayesmeth._mcmc.stan_data import program_path
 
@@ -26,30 +30,86 @@ _NUMBERS_AT_ONCE = 2**20
 _MOST_REJECTED = 20
 _FIT_FOR_MAKE = re.compile(r"[\w./\\:-]+")  # Make takes no space, quote or bracket in a path.
 _LONGEST_REASON = 300
+_CAUSE = re.compile(r"error: |Exception: |\*\*\*|not found|undefined reference|cannot find")
+_FOLDERS = re.compile(r"(?<!\S)/\S*/")
+_TOOLCHAIN = ("PATH", "MAKE", "CXX", "CXXFLAGS", "LDFLAGS", "CONDA_PREFIX")
+_SPARE_BYTES = 2**20
 
 
-def compiled_program() -> cmdstanpy.CmdStanModel:
-    """The program, compiled once for each CmdStan and kept in the user's cache folder."""
-    source = program_path()
+def find_cmdstan() -> Path | None:
+    """The CmdStan that cmdstanpy finds, if it holds the sources to compile against."""
+    chosen = os.environ.get("CMDSTAN")
+    try:
+        home = Path(cmdstanpy.cmdstan_path())
+    except ValueError:
+        return None
+    finally:  # cmdstanpy notes what it has found in the environment.
+        if chosen is None:
+            os.environ.pop("CMDSTAN", None)
+        else:
+            os.environ["CMDSTAN"] = chosen
+    is_whole = (home / "src").is_dir() and shutil.which("stanc", path=home / "bin")
+    return home if is_whole and (home / "makefile").is_file() else None
+
+
+def compiled_program(*, retry: bool = True) -> Path:
+    """The executable, compiled once for each CmdStan and kept in the user's cache folder.
+
+    Without `retry`, a toolchain that has failed is not given another minute to fail again.
+    """
+    source, home = program_path(), find_cmdstan()
+    if home is None:
+        raise InputError(
+            "no CmdStan was found; run install_cmdstan, or set CMDSTAN to its folder, "
+            "or use the engine 'stanli'"
+        )
     with _reporting("compile the program"):
-        home = f"{cmdstanpy.cmdstan_path()} {cmdstanpy.cmdstan_version()}"
-        key = hashlib.sha256(source.read_bytes() + home.encode()).hexdigest()[:16]
-        cached = _cache_folder() / f"stan-{key}" / "bayesmeth.exe"
-        if not _starts(cached):
-            _compile(source, cached)
-        return cmdstanpy.CmdStanModel(exe_file=str(cached))
+        # The makefile states the version.
+        key = _digest(source.read_bytes(), os.fsencode(home), (home / "makefile").read_bytes())
+        executable = _cache_folder() / f"stan-{key}" / "bayesmeth.exe"
+        if _starts(executable):
+            return executable
+        toolchain = _digest(*(os.fsencode(os.environ.get(name, "")) for name in _TOOLCHAIN))
+        log = executable.with_name(f"failure-{toolchain}.log")
+        if retry or not log.exists():
+            try:
+                _compile(source, executable)
+            except RuntimeError as error:
+                with replacing(log) as scratch:
+                    scratch.write_text(str(error), encoding="utf-8")
+            else:
+                log.unlink(missing_ok=True)
+                return executable
+        reason = _reason(log.read_text(encoding="utf-8"))
+    raise FitError(
+        f"CmdStan could not compile the program ({reason}); the whole log is {log}; "
+        f"{_remedy(home)} and try again with the engine 'cmdstan', or use the engine 'stanli'"
+    )
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+
+
+def _remedy(home: Path) -> str:
+    """conda's CmdStan links only with the compiler of its own environment."""
+    prefix = home.resolve().parent.parent
+    active = os.environ.get("CONDA_PREFIX")
+    if (prefix / "conda-meta").is_dir() and not (active and Path(active).resolve() == prefix):
+        return f"activate the conda environment {prefix}"
+    return "mend CmdStan's C++ toolchain"
 
 
 def _cache_folder() -> Path:
     folder = platformdirs.user_cache_path("bayesmeth")
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else Path(_folder_until_exit().name)
+    return folder if os.access(folder, os.W_OK) else _folder_until_exit().path
 
 
 @cache
-def _folder_until_exit() -> TemporaryDirectory:
-    return TemporaryDirectory(prefix="bayesmeth-")
+def _folder_until_exit() -> Scratch:
+    return Scratch()
 
 
 def _starts(executable: Path) -> bool:
@@ -62,12 +122,17 @@ def _starts(executable: Path) -> bool:
 
 def _compile(source: Path, executable: Path) -> None:
     """Built apart and then moved, so that two processes never share a half-made file."""
+    with suppress(OSError):
+        print("bayesmeth: compiling the Stan program, a minute or two (once)", file=sys.stderr)
     executable.parent.mkdir(exist_ok=True)
-    places = (gettempdir(), str(executable.parent))
-    with TemporaryDirectory(dir=next(filter(_FIT_FOR_MAKE.fullmatch, places), None)) as folder:
-        built = cmdstanpy.CmdStanModel(stan_file=shutil.copy(source, folder))
+    in_cache = not _FIT_FOR_MAKE.fullmatch(gettempdir()) and _FIT_FOR_MAKE.fullmatch(
+        str(executable.parent)
+    )
+    with _room(executable.parent if in_cache else None) as folder:
+        copy = str(shutil.copy(source, folder))
+        built = cmdstan_process.run_apart(folder, cmdstan_process.compile_program, copy)
         with replacing(executable) as scratch:
-            shutil.copy(str(built.exe_file), scratch)
+            shutil.copy(built, scratch)
 
 
 class CmdStanSampler:
@@ -75,10 +140,8 @@ class CmdStanSampler:
 
     engine = "cmdstan"
 
-    def __init__(
-        self, program: cmdstanpy.CmdStanModel, data: str, shapes: Mapping[str, tuple[int, ...]]
-    ) -> None:
-        self._program, self._data, self._shapes = program, data, shapes
+    def __init__(self, executable: Path, data: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self._executable, self._data, self._shapes = str(executable), data, shapes
         self._columns = [
             f"{name}.{index[0] + 1}" if index else name
             for name, shape in shapes.items()
@@ -89,21 +152,24 @@ class CmdStanSampler:
         self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int
     ) -> Chains:
         with self._workspace("sample") as (folder, data):
-            fit = self._program.sample(
-                data=data,
-                chains=len(starts),
-                inits=[self._by_name(start) for start in starts],
-                iter_warmup=warmup,
-                iter_sampling=draws,
-                seed=seed,
-                parallel_chains=min(threads, len(starts)),
-                adapt_delta=TARGET_ACCEPTANCE,
-                max_treedepth=MAX_TREE_DEPTH,
-                sig_figs=_DIGITS,
-                output_dir=str(folder),
-                show_progress=False,
+            settings = {
+                "data": data,
+                "chains": len(starts),
+                "inits": [self._by_name(start) for start in starts],
+                "iter_warmup": warmup,
+                "iter_sampling": draws,
+                "seed": seed,
+                "parallel_chains": min(threads, len(starts)),
+                "adapt_delta": TARGET_ACCEPTANCE,
+                "max_treedepth": MAX_TREE_DEPTH,
+                "sig_figs": _DIGITS,
+                "output_dir": str(folder),
+                "show_progress": False,
+            }
+            table, names = cmdstan_process.run_apart(
+                folder, cmdstan_process.sample, self._executable, settings
             )
-            table, names = fit.draws().swapaxes(0, 1), list(fit.column_names)
+        table = table.swapaxes(0, 1)
         first = sum(name.endswith("__") for name in names)
         statistics = {
             name: table[..., names.index(stan)].copy() for name, stan in STATISTICS.items()
@@ -116,12 +182,13 @@ class CmdStanSampler:
         waiting = [points[start : start + rows] for start in range(0, len(points), rows)]
         values, rejected = [], 0
         with self._workspace("evaluate the density") as (folder, data):
+            program = cmdstanpy.CmdStanModel(exe_file=self._executable)
             file, header = folder / "points.csv", ",".join(self._columns)
             while waiting:
                 batch = waiting.pop(0)
                 np.savetxt(file, batch, "%.17g", ",", header=header, comments="")
                 try:
-                    table = self._program.log_prob(str(file), data, jacobian=True, sig_figs=_DIGITS)
+                    table = program.log_prob(str(file), data, jacobian=True, sig_figs=_DIGITS)
                     values.extend(table["lp__"])
                 except RuntimeError:
                     # One point at which a value overflows fails its whole file, so halve that.
@@ -145,29 +212,57 @@ class CmdStanSampler:
 
     @contextmanager
     def _workspace(self, action: str) -> Iterator[tuple[Path, str]]:
-        with _reporting(action), TemporaryDirectory() as folder:
-            data = Path(folder) / "data.json"
+        with _reporting(action), _room() as folder:
+            data = folder / "data.json"
             data.write_text(self._data, encoding="utf-8")
-            yield Path(folder), str(data)
+            yield folder, str(data)
+
+
+@contextmanager
+def _room(parent: Path | None = None) -> Iterator[Path]:
+    """A scratch folder. CmdStan does not say when a write fails, so a failure prompts a trial."""
+    try:
+        with Scratch(parent) as folder:
+            try:
+                yield folder
+            except (RuntimeError, ValueError) as error:
+                for number in (errno.ENOSPC, errno.EDQUOT):  # A compiler says so, and tidies up.
+                    if os.strerror(number) in str(error):
+                        raise OSError(number, os.strerror(number)) from None
+                (folder / "trial").write_bytes(bytes(_SPARE_BYTES))
+                raise
+    except OSError as error:
+        if not is_full(error):
+            raise
+        raise InputError(
+            f"cannot write CmdStan's files in {parent or gettempdir()}: {cause_of(error)}; "
+            "make room there, or set TMPDIR to another folder"
+        ) from None
 
 
 @contextmanager
 def _reporting(action: str) -> Iterator[None]:
-    """Keep cmdstanpy's log quiet, and turn its failures into one line."""
-    logger = logging.getLogger("cmdstanpy")
-    was_disabled, logger.disabled = logger.disabled, True
+    """Keep cmdstanpy's log of this thread quiet, and turn its failures into one line."""
+    logger, thread = logging.getLogger("cmdstanpy"), threading.get_ident()
+
+    def is_anothers(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(is_anothers)
     try:
         yield
+    except (InputError, FitError):
+        raise
     except (OSError, RuntimeError, ValueError) as error:
         raise FitError(
-            f"CmdStan could not {action} ({_reason(error)}); use the engine 'stanli'"
+            f"CmdStan could not {action} ({_reason(str(error))}); use the engine 'stanli'"
         ) from error
     finally:
-        logger.disabled = was_disabled
+        logger.removeFilter(is_anothers)
 
 
-def _reason(error: Exception) -> str:
-    """The cause is buried in a log of compiler commands, or of CmdStan's settings."""
-    lines = str(error).splitlines()
-    causes = [line for line in lines if re.search(r"error: |Exception: |\*\*\*|not found", line)]
+def _reason(log: str) -> str:
+    """The cause is buried among compiler commands, or CmdStan's settings. A path is cut short."""
+    lines = log.splitlines()
+    causes = dict.fromkeys(_FOLDERS.sub("", line) for line in lines if _CAUSE.search(line))
     return " ".join(" ".join(causes or lines).split())[:_LONGEST_REASON]

@@ -1,8 +1,5 @@
 """Choosing a sampler. Each library is imported only when it is asked for."""
 
-import shutil
-from pathlib import Path
-
 from bayesmeth._errors import FitError, InputError, suggest, warn
 from bayesmeth._mcmc.guide import Guide
 from bayesmeth._mcmc.layout import BLOCKS, Layout
@@ -13,17 +10,6 @@ STAN_ENGINES = ("auto", "cmdstan", "stanli")
 LIBRARIES = {"pymc": ("pymc", "pytensor"), "stanli": ("stanli",), "cmdstan": ("cmdstanpy",)}
 
 
-def has_cmdstan() -> bool:
-    """Whether cmdstanpy finds a CmdStan that holds the sources to compile against."""
-    import cmdstanpy
-
-    try:
-        home = Path(cmdstanpy.cmdstan_path())
-    except ValueError:
-        return False
-    return (home / "src").is_dir() and shutil.which("stanc", path=home / "bin") is not None
-
-
 def choose_engine(method: str, engine: str) -> str:
     """Which of "pymc", "cmdstan" and "stanli" will run. A CmdStan that fails is not chosen."""
     if engine not in STAN_ENGINES:
@@ -32,17 +18,12 @@ def choose_engine(method: str, engine: str) -> str:
         return "pymc"
     if engine == "stanli":
         return engine
-    if not has_cmdstan():
-        if engine == "auto":
-            return "stanli"
-        raise InputError(
-            "no CmdStan was found; run install_cmdstan, or set CMDSTAN to its folder, "
-            "or use the engine 'stanli'"
-        )
-    from bayesmeth._mcmc.cmdstan_sampler import compiled_program
+    from bayesmeth._mcmc.cmdstan_sampler import compiled_program, find_cmdstan
 
+    if engine == "auto" and find_cmdstan() is None:
+        return "stanli"
     try:
-        compiled_program()
+        compiled_program(retry=engine != "auto")
     except FitError as error:
         if engine != "auto":
             raise

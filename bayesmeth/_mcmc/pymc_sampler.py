@@ -1,6 +1,8 @@
 """PyMC's own NUTS on the guided model."""
 
+import errno
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,8 +12,9 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.exceptions import SamplingError
+from pytensor import config
 
-from bayesmeth._errors import FitError
+from bayesmeth._errors import FitError, cannot
 from bayesmeth._mcmc.guide import Guide
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.pymc_model import guided_model
@@ -93,5 +96,10 @@ def _quiet() -> Iterator[None]:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             yield
+    except Exception as error:  # PyTensor passes on its compiler's words in errors of many types.
+        if os.strerror(errno.ENOSPC) not in str(error):
+            raise
+        full = OSError(errno.ENOSPC, "")
+        raise cannot("compile in", f"{config.base_compiledir} or TMPDIR", full) from None
     finally:
         logger.setLevel(level)

@@ -1,11 +1,27 @@
+import os
+from pathlib import Path
+
 import pytest
 
-from bayesmeth._mcmc.engines import has_cmdstan
+from bayesmeth._mcmc.cmdstan_sampler import find_cmdstan
+
+FROM_CONDA = Path(os.environ.get("CMDSTAN_ENV", Path(__file__).parents[2] / ".cmdstan"))
+
+
+@pytest.fixture
+def cmdstan(monkeypatch):
+    """The folder of a real CmdStan: that of `make cmdstan`, or else the user's own."""
+    if (FROM_CONDA / ".installed").exists():
+        monkeypatch.setenv("CMDSTAN", str(FROM_CONDA / "bin" / "cmdstan"))
+    if (home := find_cmdstan()) is None:
+        leave = pytest.fail if os.environ.get("BAYESMETH_NO_SKIPS") else pytest.skip
+        leave("needs a real CmdStan: run `make cmdstan` with micromamba or conda on the path")
+    return home
 
 
 def _if_installed(request):
-    if request.param == "cmdstan" and not has_cmdstan():
-        pytest.skip("needs a real CmdStan")
+    if request.param == "cmdstan":
+        request.getfixturevalue("cmdstan")
     return request.param
 
 

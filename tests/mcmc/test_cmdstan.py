@@ -1,83 +1,93 @@
-"""The cmdstanpy adapter without an installed CmdStan.
+"""The cmdstanpy adapter: compiling, reading what CmdStan writes, failing and being stopped.
 
-The prophet wheel holds CmdStan's `stanc` and one program that CmdStan compiled. So every call of
-the adapter reaches a real executable here, though not our own program's.
+`test_density.py` and `test_sampling.py` check its answers.
 """
 
-import json
+import contextlib
+import errno
+import logging
+import os
+import resource
+import signal
 import subprocess
+import sys
 import tempfile
-from importlib import metadata
+import time
 from pathlib import Path
 
-import cmdstanpy
 import numpy as np
+import psutil
 import pytest
 import stanli
-from scipy import stats
 
 import bayesmeth as bm
 from bayesmeth._mcmc import cmdstan_sampler
-from bayesmeth._mcmc.cmdstan_sampler import CmdStanSampler, compiled_program
-from bayesmeth._mcmc.engines import choose_engine
+from bayesmeth._mcmc.cmdstan_sampler import compiled_program
+from bayesmeth._mcmc.engines import choose_engine, make_sampler
+from bayesmeth._mcmc.guide import build_guide, rough_observations
+from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.stan_data import program_path
 from tests.mcmc import reference
 
-PROPHET = Path(metadata.distribution("prophet").locate_file("prophet/stan_model"))
-STANC = next(PROPHET.glob("cmdstan-*/bin/stanc"))
-Y, X = np.array([0.3, -0.1, 0.8, 0.4]), np.array([1.0, -1.0, 2.0, 0.5])
-SHAPES = {"k": (), "m": (), "delta": (1,), "sigma_obs": (), "beta": (1,)}
-STARTS = np.array([[0, 0, 0, 0.5, 0], [1, 1, 1, 1, 1.0]])
-# With a flat trend, that program is the regression y ~ N(m + beta x, sigma_obs).
-DATA = json.dumps(
-    {"T": 4, "K": 1, "S": 1, "t": [0, 1, 2, 3], "cap": [0] * 4, "t_change": [1], "tau": 1}
-    | {"y": Y.tolist(), "X": X[:, None].tolist(), "sigmas": [2], "s_a": [1], "s_m": [0]}
-    | {"trend_indicator": 2}
-)
-
-
-def regression_density(points):
-    k, m, delta, sigma, beta = points.T
-    prior = stats.norm.logpdf([k / 5, m / 5, sigma / 0.5, beta / 2]).sum(axis=0) - abs(delta)
-    likelihood = stats.norm.logpdf(Y[:, None], m + beta * X[:, None], sigma).sum(axis=0)
-    return prior + likelihood + np.log(sigma)
+VERSION = "CMDSTAN_VERSION := 2.39.0\n"
+UNLINKED = "/usr/bin/ld: main.o: undefined reference to \\`tbb::detail::r1::observe"
 
 
 @pytest.fixture
-def home(tmp_path, monkeypatch):
-    """A CmdStan folder whose `make` runs stanc, and then delivers the ready-made executable."""
-    home = tmp_path / "cmdstan"
-    (home / "src").mkdir(parents=True)
-    (home / "bin").symlink_to(STANC.parent)
-    (home / "makefile").write_text(
-        "CMDSTAN_VERSION := 2.37.0\n"
-        "%: %.stan\n"
-        "\tbin/stanc --o=$@.hpp $< && echo $< >> built\n"
-        f"""\tprintf '#!/bin/sh\\nexec "{PROPHET}/prophet_model.bin" "$$@"\\n' > $@\n"""
-        "\tchmod +x $@\n"
-    )
-    monkeypatch.setenv("CMDSTAN", str(home))
-    monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", tmp_path.joinpath)
-    return home
+def empty_home(tmp_path, monkeypatch):
+    """What looks like a CmdStan, with an empty cache. `rule` says what its `make` does."""
+
+    def make(rule):
+        home = tmp_path / "env" / "bin" / "cmdstan"
+        (home / "src").mkdir(parents=True, exist_ok=True)
+        (home / "bin").mkdir(exist_ok=True)
+        (home / "bin" / "stanc").touch(0o755)
+        (home / "makefile").write_text(f"{VERSION}%: %.stan\n\t@echo $< >> built\n\t@{rule}\n")
+        monkeypatch.setenv("CMDSTAN", str(home))
+        monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", tmp_path.joinpath)
+        return home
+
+    return make
 
 
-def test_stanc_takes_the_program_without_a_warning(tmp_path):
-    command = [STANC, program_path(), f"--o={tmp_path / 'program.hpp'}"]
+@pytest.fixture
+def home(cmdstan, empty_home):
+    """Its `make` delivers, without the minute's wait, what the real CmdStan has compiled."""
+    real = compiled_program()
+    return empty_home(f"""printf '#!/bin/sh\\nexec "{real}" "$$@"\\n' > $@ && chmod +x $@""")
+
+
+def times_built(home):
+    return len((home / "built").read_text().splitlines())
+
+
+def sampler_and_starts(engine="cmdstan"):
+    process = {"kind": "rw1", "precision": reference.PC}
+    layout = Layout(reference.design_for("binomial", process, None))
+    guide = build_guide(layout, np.zeros(len(layout.free)), rough_observations(layout))
+    starts = np.random.default_rng(0).uniform(-1, 1, (2, layout.dimension))
+    return make_sampler(engine, layout, guide), starts
+
+
+def test_stanc_takes_the_program_without_a_warning(cmdstan, tmp_path):
+    command = [cmdstan / "bin" / "stanc", program_path(), f"--o={tmp_path / 'program.hpp'}"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-def test_the_program_is_compiled_once_and_outside_the_package(home):
+def test_the_program_is_compiled_once_and_outside_the_package(home, capfd):
+    capfd.readouterr()
     assert choose_engine("stan", "auto") == "cmdstan"
-    assert isinstance(compiled_program(), cmdstanpy.CmdStanModel)
-    assert len((home / "built").read_text().splitlines()) == 1
+    assert compiled_program().is_file()
+    assert times_built(home) == 1
+    assert capfd.readouterr().err.count("compiling the Stan program") == 1
     assert list(program_path().parent.iterdir()) == [program_path()]
 
 
 def test_an_executable_that_no_longer_starts_is_compiled_again(home):
-    Path(compiled_program().exe_file).write_text("#!/bin/sh\nexit 127\n")
-    assert compiled_program().exe_info()["stan_version_major"] == "2"
-    assert len((home / "built").read_text().splitlines()) == 2
+    compiled_program().write_text("#!/bin/sh\nexit 127\n")
+    assert b"stan_version_major = 2" in subprocess.check_output([compiled_program(), "info"])
+    assert times_built(home) == 2
 
 
 @pytest.mark.parametrize("awkward", ["cache", "temporary"])
@@ -88,8 +98,8 @@ def test_a_folder_that_make_cannot_take_is_not_built_in(home, tmp_path, monkeypa
         monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", folder.joinpath)
     else:
         monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
-    chains = sampler.sample(STARTS, warmup=20, draws=5, seed=1, threads=1)
+    sampler, starts = sampler_and_starts()
+    chains = sampler.sample(starts, warmup=20, draws=5, seed=1, threads=1)
     found = sampler.log_density(chains.points[0])
     np.testing.assert_allclose(found, chains.statistics["lp"][0], atol=1e-10)
 
@@ -97,27 +107,40 @@ def test_a_folder_that_make_cannot_take_is_not_built_in(home, tmp_path, monkeypa
 def test_without_a_cache_folder_the_program_is_kept_for_the_process(home, monkeypatch):
     inside_a_file = (home / "makefile").joinpath
     monkeypatch.setattr(cmdstan_sampler.platformdirs, "user_cache_path", inside_a_file)
-    assert compiled_program().exe_file == compiled_program().exe_file
-    assert len((home / "built").read_text().splitlines()) == 1
+    assert compiled_program() == compiled_program()
+    assert times_built(home) == 1
 
 
-def test_a_rejected_point_has_no_density_and_spares_the_others(home, monkeypatch):
-    sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
-    points = np.random.default_rng(0).uniform(0.5, 1, (5, 5))
+def test_a_rejected_point_has_no_density_and_spares_the_others(cmdstan, monkeypatch):
+    sampler, starts = sampler_and_starts()
+    points = np.random.default_rng(0).uniform(0.5, 1, (5, starts.shape[1]))
     expected = sampler.log_density(points)
-    points[3, 3], expected[3] = -1, -np.inf  # a negative standard deviation
+    points[3, 0], expected[3] = 1e4, -np.inf  # a precision that overflows
     assert sampler.log_density(points).tolist() == expected.tolist()
     monkeypatch.setattr(cmdstan_sampler, "_MOST_REJECTED", 2)
     with pytest.raises(bm.FitError, match="could not evaluate"):
-        sampler.log_density(-abs(points))
+        sampler.log_density(points * 1e6)
 
 
-def test_a_cmdstan_that_cannot_compile_is_passed_over_unless_asked_for(home):
-    (home / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n")
-    with pytest.warns(bm.BayesmethWarning, match="through stanli instead"):
-        assert choose_engine("stan", "auto") == "stanli"
-    with pytest.raises(bm.FitError, match=r"could not compile the program \(make.* No rule"):
+def test_a_cmdstan_that_cannot_link_is_passed_over_unless_asked_for(empty_home, monkeypatch):
+    home = empty_home(f'echo "{UNLINKED}"; echo "and so on"; false')
+    for _ in range(2):
+        with pytest.warns(bm.BayesmethWarning, match="through stanli instead.*C.. toolchain"):
+            assert choose_engine("stan", "auto") == "stanli"
+    assert times_built(home) == 1
+
+    (home.parents[1] / "conda-meta").mkdir()
+    with pytest.raises(bm.FitError, match=r"compile the program \(ld: main.o: undefined") as failed:
         choose_engine("stan", "cmdstan")
+    assert times_built(home) == 2
+    assert f"activate the conda environment {home.parents[1]} " in str(failed.value)
+    log = Path(str(failed.value).partition("the whole log is ")[2].partition("; ")[0])
+    assert "tbb::detail::r1::observe\nand so on" in log.read_text()
+
+    monkeypatch.setenv("CONDA_PREFIX", str(home.parents[1]))
+    with pytest.warns(bm.BayesmethWarning, match="C.. toolchain"):
+        choose_engine("stan", "auto")
+    assert times_built(home) == 3
 
 
 def test_without_cmdstan(tmp_path, monkeypatch):
@@ -127,19 +150,107 @@ def test_without_cmdstan(tmp_path, monkeypatch):
         choose_engine("stan", "cmdstan")
 
 
-def test_draws_and_densities_come_back_in_order_and_in_full_precision(home, monkeypatch, capfd):
-    sampler = CmdStanSampler(compiled_program(), DATA, SHAPES)
-    chains = sampler.sample(STARTS, warmup=150, draws=50, seed=1, threads=2)
-    assert chains.points.shape == (2, 50, 5)
-    points = chains.points.reshape(-1, 5)
+def test_draws_and_densities_come_back_in_order_and_in_full_precision(cmdstan, monkeypatch, capfd):
+    sampler, starts = sampler_and_starts()
+    capfd.readouterr()
+    chains = sampler.sample(starts, warmup=150, draws=50, seed=1, threads=2)
+    assert chains.points.shape == (2, 50, starts.shape[1])
+    points = chains.points.reshape(100, -1)
 
-    monkeypatch.setattr(cmdstan_sampler, "_NUMBERS_AT_ONCE", 5 * 33)
+    monkeypatch.setattr(cmdstan_sampler, "_NUMBERS_AT_ONCE", starts.shape[1] * 33)
     found = sampler.log_density(points)
-    np.testing.assert_allclose(found, chains.statistics["lp"].ravel(), atol=1e-10)
-    assert np.ptp(found - regression_density(points)) < 1e-10  # its `~` drops constants
+    np.testing.assert_allclose(found, chains.statistics["lp"].ravel(), rtol=0, atol=1e-10)
+    interpreted = sampler_and_starts("stanli")[0].log_density(points)
+    np.testing.assert_allclose(found, interpreted, rtol=0, atol=1e-9)
     assert capfd.readouterr() == ("", "")
     with pytest.raises(bm.FitError, match="could not sample"):
-        sampler.sample(-STARTS, warmup=150, draws=50, seed=1, threads=1)
+        sampler.sample(abs(starts) * 1e6, warmup=150, draws=50, seed=1, threads=1)
+
+
+def test_the_environment_and_the_log_stay_as_they_were(cmdstan, tmp_path, monkeypatch):
+    sampler, starts = sampler_and_starts()
+    (tmp_path / ".cmdstan").mkdir()
+    (tmp_path / ".cmdstan" / "cmdstan-2.39.0").symlink_to(cmdstan)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.delenv("CMDSTAN", raising=False)
+    before = dict(os.environ)
+    assert cmdstan_sampler.find_cmdstan().resolve() == cmdstan.resolve()
+    sampler.log_density(sampler.sample(starts, warmup=20, draws=5, seed=1, threads=1).points[0])
+    assert dict(os.environ) == before
+    logger = logging.getLogger("cmdstanpy")
+    assert not logger.disabled and not logger.filters
+
+
+def test_a_disk_that_fills_under_the_chains_is_named(cmdstan):
+    sampler, starts = sampler_and_starts()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(bm.InputError, match=f"{os.strerror(errno.EFBIG)}.*TMPDIR"):
+            sampler.sample(starts, warmup=100, draws=500, seed=1, threads=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def works_at(process, word):
+    with contextlib.suppress(psutil.Error):
+        return word in process.cmdline()
+    return False
+
+
+@pytest.mark.parametrize(
+    ("stage", "number", "status"),
+    [
+        ("sampling", signal.SIGTERM, 143),
+        ("sampling", signal.SIGKILL, -signal.SIGKILL),
+        ("compiling", signal.SIGTERM, 143),
+    ],
+)
+def test_a_signal_ends_the_command_and_all_its_processes(request, tmp_path, stage, number, status):
+    """Left alone, either stage would go on for many minutes."""
+    (tmp_path / "temporary").mkdir()
+    environment = {"TMPDIR": str(tmp_path / "temporary")}
+    if stage == "compiling":
+        request.getfixturevalue("empty_home")("sleep 900; false")
+        environment["XDG_CACHE_HOME"] = str(tmp_path)
+        word = "900"
+    else:
+        request.getfixturevalue("cmdstan")
+        word = "method=sample"
+    (tmp_path / "toy.csv").write_text("y\n2\n")
+    line = "fit toy toy.csv --method stan --engine cmdstan --threads 2 --draws 60000000"
+    command = psutil.Popen(
+        [sys.executable, "-m", "bayesmeth", *line.split()],
+        cwd=tmp_path,
+        env=os.environ | environment,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    children = []
+    try:
+        while not any(works_at(each, word) for each in children):
+            assert command.poll() is None, command.stderr.read()
+            time.sleep(0.05)
+            children = command.children(recursive=True)
+        command.send_signal(number)
+        said = command.communicate(timeout=60)[1]
+        for _ in range(1200):
+            if not any(map(is_alive, children)):
+                break
+            time.sleep(0.05)
+        assert (command.returncode, list(filter(is_alive, children))) == (status, [])
+    finally:
+        for process in filter(is_alive, [command, *children]):
+            process.kill()
+    if number == signal.SIGTERM:
+        assert said.splitlines()[-1].startswith("interrupted")
+        assert not list((tmp_path / "temporary").iterdir())
 
 
 def test_the_exported_files_run_on_their_own_and_hold_no_text_of_the_users(tmp_path):

@@ -161,3 +161,12 @@ def test_the_papers_best_model(real_data, stan):
     design = design.keep(np.isin(design.terms, ["CHG", "CG", "CODE"]))
     found = sample_evidence(design, **settings(stan, 600, threads=2))
     assert abs(found.log_evidence + 695.17) < 4 * found.se < 0.7
+
+
+def test_a_full_disk_under_pytensors_compiler_is_named(monkeypatch):
+    def full(*_, **__):
+        raise RuntimeError("g++ -shared\nmod.cpp: error writing to mod.s: No space left on device")
+
+    monkeypatch.setattr("pymc.Model.logp_dlogp_function", full)
+    with pytest.raises(bm.InputError, match="^cannot compile in .*No space left on device; make"):
+        bm.evidence("toy", TOY, **settings("pymc", 400))
