@@ -6,15 +6,27 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Many tests start a process, and each would compile the package's bytecode again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs wheel clean
+# Where conda-forge's CmdStan goes, as an absolute path.
+export CMDSTAN_ENV ?= $(CURDIR)/.cmdstan
+
+.PHONY: demo test lint docs wheel cmdstan backends pymc5 pymc6 clean
 
 demo: .venv/.installed
 	$(BIN)/bayesmeth simulate --out demo/sites.csv --truth demo/truth.json --seed 1
 	$(BIN)/bayesmeth select paper demo/sites.csv --truth demo/truth.json --seed 1 --out demo
 
-test: lint docs
+test: lint docs cmdstan
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
-	$(MAKE) wheel
+	$(MAKE) backends wheel
+
+cmdstan: .venv/.installed-dev
+	tests/set_up.sh cmdstan "$$CMDSTAN_ENV"
+
+backends: .venv/.installed-dev
+	$(MAKE) -j2 pymc5 pymc6
+
+pymc5 pymc6: pymc%: .venv/.installed-dev
+	$(ONE_THREAD) tests/set_up.sh pymc $*
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -34,7 +46,7 @@ wheel: .venv/.installed-dev
 	PYTHONPATH="$(CURDIR)/dist/installed" tests/check_install.sh "$(CURDIR)/dist/installed/bin/bayesmeth"
 
 clean:
-	rm -rf .venv demo dist site
+	rm -rf .venv .cmdstan demo dist site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
