@@ -2,7 +2,7 @@
 
 import keyword
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,12 @@ import pandas as pd
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth.io import features, names, reference
-from bayesmeth.io.columns import STANDARD
+from bayesmeth.io.columns import DERIVED, LABELS, STANDARD
 from bayesmeth.io.genes import gene_covariates
 from bayesmeth.io.names import UNKNOWN
-from bayesmeth.io.positions import CLASSES, Positions, distance_class, distance_indicators
-from bayesmeth.io.read import FilePath, SiteFilter, as_path, describe, joined, locate, remarked
-
-_LABELS = ("strand", "context", "trinucleotide")
-_DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
+from bayesmeth.io.positions import Positions, distance_class, distance_indicators
+from bayesmeth.io.read import FilePath, as_path, describe, locate, remarked
+from bayesmeth.io.rows import LARGEST_WHOLE
 
 Annotations = FilePath | Sequence[FilePath] | Mapping[str, FilePath] | None
 
@@ -83,13 +81,13 @@ def annotate_part(
         distance = positions.distances()
     else:
         listed = len(sites)
-        sites, distance = _with_reference(sites, positions, as_path(fasta), uncovered)
+        sites, distance = reference.with_reference(sites, positions, as_path(fasta), uncovered)
         done.append(f"checked against {Path(fasta).name}")
         if (new := np.sum(sites.index >= listed)) and not whole:
             done.append(f"{new:,} uncovered cytosines added")
         if new or len(sites) < listed:
             positions = Positions(*_coordinates(sites))
-    sites = sites.assign(**{name: _with_unknown(sites, name) for name in _LABELS})
+    sites = sites.assign(**{name: _with_unknown(sites, name) for name in LABELS})
     derived = _derived(sites, distance)
     derived = {name: values for name, values in derived.items() if not _own(sites, name)}
     sites = sites.assign(**derived)
@@ -125,7 +123,7 @@ def _own(sites: pd.DataFrame, name: str) -> str | None:
 
 
 def _is_taken(name: str, added: Mapping[str, Any]) -> bool:
-    return name.casefold() in map(str.casefold, (*STANDARD, *_DERIVED, *added))
+    return name.casefold() in map(str.casefold, (*STANDARD, *DERIVED, *added))
 
 
 def can_annotate(sites: pd.DataFrame) -> bool:
@@ -147,10 +145,12 @@ def _coordinates(sites: pd.DataFrame, quiet: bool = False) -> tuple[pd.Categoric
             raise InputError(f"{describe(sites)} has no column {name!r}; add it to use annotations")
     chrom = names.relabel(pd.Categorical(sites[_own(sites, "chrom")]), str)
     pos = pd.to_numeric(sites[_own(sites, "pos")], errors="coerce").to_numpy(float, na_value=np.nan)
-    valid = (chrom.codes >= 0) & (abs(pos) < 2**53) & (pos == np.floor(pos))
+    valid = (chrom.codes >= 0) & (abs(pos) <= LARGEST_WHOLE) & (pos == np.floor(pos))
     if not valid.all():
         place = describe(sites) if quiet else locate(sites, int(valid.argmin()))
-        raise InputError(f"{place}: chrom is missing or pos is no whole number; correct the row")
+        raise InputError(
+            f"{place}: chrom is missing or pos is no whole number up to 1e15; correct the row"
+        )
     return chrom, pos.astype(np.int64)
 
 
@@ -173,79 +173,6 @@ def _named(annotation: Annotations) -> list[tuple[str | None, str]]:
     return pairs
 
 
-def _signs(sites: pd.DataFrame) -> np.ndarray:
-    if "strand" not in sites or sites["strand"].dtype.kind in "biuf":
-        return np.zeros(len(sites), np.int8)
-    strand = names.relabel(pd.Categorical(sites["strand"]), lambda s: names.strand_of(str(s)))
-    return np.asarray(strand == "+").astype(np.int8) - np.asarray(strand == "-")
-
-
-def _with_reference(
-    sites: pd.DataFrame, positions: Positions, fasta: str, uncovered: bool
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The sites with their labels filled in and the uncovered ones appended, and the distances."""
-    own = [name for name in sites if name not in (*STANDARD, *_DERIVED)]
-    copies = {name: copy for name in own if (copy := _copied(sites, name))}
-    own = [name for name in own if name not in copies]
-    if uncovered and (own or not {"methylated", "total"} <= set(sites)):
-        uncovered = False
-        warn(
-            "uncovered cytosines are not added, because they would have no value for "
-            f"{names.listing(own) or 'the counts'}"
-        )
-    found = reference.compare(sites, positions, _signs(sites), fasta, uncovered)
-    listed, kept = len(sites), found.kept
-    sites = sites if kept.all() else sites[kept]
-    sites = sites.assign(**{name: _filled(sites, name, found.listed[name]) for name in _LABELS})
-    new = found.uncovered
-    if new is None or new.empty:
-        return sites, found.listed["DIST"].to_numpy()
-    if regions_kept := sites.attrs.get("options", {}).get("region"):
-        new = SiteFilter(regions_kept).apply(new, fasta)
-    distance = np.concatenate([found.listed["DIST"], new["DIST"]])
-    sites = sites.assign(chrom=positions.chrom[kept], pos=positions.pos[kept])
-    new = new.assign(methylated=0, total=0)
-    columns = {name: joined([sites[name], new[name]]) for name in sites if name in STANDARD}
-    whole = pd.DataFrame(columns, copy=False)
-    whole.index = pd.Index(np.append(sites.index, listed + np.arange(len(new))))
-    return whole.assign(**{name: copy(whole) for name, copy in copies.items()}), distance
-
-
-def _copied(sites: pd.DataFrame, name: str) -> Callable[[pd.DataFrame], pd.Series] | None:
-    """How to compute a column such as `chr` or `numTs` that only restates the standard ones."""
-    role = names.role_of(name)
-    ways: list[Callable[[pd.DataFrame], pd.Series]] = []
-    numeric = set(sites.select_dtypes("number"))
-    if role in ("start", "end") and "pos" in numeric:
-        ways = [lambda t: t["pos"], lambda t: t["pos"] - 1, lambda t: t["pos"] + 1]
-    elif role == "unmethylated" and {"methylated", "total"} <= numeric:
-        ways = [lambda t: t["total"] - t["methylated"]]
-    elif role in STANDARD and role in sites:
-        ways = [lambda t: t[role]]
-    column = sites[name]
-    for way in ways:
-        kinds = {column.dtype.kind, way(sites).dtype.kind}
-        common = float if kinds <= set("iuf") else str
-        if column.astype(common).equals(way(sites).astype(common)):
-            return way
-    return None
-
-
-def _filled(sites: pd.DataFrame, name: str, fallback: pd.Series) -> pd.Categorical:
-    """The table's labels, and the reference's where it has none."""
-    if name not in sites:
-        return pd.Categorical(fallback)
-    own = names.relabel(
-        pd.Categorical(sites[name]),
-        lambda label: None if label in (UNKNOWN, *names.NO_STRAND) else str(label),
-    )
-    categories = own.categories.union(fallback.cat.categories)
-    own, other = own.set_categories(categories), fallback.cat.set_categories(categories)
-    return pd.Categorical.from_codes(
-        np.where(own.codes < 0, other.cat.codes, own.codes), categories
-    )
-
-
 def _with_unknown(sites: pd.DataFrame, name: str) -> Any:
     if name not in sites:
         return pd.Categorical.from_codes(np.zeros(len(sites), np.int8), [UNKNOWN])
@@ -261,7 +188,7 @@ def _derived(sites: pd.DataFrame, distance: np.ndarray) -> dict[str, Any]:
     context = names.relabel(pd.Categorical(sites["context"]), lambda c: names.context_of(str(c)))
     if len(context.categories):
         columns |= {name: np.asarray(context == name).astype(np.int8) for name in ("CG", "CHG")}
-    if (signs := _signs(sites)).any():
+    if (signs := names.strand_signs(sites)).any():
         columns["STRD"] = (signs > 0).astype(np.int8)
     # CG methylation is copied from strand to strand; in the other contexts the strands differ.
     group = np.select(

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from bayesmeth._errors import InputError, suggest, warn
 from bayesmeth.io import names
+from bayesmeth.io.positions import CLASSES
 from bayesmeth.io.rows import (
     LARGEST_WHOLE,
     MISSING_NUMBER,
@@ -174,14 +175,15 @@ def _from_the_cytosine(window: str) -> str:
 
 
 STANDARD = ("chrom", "pos", "methylated", "total", "strand", "context", "trinucleotide")
-_LABELLED = {
+DERIVED = ("CG", "CHG", "STRD", "DIST", *CLASSES, "distance_class", "strand_group")
+LABELS = {
     "strand": names.strand_of,
     "context": names.context_of,
     "trinucleotide": names.trinucleotide_of,
 }
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
-_COUNT_ROLES = ("methylated", "unmethylated", "total", "fraction", "percent")
-_ROLES = ("chrom", "pos", "start", "strand", "context", *_COUNT_ROLES)
+COUNT_ROLES = ("methylated", "unmethylated", "total", "fraction", "percent")
+_ROLES = ("chrom", "pos", "start", "strand", "context", *COUNT_ROLES)
 _RIVALS = ({"pos", "start"}, {"methylated", "fraction", "percent"}, {"total", "unmethylated"})
 # Names that mean counts only beside each other, and only if the numbers agree.
 _SHORT_NAMES = {
@@ -256,7 +258,7 @@ def _usual_roles(first: Rows, header: Sequence[str]) -> dict[str, int]:
             del roles[role]
     if "unmethylated" in named and "total" not in named:
         roles.pop("total", None)
-    if _has_counts(roles):
+    if has_counts(roles):
         return roles
     short = {}
     for role, pattern in _SHORT_NAMES.items():
@@ -264,7 +266,7 @@ def _usual_roles(first: Rows, header: Sequence[str]) -> dict[str, int]:
         if len(alike) == 1 and _could_be_counts(first, alike[0]):
             short[role] = alike[0]
     short |= roles
-    if not _has_counts(short):
+    if not has_counts(short):
         return roles
     try:
         methylated, total = counts(first, short, optional=True).values()
@@ -275,33 +277,10 @@ def _usual_roles(first: Rows, header: Sequence[str]) -> dict[str, int]:
     return roles if is_level and "unmethylated" not in short else short
 
 
-def _has_counts(roles: Mapping[str, int]) -> bool:
+def has_counts(roles: Mapping[str, object]) -> bool:
     if "methylated" in roles:
         return "total" in roles or "unmethylated" in roles
     return "total" in roles and ("fraction" in roles or "percent" in roles)
-
-
-def count_advice(header: Sequence[str]) -> str:
-    """How to point out the counts in a table where none were found."""
-    samples: dict[str, dict[str, str]] = {}
-    for name in header:
-        for pattern in (
-            r"(?P<role>.+?)[._]?(?P<id>\d+)",
-            r"(?P<role>.+)[._](?P<id>.+)",
-            r"(?P<id>.+)[._](?P<role>.+)",
-        ):
-            if (found := re.fullmatch(pattern, name)) and (role := names.role_of(found["role"])):
-                samples.setdefault(found["id"], {})[role] = name
-    whole = [roles for roles in samples.values() if _has_counts(dict.fromkeys(roles, 0))]
-    if whole:
-        one = ",".join(f"{role}={whole[0][role]:.50}" for role in _COUNT_ROLES if role in whole[0])
-        held = f"{len(whole)} sample{'s' * (len(whole) > 1)}"
-        return f"it holds {held} in numbered or named columns, so take one with --columns {one}"
-    return (
-        f"if it has them among {names.listing(header, 12)}, name them with --columns "
-        "methylated=NAME,total=NAME, where unmethylated may stand for total, and fraction or "
-        "percent for methylated"
-    )
 
 
 class TableColumns:
@@ -324,9 +303,9 @@ class TableColumns:
             if rivals & told.keys():
                 roles = {role: index for role, index in roles.items() if role not in rivals}
         roles = roles | told
-        self.has_counts = _has_counts(roles)
+        self.has_counts = has_counts(roles)
         if not self.has_counts:
-            if told.keys() & set(_COUNT_ROLES):
+            if told.keys() & set(COUNT_ROLES):
                 raise InputError(
                     "--columns must name methylated with total or unmethylated, or total with "
                     "fraction or percent"
@@ -335,6 +314,7 @@ class TableColumns:
         elif "methylated" in roles and not told:
             _warn_if_a_call(first, self.header, roles["methylated"])
         self.roles = roles
+        self._from_one = "pos" in told and "chrom" in roles and self.has_counts
         self.remarks = [
             f"{'pos - 1' if role == 'start' else role} from "
             + (repr(self.header[index]) if header else f"column {index + 1}")
@@ -373,11 +353,13 @@ class TableColumns:
                     ),
                 )
                 pos = pos.astype(np.int64) if np.all(pos == np.floor(pos)) else pos
+                if self._from_one:
+                    rows.require(pos != 0, "pos counts from 1 but is 0; name it start in --columns")
                 columns["pos"] = pos + ("start" in roles)
         if not self.has_counts:
             return columns
         columns |= counts(rows, roles, optional=True)
-        for role, standard_name in _LABELLED.items():
+        for role, standard_name in LABELS.items():
             if role not in roles:
                 continue
             labels = rows.labels(roles[role])

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from bayesmeth._errors import InputError, warn
 from bayesmeth.io import names
 from bayesmeth.io.positions import Positions
-from bayesmeth.io.rows import Rows
+from bayesmeth.io.rows import LARGEST_WHOLE, Rows
 from bayesmeth.io.tabular import DelimitedFile
 
 PROMOTER_LENGTH = 1000
@@ -204,7 +204,6 @@ def _warn_if_partial(annotation: Annotation, positions: Positions) -> None:
         )
 
 
-_SEQUENCES = re.compile(rb'\n"?(?:##FASTA|>)')
 _GAPPED_PEAK = 15  # columns; its blocks are no exons
 _KINDS = {
     "te": r".*transpos.*|.*_te_gene|te|repeat_region|dispersed_repeat|mobile_genetic_element"
@@ -249,10 +248,9 @@ _ATTRIBUTES = {
 
 def _read_features(path: str) -> pd.DataFrame:
     """`chrom`, `start`, `end`, `strand`, `kind` (one of _KINDS, or "other") and _ATTRIBUTES."""
-    file = DelimitedFile(path, ragged=True, stop_at=_SEQUENCES)
+    file = DelimitedFile(path, ragged=True)
     source = iter(file)
-    first = next(source, None)
-    if first is None:
+    if (first := next(source, None)) is None:
         raise InputError(f"{path} has no features; --annotation needs GFF3, GTF or BED")
     read = _reader(first, file.names)
     parts = []
@@ -412,8 +410,11 @@ def _lists(rows: Rows, one: int, other: int, what: str) -> tuple[np.ndarray, ...
     lists = [pc.split_pattern(pc.utf8_trim(rows.text(i), ", \t\u00a0"), ",") for i in (one, other)]
     counts, others = (pc.list_value_length(items).to_numpy() for items in lists)
     rows.require(counts == others, f"the {what} differ in number; correct the line")
-    values = (np.minimum(items.flatten().cast(pa.float64()).to_numpy(), 1e15) for items in lists)
-    return np.repeat(np.arange(len(rows)), counts), *(v.astype(np.int64) for v in values)
+    owner = np.repeat(np.arange(len(rows)), counts)
+    values = np.array([items.flatten().cast(pa.float64()).to_numpy() for items in lists])
+    beyond = np.bincount(owner, values.max(axis=0) > LARGEST_WHOLE)
+    rows.require(beyond == 0, f"the {what} go beyond the limit of 1e15; correct the line")
+    return owner, *values.astype(np.int64)
 
 
 def _coding(exons: pd.DataFrame, start: np.ndarray, end: np.ndarray) -> pd.DataFrame:

@@ -132,6 +132,7 @@ _MODIFICATIONS = {
 }
 _BY_CODE = {code: name for name, codes in _MODIFICATIONS.items() for code in codes}
 _CODE = r"[A-Za-z]|\d+"
+_MOTIF = r",[A-Za-z]+,\d{1,9}"
 _H = "[ACTHMWY]"  # IUPAC's letters for bases that are never G
 _MOTIFS = {"CG": "CG", "CHG": f"C{_H}G", "CHH": f"C{_H}{_H}"}
 
@@ -197,7 +198,7 @@ def one_modification(
 
 
 def _require_pileup(rows: Rows, name: pd.Categorical) -> None:
-    valid = [n for n in name.categories if re.fullmatch(rf"({_CODE})(,[A-Za-z]+,\d{{1,9}})?", n)]
+    valid = [n for n in name.categories if re.fullmatch(f"({_CODE})({_MOTIF})?", n)]
     rows.require(
         np.asarray(name.isin(valid)),
         lambda row: (
@@ -222,7 +223,7 @@ def _one_motif(rows: Rows) -> Rows:
 def _is_modkit(head: Rows) -> bool:
     """Cut to ENCODE's 11 columns, whose name is free, it needs more proof than a letter there."""
     name = head.labels(_NAME)
-    if len(head.columns) > 11 or any("," in label for label in name.categories):
+    if len(head.columns) > 11 or head.matching(_NAME, f"^({_CODE}){_MOTIF}$").any():
         return True
     if not set(name.categories) & _BY_CODE.keys():
         return False

@@ -66,8 +66,7 @@ def gene_covariates(
 def _read(path: str) -> tuple[Rows, list[str]]:
     file = open_table(path, keep_row_numbers=True)
     source = iter(file)
-    first = next(source, None)
-    if not file.names or first is None:
+    if not file.names or (first := next(source, None)) is None:
         raise InputError(
             f"{path} needs a header and rows below it; name its columns, such as gene, group, "
             "expression"

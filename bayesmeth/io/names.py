@@ -136,3 +136,11 @@ def relabel(labels: pd.Categorical, rename: Callable[[str], str | None]) -> pd.C
     )
     codes = codes.astype(np.min_scalar_type(-len(codes)))
     return pd.Categorical.from_codes(codes[labels.codes], pd.Index(categories, dtype=str))
+
+
+def strand_signs(sites: pd.DataFrame) -> np.ndarray:
+    """1, -1, or 0 where the strand is not known."""
+    if "strand" not in sites or sites["strand"].dtype.kind in "biuf":
+        return np.zeros(len(sites), np.int8)
+    strand = relabel(pd.Categorical(sites["strand"]), lambda s: strand_of(str(s)))
+    return np.asarray(strand == "+").astype(np.int8) - np.asarray(strand == "-")

@@ -16,13 +16,14 @@ import pyarrow as pa
 from bayesmeth._errors import InputError, suggest, warn
 from bayesmeth.io import names
 from bayesmeth.io.columns import (
+    COUNT_ROLES,
     STANDARD,
     ColumnNames,
     Columns,
     TableColumns,
     check_level,
     column_names,
-    count_advice,
+    has_counts,
     infer,
     parse_columns,
 )
@@ -125,8 +126,7 @@ def iter_chunks(
     modification = None if modification is None else modification_named(modification)
     file = open_table(path)
     source = iter(file)
-    first = next(source, None)
-    if first is None:
+    if (first := next(source, None)) is None:
         raise InputError(f"{path} has a header but no rows; give a table with at least one")
     reading = Reading() if told else detect(first, file.names, wanted)
     entry = reading.format
@@ -135,6 +135,8 @@ def iter_chunks(
     if entry and entry.name in ("modkit", "modbam2bed"):
         source = one_modification(source, modification, entry.name == "modkit", notes)
     elif modification not in (None, "5mC"):
+        if told:
+            raise InputError("--modification is for bedMethyl, which needs no --columns; keep one")
         raise InputError(
             f"{path} does not tell modifications apart, as the bedMethyl of modkit does; "
             "leave out --modification"
@@ -373,8 +375,7 @@ class Repeats:
 
 def warn_if_no_counts(sites: pd.DataFrame) -> None:
     if not {"methylated", "total"} <= set(sites):
-        advice = count_advice(own_columns(sites))
-        warn(f"no read counts were found in {sites.attrs['path']}; {advice}")
+        warn(f"no read counts were found in {sites.attrs['path']}; {_count_advice(sites)}")
 
 
 def own_columns(sites: pd.DataFrame) -> list[str]:
@@ -385,6 +386,30 @@ def own_columns(sites: pd.DataFrame) -> list[str]:
 
 def is_unknown(column: pd.Series) -> bool:
     return column.dtype == "category" and list(column.cat.categories) == [names.UNKNOWN]
+
+
+def _count_advice(sites: pd.DataFrame) -> str:
+    """How to point out the counts in a table where none were found."""
+    header = own_columns(sites)
+    samples: dict[str, dict[str, str]] = {}
+    for name in (n for n in header if sites[n].dtype.kind in "iuf" and not (sites[n] < 0).any()):
+        for pattern in (
+            r"(?P<role>.+?)[._]?(?P<id>\d+)",
+            r"(?P<role>.+)[._](?P<id>.+)",
+            r"(?P<id>.+)[._](?P<role>.+)",
+        ):
+            if (found := re.fullmatch(pattern, name)) and (role := names.role_of(found["role"])):
+                samples.setdefault(found["id"], {})[role] = name
+    whole = [roles for roles in samples.values() if has_counts(roles)]
+    if whole:
+        one = ",".join(f"{role}={whole[0][role]:.50}" for role in COUNT_ROLES if role in whole[0])
+        held = f"{len(whole)} sample{'s' * (len(whole) > 1)}"
+        return f"it holds {held} in numbered or named columns, so take one with --columns {one}"
+    return (
+        f"if it has them among {names.listing(header, 12)}, name them with --columns "
+        "methylated=NAME,total=NAME, where unmethylated may stand for total, and fraction or "
+        "percent for methylated"
+    )
 
 
 # What each column needs that a file may lack.
@@ -409,7 +434,7 @@ def lacking(sites: pd.DataFrame, name: str) -> str:
     own, key = own_columns(sites), name.strip().casefold()
     from_file, annotated = "options" in sites.attrs, "derived" in sites.attrs
     if from_file and key in ("methylated", "total"):
-        return f"no read counts were found: {count_advice(own)}"
+        return f"no read counts were found: {_count_advice(sites)}"
     if from_file and "pos" not in own and key in ("pos", "strand_group"):
         return "name the position with --columns pos=NAME, or start=NAME if it counts from 0"
     if from_file and key == "chrom":

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth.io import names, stream
+from bayesmeth.io.columns import DERIVED, LABELS, STANDARD
 from bayesmeth.io.positions import Positions, distance_to_previous
-from bayesmeth.io.read import describe
+from bayesmeth.io.read import SiteFilter, describe, joined
 
 MOST_UNCOVERED = 100_000_000
 _MUST_FIT = 0.9  # the share of sites that must lie on a cytosine: variants explain a few
@@ -27,26 +27,28 @@ _FORWARD, _REVERSE = np.full((2, 256), 4, np.int8)
 _FORWARD[list(b"ACGT")] = _REVERSE[list(b"TGCA")] = range(4)
 
 
-@dataclass
-class ReferenceLabels:
-    """`strand`, `context`, `trinucleotide` and `DIST` of each site, and of those not listed."""
-
-    kept: np.ndarray  # which sites are in `listed`
-    listed: pd.DataFrame
-    uncovered: pd.DataFrame | None
-
-
-def compare(
-    sites: pd.DataFrame, positions: Positions, strand: np.ndarray, path: str, uncovered: bool
-) -> ReferenceLabels:
-    """`strand` is 1, -1 or 0 where unknown."""
+def with_reference(
+    sites: pd.DataFrame, positions: Positions, path: str, uncovered: bool
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The sites with their labels filled in and the uncovered ones appended, and the distances."""
+    own = [name for name in sites if name not in (*STANDARD, *DERIVED)]
+    copies = {name: copy for name in own if (copy := _copied(sites, name))}
+    own = [name for name in own if name not in copies]
+    if uncovered and (own or not {"methylated", "total"} <= set(sites)):
+        uncovered = False
+        warn(
+            "uncovered cytosines are not added, because they would have no value for "
+            f"{names.listing(own) or 'the counts'}"
+        )
     keys = {names.chromosome_key(chrom) for chrom in positions.rows}
-    read = dict(read_fasta(path, lambda name: names.chromosome_key(name) in keys))
+    read = dict(_read_fasta(path, lambda name: names.chromosome_key(name) in keys))
     sequences = {chrom: read[name] for chrom, name in positions.match(read, path).items()}
 
+    n_rows, strand = len(sites), names.strand_signs(sites)
     kept = ~_check(sites, positions, strand, sequences, path)
     if not kept.all():
-        positions, strand = Positions(positions.chrom[kept], positions.pos[kept]), strand[kept]
+        sites, strand = sites[kept], strand[kept]
+        positions = Positions(positions.chrom[kept], positions.pos[kept])
         sequences = {name: bases for name, bases in sequences.items() if name in positions.rows}
 
     found = np.zeros(len(strand), np.int8)
@@ -60,10 +62,54 @@ def compare(
         distance[rows[inside]] = distance_to_previous(pos[inside], _cytosines_near(bases, pos))
     contradicted = (strand != 0) & (found != strand)
     found[contradicted], triplet[contradicted] = 0, -1
-    listed = _frame(found, triplet, distance)
-    if not uncovered:
-        return ReferenceLabels(kept, listed, None)
-    return ReferenceLabels(kept, listed, _uncovered(positions, sequences, found, triplet, path))
+    labels = _labels(found, triplet)
+    sites = sites.assign(**{name: _filled(sites, name, labels[name]) for name in LABELS})
+    if not uncovered or (new := _uncovered(positions, sequences, found, triplet, path)).empty:
+        return sites, distance
+
+    if region := sites.attrs.get("options", {}).get("region"):
+        new = SiteFilter(region).apply(new, path)
+    sites = sites.assign(chrom=positions.chrom, pos=positions.pos)
+    columns = {name: joined([sites[name], new[name]]) for name in sites if name in STANDARD}
+    whole = pd.DataFrame(columns, copy=False)
+    whole.index = pd.Index(np.append(sites.index, n_rows + np.arange(len(new))))
+    whole = whole.assign(**{name: copy(whole) for name, copy in copies.items()})
+    return whole, np.append(distance, new["DIST"])
+
+
+def _copied(sites: pd.DataFrame, name: str) -> Callable[[pd.DataFrame], pd.Series] | None:
+    """How to compute a column such as `chr` or `numTs` that only restates the standard ones."""
+    role = names.role_of(name)
+    ways: list[Callable[[pd.DataFrame], pd.Series]] = []
+    numeric = set(sites.select_dtypes("number"))
+    if role in ("start", "end") and "pos" in numeric:
+        ways = [lambda t: t["pos"], lambda t: t["pos"] - 1, lambda t: t["pos"] + 1]
+    elif role == "unmethylated" and {"methylated", "total"} <= numeric:
+        ways = [lambda t: t["total"] - t["methylated"]]
+    elif role in STANDARD and role in sites:
+        ways = [lambda t: t[role]]
+    column = sites[name]
+    for way in ways:
+        kinds = {column.dtype.kind, way(sites).dtype.kind}
+        common = float if kinds <= set("iuf") else str
+        if column.astype(common).equals(way(sites).astype(common)):
+            return way
+    return None
+
+
+def _filled(sites: pd.DataFrame, name: str, fallback: pd.Series) -> pd.Categorical:
+    """The table's labels, and the reference's where it has none."""
+    if name not in sites:
+        return pd.Categorical(fallback)
+    own = names.relabel(
+        pd.Categorical(sites[name]),
+        lambda label: None if label in (names.UNKNOWN, *names.NO_STRAND) else str(label),
+    )
+    categories = own.categories.union(fallback.cat.categories)
+    own, other = own.set_categories(categories), fallback.cat.set_categories(categories)
+    return pd.Categorical.from_codes(
+        np.where(own.codes < 0, other.cat.codes, own.codes), categories
+    )
 
 
 def _uncovered(
@@ -95,7 +141,7 @@ def _uncovered(
         parts.append((chroms, new, sign[keep], code[keep], distance_to_previous(new, cytosines)))
     chroms, new, sign, code, distance = map(np.concatenate, zip(*parts, strict=True))
     labels = pd.Categorical.from_codes(chroms, dtype=positions.chrom.dtype)
-    return _frame(sign, code, distance).assign(chrom=labels, pos=new)
+    return _labels(sign, code).assign(chrom=labels, pos=new, DIST=distance, methylated=0, total=0)
 
 
 def _at(bases: np.ndarray, pos: np.ndarray) -> np.ndarray:
@@ -128,14 +174,13 @@ def _cytosines_near(bases: np.ndarray, pos: np.ndarray) -> np.ndarray:
     return np.flatnonzero((stretch == _C) | (stretch == _G)) + start + 1
 
 
-def _frame(sign: np.ndarray, triplet: np.ndarray, distance: np.ndarray) -> pd.DataFrame:
+def _labels(sign: np.ndarray, triplet: np.ndarray) -> pd.DataFrame:
     triplets = pd.Categorical.from_codes(triplet, _TRIPLETS)
     return pd.DataFrame(
         {
             "strand": pd.Categorical.from_codes(np.array([-1, 0, 1])[sign], ["+", "-"]),
             "context": names.relabel(triplets, names.context_of),
             "trinucleotide": names.relabel(triplets, names.trinucleotide_of),
-            "DIST": distance,
         }
     )
 
@@ -211,7 +256,7 @@ _BASES = b"ACGTUNRYKMSWBDHVX-*."
 _NO_BASE = re.compile(rb"[^\s" + re.escape(_BASES) + rb"]", re.IGNORECASE)
 
 
-def read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, np.ndarray]]:
+def _read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, np.ndarray]]:
     """Each name, with its bases as upper-case ASCII codes; none unless it is wanted."""
     name, bases, keep = None, bytearray(), False
     seen = set()
@@ -247,15 +292,15 @@ def _sections(path: str) -> Iterator[tuple[int, bool, bytes]]:
         while start < len(text):
             is_header = text[start] == ord(">")
             end = text.find(b"\n" if is_header else b">", start)
-            if end < 0 and is_header:
+            is_cut, end = end < 0, len(text) if end < 0 else end
+            if is_header and end - start > stream.LONGEST_LINE:
+                raise InputError(
+                    f"{path}, line {line}: a name line longer than the limit of "
+                    f"{stream.LONGEST_LINE:,} bytes; put the sequence on the next line"
+                )
+            if is_header and is_cut:
                 held = text[start:]
-                if len(held) > stream.LONGEST_LINE:
-                    raise InputError(
-                        f"{path}, line {line}: a name line longer than the limit of "
-                        f"{stream.LONGEST_LINE:,} bytes; put the sequence on the next line"
-                    )
                 break
-            end = len(text) if end < 0 else end
             yield line, is_header, text[start:end]
             line += text.count(b"\n", start, end)
             start = end

@@ -51,7 +51,7 @@ def open_sites(path: FilePath, most: float, **source: Any) -> "pd.DataFrame | Sp
     """As `load_sites`, but a file of over `most` rows is spooled."""
     # The context selects last: a reference may supply it, and distances must not depend on it.
     selection = SiteFilter(context=source.pop("context", None))
-    files = {name: source.pop(name, None) or None for name in _FILES}
+    files: dict[str, Any] = {name: source.pop(name, None) or None for name in _FILES}
     chunks, held, n_rows = iter_chunks(path, **source), [], 0
     for chunk in chunks:
         held.append(chunk)

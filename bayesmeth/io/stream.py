@@ -10,7 +10,7 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from io import BufferedReader
 from pathlib import Path
@@ -50,7 +50,7 @@ class Lines(NamedTuple):
     text: bytes
 
 
-def blocks(path: str, notes: list[str]) -> Generator[Lines, None, None]:
+def blocks(path: str, notes: list[str]) -> Iterator[Lines]:
     """The file's lines, some megabytes at a time. Guesses that users should know go to `notes`."""
     line, unfinished = 1, b""
     # One block is held back, so that a last line without its line feed can join it.

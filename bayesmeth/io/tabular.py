@@ -234,21 +234,15 @@ _TABS_TO_SPACES = bytes.maketrans(b"\t", b" ")
 class DelimitedFile:
     """A text table, opened and sniffed. Iterate over it once for its rows."""
 
-    def __init__(
-        self,
-        path: str,
-        *,
-        ragged: bool = False,
-        keep_row_numbers: bool = False,
-        stop_at: re.Pattern[bytes] | None = None,
-    ) -> None:
-        """`ragged` lets rows differ in length, and nothing from `stop_at` on is read."""
+    def __init__(self, path: str, *, ragged: bool = False, keep_row_numbers: bool = False) -> None:
+        """`ragged` is for annotations, whose rows differ in length and may end in sequences."""
         self.path = path
         self._ragged = ragged
         self._multiline: int | None = None
         self._notes: list[str] = []
         self._tracks: list[tuple[int, str]] = []
-        source = _until(stream.blocks(path, self._notes), stop_at)
+        source = stream.blocks(path, self._notes)
+        source = _until_sequences(source) if ragged else source
         seen, head = _head(path, source)
         self._blocks: Iterator[Lines] = chain(seen, source)
         if any(_has_qualities(line) for _, line in head[-2:]):
@@ -294,7 +288,7 @@ class DelimitedFile:
             columns[dialect.kept.start : dialect.kept.stop],
             lines,
             # An annotation's lists, such as 100,50, would pass for decimal commas.
-            decimal=None if self._ragged else dialect.decimal,
+            decimal="." if self._ragged and dialect.delimiter != ";" else dialect.decimal,
             usual_mark="" if dialect.delimiter == ";" else ".",
             tracks=tuple(self._tracks),
             multiline=self._multiline,
@@ -430,9 +424,9 @@ def _check_width(path: str, width: int) -> None:
         )
 
 
-def _until(source: Iterable[Lines], stop_at: re.Pattern[bytes] | None) -> Iterator[Lines]:
+def _until_sequences(source: Iterable[Lines]) -> Iterator[Lines]:
     for block in source:
-        if stop_at and (found := stop_at.search(b"\n" + block.text)):
+        if found := re.search(rb'\n"?(?:##FASTA|>)', b"\n" + block.text):
             yield Lines(block.first_line, block.text[: found.start()])
             return
         yield block
@@ -447,7 +441,7 @@ def _head(path: str, source: Iterator[Lines]) -> tuple[list[Lines], list[tuple[i
         seen.append(block)
         for number, found in enumerate(re.finditer(rb".*\n", block.text), block.first_line):
             line = found[0][:-1].decode()
-            if number > MOST_PREAMBLE_LINES or len(seen) * stream.BLOCK_BYTES > 64 << 20:
+            if number - 1 > MOST_PREAMBLE_LINES or len(seen) * stream.BLOCK_BYTES > 64 << 20:
                 if plain:
                     return seen, head
                 raise InputError(f"{path} has no data in its first {number - 1:,} lines")

@@ -204,6 +204,7 @@ CALLERS = {
     "encode, named N": ("encode", tabbed(*bed9("N", _DEPTHS, *_PERCENTS)), STRAND),
     "encode, named h": ("encode", tabbed(*bed9("h", _DEPTHS, "3 67", "4 0", "5 100")), STRAND),
     "encode, named 5mC": ("encode", tabbed(*bed9("5mC", _DEPTHS, *_PERCENTS)), STRAND),
+    "encode, a comma": ("encode", tabbed(*bed9("a,b", _DEPTHS, *_PERCENTS)), STRAND),
     "encode, numbered": ("encode", tabbed(*bed9("10001", _DEPTHS, *_PERCENTS)), STRAND),
     "modkit, the second motif has the context": (
         "modkit",

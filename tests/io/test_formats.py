@@ -211,3 +211,12 @@ def test_quotation_marks_cannot_swallow_a_callers_rows(write):
     lines = ["c 1 + CGA 1 2 1 a b", 'c 2 + CGA 1 2 1 a "b', 'c 3 + CGA 1 2 1 a b"']
     with pytest.raises(bm.InputError, match="line 2: a quotation mark is not closed on its line"):
         bm.read_sites(write(tabbed(*lines)))
+
+
+def test_named_columns_that_cannot_be_right(write):
+    path = write("chr1 0 1 2\n")
+    with pytest.raises(bm.InputError, match="line 1: pos counts from 1 but is 0; name it start"):
+        bm.read_sites(path, columns="chrom,pos,methylated,total")
+    assert bm.read_sites(path, columns="chrom,start,methylated,total")["pos"][0] == 1
+    with pytest.raises(bm.InputError, match="needs no --columns"):
+        bm.read_sites(path, columns="chrom,start,methylated,total", modification="5hmC")

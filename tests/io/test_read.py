@@ -36,7 +36,7 @@ TITLED = (
         (COV.encode("utf-16")[:-1], "cut short"),
         (COV.encode() + b"x" * (stream.LONGEST_LINE + 1), "line 4: longer than.*1,000,000"),
         (b"a," * 10_001 + b"b\n" + b"1," * 10_001 + b"2\n", "limit of 10,000"),
-        (b"\n" * 1_000_002, "no data in its first 1,000,000 lines"),
+        (b"\n" * 1_000_002, "no data in its first 1,000,001 lines"),
     ],
     ids=range(10),
 )
@@ -106,6 +106,7 @@ def test_a_position_may_recur_on_another_strand_or_chromosome(write):
         (COV, "zzz", "choose from 'chrom', 'pos', 'methylated', 'total'$"),
         (CX, "STRX", "did you mean 'STRD'"),
         ("chr,pos,a,b\n1,5,1,2\n", "methylated", "among chrom, pos, chr, a, b, name them with"),
+        ("chr,pos,ll_methylated,ll_unmethylated\n1,5,-3,-4\n", "total", "if it has them among"),
         ("chr,at,methylated,total\n1,5,1,2\n", "pos", "--columns pos=NAME"),
     ],
 )
