@@ -356,12 +356,8 @@ def _bed(rows: Rows, bins: int, strand: int) -> pd.DataFrame:
         return features
     # BED12: blocks are exons, and their thick part is coding.
     owner, size, offset = _lists(rows, 10, 11, "block sizes and block starts")
-    start = features["start"].to_numpy()[owner] + offset
-    exons = features.iloc[owner].assign(
-        kind="exon", parent=rows.lines[owner].astype(str), start=start, end=start + size - 1
-    )
-    thick = rows.whole(6, "thickStart")[owner], rows.whole(7, "thickEnd")[owner]
-    return pd.concat([features.assign(kind="gene"), exons, _coding(exons, *thick)])
+    start = features["start"].to_numpy()[owner] + offset - 1
+    return _with_exons(features.assign(kind="gene"), rows, owner, start, start + size, (6, 7))
 
 
 def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
@@ -378,17 +374,8 @@ def _gene_pred(rows: Rows, at: dict[str, int]) -> pd.DataFrame:
     if not {"exonstarts", "exonends"} <= at.keys():
         return features
     owner, start, end = _lists(rows, at["exonstarts"], at["exonends"], "exon starts and ends")
-    exons = features.iloc[owner].assign(kind="exon", start=start + 1, end=end)
-    first, last = (features[side].to_numpy()[owner] for side in ("start", "end"))
-    astray = owner[(start + 1 < first) | (end < start) | (last < end)]
-    rows.require(
-        np.bincount(astray, minlength=len(rows)) == 0,
-        "an exon is reversed or lies outside its transcript; correct the line",
-    )
-    if not {"cdsstart", "cdsend"} <= at.keys():
-        return pd.concat([features, exons])
-    cds = rows.whole(at["cdsstart"], "cdsStart")[owner], rows.whole(at["cdsend"], "cdsEnd")[owner]
-    return pd.concat([features, exons, _coding(exons, *cds)])
+    cds = (at["cdsstart"], at["cdsend"]) if {"cdsstart", "cdsend"} <= at.keys() else None
+    return _with_exons(features, rows, owner, start, end, cds)
 
 
 def _repeats(rows: Rows, at: dict[str, int], zero_based: bool) -> pd.DataFrame:
@@ -417,11 +404,26 @@ def _lists(rows: Rows, one: int, other: int, what: str) -> tuple[np.ndarray, ...
     return owner, *values.astype(np.int64)
 
 
-def _coding(exons: pd.DataFrame, start: np.ndarray, end: np.ndarray) -> pd.DataFrame:
-    """What lies of each exon between a `start`, from 0, and an `end`."""
-    start = np.maximum(exons["start"].to_numpy(), start + 1)
-    end = np.minimum(exons["end"].to_numpy(), end)
-    return exons.assign(kind="cds", start=start, end=end)[start <= end]
+def _with_exons(
+    transcripts: pd.DataFrame,
+    rows: Rows,
+    owner: np.ndarray,
+    start: np.ndarray,
+    end: np.ndarray,
+    cds: tuple[int, int] | None,
+) -> pd.DataFrame:
+    """Exons start from 0. What lies of them between the two columns `cds` is coding."""
+    first, last = (transcripts[side].to_numpy()[owner] for side in ("start", "end"))
+    astray = np.bincount(owner, (start + 1 < first) | (end < start) | (last < end))
+    rows.require(astray == 0, "an exon is reversed or lies outside its transcript; correct it")
+    parent = rows.lines[owner].astype(str)
+    exons = transcripts.iloc[owner].assign(kind="exon", parent=parent, start=start + 1, end=end)
+    if cds is None:
+        return pd.concat([transcripts, exons])
+    start = np.maximum(start, rows.whole(cds[0], "the start of the CDS")[owner]) + 1
+    end = np.minimum(end, rows.whole(cds[1], "the end of the CDS")[owner])
+    coding = exons.assign(kind="cds", start=start, end=end)[start <= end]
+    return pd.concat([transcripts, exons, coding])
 
 
 def intervals_of(

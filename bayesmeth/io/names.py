@@ -131,11 +131,14 @@ def trinucleotide_of(label: str) -> str | None:
 
 def relabel(labels: pd.Categorical, rename: Callable[[str], str | None]) -> pd.Categorical:
     """Rename each category. Those that get the same name merge, and None is missing."""
-    codes, categories = pd.factorize(
-        np.array([*map(rename, labels.categories), None], dtype=object), sort=True
-    )
-    codes = codes.astype(np.min_scalar_type(-len(codes)))
-    return pd.Categorical.from_codes(codes[labels.codes], pd.Index(categories, dtype=str))
+    return categorical(labels.codes, [*map(rename, labels.categories.tolist())])
+
+
+def categorical(codes: np.ndarray, labels: list[str | None]) -> pd.Categorical:
+    """`labels[codes]`, with sorted categories. None and the code -1 are missing."""
+    new, categories = pd.factorize(np.array([*labels, None], dtype=object), sort=True)
+    new = new.astype(np.min_scalar_type(-len(new))).take(codes)
+    return pd.Categorical.from_codes(new, pd.Index(categories, dtype=str), validate=False)
 
 
 def strand_signs(sites: pd.DataFrame) -> np.ndarray:

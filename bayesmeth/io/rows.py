@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayesmeth._errors import InputError
-from bayesmeth.io.names import relabel
+from bayesmeth.io.names import categorical, relabel
 
 MISSING_TEXT = ("", "NA", "N/A", "#N/A", "NaN", "nan", "<NA>", "NULL", "null")
 MISSING_NUMBER = (*MISSING_TEXT, "na", "n/a", "-nan", "None", ".", "-")
@@ -158,8 +158,8 @@ class Rows:
 
     def labels(self, column: int) -> pd.Categorical:
         encoded = pc.dictionary_encode(self.text(column))
-        raw = pd.Categorical.from_codes(encoded.indices.to_numpy(), encoded.dictionary.to_pylist())
-        return relabel(raw, lambda label: unicodedata.normalize("NFC", label.strip()))
+        labels = (unicodedata.normalize("NFC", s.strip()) for s in encoded.dictionary.to_pylist())
+        return categorical(encoded.indices.to_numpy(), [*labels])
 
     def chromosomes(self, column: int, optional: bool = False) -> pd.Categorical:
         labels = self.labels(column)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -32,8 +32,6 @@ from bayesmeth.io.read import (
 GROUP_SITES = 1_000_000
 BAND_SITES = 500_000
 _FILES = ("annotation", "fasta", "genes")
-
-Label = TypeVar("Label")
 
 
 def load_sites(path: FilePath, *, covariates: bool = True, **source: Any) -> pd.DataFrame:
@@ -105,7 +103,7 @@ def narrowest(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def assign_groups(sizes: Mapping[Label, int]) -> dict[Label, int]:
+def assign_groups(sizes: Mapping[Any, int]) -> dict[Any, int]:
     """Chromosomes in order, in groups of at least GROUP_SITES sites."""
     groups, number, filled, left = {}, 0, 0, sum(sizes.values())
     for label, size in sizes.items():

@@ -387,3 +387,8 @@ def test_lists_of_blocks_are_no_decimal_commas(start, end, write):
     path = write(BED12.replace("\t2000\t2600", f"\t{start}\t{end}"))
     sites = bm.annotate(EVERY_BASE, annotation=path)
     assert {name: stretches(sites, name) for name in GENE_MODEL} == GENE_MODEL
+
+
+def test_blocks_that_count_from_the_chromosomes_start_are_refused(write):
+    with pytest.raises(bm.InputError, match="line 1: an exon .* outside its transcript"):
+        bm.annotate(EVERY_BASE, annotation=write(BED12.replace("0,500,", "2000,2500,")))

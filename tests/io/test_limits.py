@@ -69,12 +69,13 @@ def test_a_name_in_fasta_but_not_its_sequence(write):
     [
         "chr1 5 {}",
         "chr1 . gene 5 {} . + . ID=a",
-        "chr1 5 900 g 0 + 5 5 0 1 {}, 0,",
+        "chr1 0 1000000000000000 g 0 + 5 5 0 1 {}, 0,",
         "NM_1 chr1 + 5 {0} 5 5 1 5, {0},",
     ],
 )
 def test_the_coordinates_of_an_annotation(line, readers, write):
-    assert readers["annotation"](write(tabbed(line.format(10**15)))).attrs["candidates"]
+    found = readers["annotation"](write(tabbed(line.format(10**15)), "genes.txt"))
+    assert found["GENE"].iloc[-1] == 1
     with pytest.raises(bm.InputError, match="line 1: .*1e15"):
         readers["annotation"](write(tabbed(line.format(10**15 + 1))))
 
