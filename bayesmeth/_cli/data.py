@@ -85,7 +85,7 @@ def simulate(
     decay: Annotated[float, option("Of ou, a base.", "X")] = 0.01,
     pacf: Annotated[str, option("Of ar, as in 0.9,-0.2.", "LIST")] = "0.9",
     iid_precision: Annotated[str, option("Of the iid term, or none.", "X")] = "4",
-    chromosomes: Annotated[int, option("Each has its own chain.", "N")] = 1,
+    chromosomes: Annotated[int, option("Each is its own segment.", "N")] = 1,
     seed: options.Seed = None,
     out: Out = files.STANDARD_OUTPUT,
     truth: Annotated[
