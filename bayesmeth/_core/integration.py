@@ -24,6 +24,7 @@ from bayesmeth._errors import FitError
 
 LogDensity = Callable[[np.ndarray, float], np.ndarray]
 # An answer whose estimated error of integration is above this is not called converged.
+MOST_GRID_POINTS = 200_000
 TRUSTED_ERROR = 0.1
 TIGHT = 1e-7
 
@@ -114,7 +115,7 @@ def _grid(
 ) -> Integral:
     d = len(starts.widest_spacing)
     spacing, depth = (0.6, 12.0) if d < 3 else (0.8, 10.0) if d == 3 else (1.25, 5.0 + d)
-    limit = 200_000
+    limit = MOST_GRID_POINTS
     integral = quadrature.lattice(
         call, log_density, modes, starts.widest_spacing, spacing, depth, limit
     )

@@ -151,6 +151,8 @@ def parse_formula(formula: str) -> tuple[FormulaTerm, ...]:
     names = [part.strip() for part in formula.split("+") if part.strip() != "1"]
     # A plain sum needs no parser, and importing formulaic takes longer than most fits.
     if all(_NAME.fullmatch(name) for name in names):
+        if len(set(names)) > MAX_TERMS:
+            raise ValueError(f"the formula has over {MAX_TERMS} terms; leave some out")
         return tuple(_term([(name, True)]) for name in dict.fromkeys(names))
     try:
         terms: dict[Hashable, FormulaTerm] = {}
@@ -195,7 +197,7 @@ def _expand(formula: str) -> list[list[tuple[str, bool]]]:
     from formulaic.parser import DefaultFormulaParser
 
     try:
-        if _most_terms(DefaultFormulaParser().get_ast(formula)) > MAX_TERMS:
+        if _most_terms(DefaultFormulaParser().get_ast(formula)) > MAX_TERMS + 1:  # the intercept
             raise ValueError(f"the formula expands to over {MAX_TERMS} terms; use fewer products")
         parsed = Formula(formula)
     except (FormulaicError, AttributeError, IndexError, KeyError, TypeError, StopIteration):
@@ -216,6 +218,9 @@ def _most_terms(node: object) -> float:
     if not arguments:
         return 1
     symbol = node.operator.symbol  # type: ignore[attr-defined]
+    # A long sum nests to the left, deeper than Python recurses.
+    while symbol == "+" and getattr(getattr(arguments[0], "operator", None), "symbol", "") == "+":
+        arguments = [*arguments[0].args, *arguments[1:]]
     counts = [_most_terms(argument) for argument in arguments]
     if symbol in ("**", "^"):
         power = str(arguments[1])

@@ -70,6 +70,18 @@ def test_screening_keeps_inclusion_when_many_models_share_the_mass(weak, shrink)
     assert (np.diff(done) >= 0).all() and (done[:-1] < total[:-1]).all() and done[-1] == total[-1]
 
 
+@pytest.mark.parametrize(("most_work", "n_models"), [(4e7, 4), (1, 2)])
+def test_scoring_in_full_is_bounded_whatever_the_budget(
+    weak, shrink, monkeypatch, most_work, n_models
+):
+    model, sites, _ = weak
+    shrink()
+    limits = {"_MOST_WORK": most_work, "_FEWEST_IN_FULL": 2, "_MOST_IN_FULL": 4}
+    for name, value in limits.items():
+        monkeypatch.setattr(f"bayesmeth._api.selection.screened_search.{name}", value)
+    assert bm.select(model, sites, models=50, seed=1, threshold=None).n_models == n_models
+
+
 def test_all_scores_every_model_in_full(weak, shrink, model_of):
     model, sites, _ = weak
     model = model.with_terms("CG + CHG + STRD")
