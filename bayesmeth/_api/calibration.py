@@ -20,7 +20,6 @@ from bayesmeth._api.studies.experiments import Inclusion, Ranks
 from bayesmeth._api.studies.replicates import (
     Simulator,
     libraries_of,
-    outcome_column,
     recording,
     replicate_streams,
     report,
@@ -141,9 +140,6 @@ def _check_generator(generator: Model, model: Model) -> None:
             "a flat intercept cannot be drawn; set intercept = { precision = 0.25 } under "
             "[covariates], or give a generator that has it"
         )
-    reads = [
-        (each.response.family, outcome_column(each), each.response.trials, each.response.exposure)
-        for each in (generator, model)
-    ]
+    reads = [(each.response.family, each.response.columns) for each in (generator, model)]
     if reads[0] != reads[1]:
         raise InputError("the generator and the model differ in their response; give both the same")

@@ -93,7 +93,7 @@ def design_evidence(
             design, method, seed=seed, threads=threads, draws=draws, engine=engine
         )
     diagnostics = dict(result.diagnostics)
-    if (constant := _walk_constant(design)) is not None and method != "harmonic-mean":
+    if (constant := _inla_constant(design)) is not None and method != "harmonic-mean":
         diagnostics["inla_log_evidence"] = result.log_evidence - constant
     attrs = provenance(
         KIND,
@@ -106,10 +106,10 @@ def design_evidence(
 
 
 def _approximate(design: Design, method: str, integration: str) -> Evidence:
-    from bayesmeth._core.engine import Engine, caution, laplace_error, separation
+    from bayesmeth._core.engine import ENGINES, caution, laplace_error, separation
 
     started = time.perf_counter()
-    engine = Engine(design, method)
+    engine = ENGINES[method](design)
     integrated = engine.integrate(integration)
     seconds = time.perf_counter() - started
     modes = [
@@ -148,12 +148,9 @@ def _number(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _walk_constant(design: Design) -> float | None:
-    """The part of the walk's normalising constant that R-INLA omits, where its walk equals ours."""
+def _inla_constant(design: Design) -> float | None:
+    """R-INLA's walk equals ours only under a flat intercept."""
     process = design.model.process
-    if process is None or process.kind != "rw1" or design.model.intercept_precision:
+    if process is None or design.model.intercept_precision:
         return None
-    if np.ptp(design.chain[design.fitted]) > 0:
-        return None
-    nodes = np.unique(design.position[design.fitted])
-    return float(np.log(len(nodes)) - np.log(np.diff(nodes)).sum()) / 2
+    return process.inla_constant(design.places)

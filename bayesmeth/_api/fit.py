@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
@@ -21,11 +20,6 @@ if TYPE_CHECKING:
 
 METHODS = ("ep", "laplace", "pymc", "stan")
 STRATEGIES = ("gaussian", "simplified", "full")
-_LEVELS = {
-    "binomial": (0, 1, "a probability above 0 and below 1"),
-    "poisson": (0, math.inf, "a positive rate"),
-    "gaussian": (-math.inf, math.inf, "a finite number"),
-}
 
 
 def fit(
@@ -167,7 +161,7 @@ def design_fit(
 
 
 def as_threshold(threshold: object, model: Model) -> float:
-    low, high, expected = _LEVELS[model.response.family]
+    _, low, high, expected, _ = model.response.level
     if isinstance(threshold, Real) and not isinstance(threshold, bool):  # noqa: SIM102
         if low < float(threshold) < high:
             return float(threshold)

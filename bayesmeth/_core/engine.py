@@ -29,8 +29,10 @@ class Engine:
     be predicted. `kept` marks them in the design.
     """
 
-    def __init__(self, design: Design, method: str = "laplace", *, every_site: bool = False):
-        self.design, self.method = design, method
+    method = "laplace"
+
+    def __init__(self, design: Design, *, every_site: bool = False):
+        self.design = design
         self.kept = np.ones_like(design.fitted) if every_site else design.fitted
         fitted = design.fitted[self.kept]
         value, size = (
@@ -104,12 +106,19 @@ class Engine:
         if not self.free or not (self.large or self.method == "ep"):
             return self.starts
         if self._pilot is None:
-            fewer = Engine(thinned(self.design), self.method) if self.large else None
+            fewer = type(self)(thinned(self.design)) if self.large else None
             self._pilot = fewer or Engine(self.design)
         self._pilot.choose(self._terms)
         if self.large:
             return from_fewer_sites(self.starts, self._pilot.modes(self._pilot.best_starts()))
         return from_other_method(self.starts, self._pilot.modes(only_on(self.starts)))
+
+
+class EPEngine(Engine):
+    method = "ep"
+
+
+ENGINES = {"laplace": Engine, "ep": EPEngine}
 
 
 # Better starts for the search for modes, from a cheaper evaluator or a share of the sites.
@@ -122,7 +131,7 @@ _STRETCH = 1024
 def thinned(design: Design) -> Design:
     """An eighth of the fitted sites, in stretches spread along the genome."""
     kept = (np.cumsum(design.fitted) // _STRETCH) % _SHARE == 0
-    by_site = ("row", "x", "value", "size", "fitted", "chain", "position")
+    by_site = ("row", "x", "value", "size", "fitted", "segment", "position")
     return replace(design, **{name: getattr(design, name)[kept] for name in by_site})
 
 
@@ -169,8 +178,8 @@ def from_fewer_sites(starts: Starts, modes: list[Mode]) -> Starts:
 class Scorer:
     """Threads may share one. Each model starts cold, so its evidence depends on nothing else."""
 
-    def __init__(self, design: Design, method: str = "laplace", integration: str = "auto"):
-        self.design, self.method, self.integration = design, method, integration
+    def __init__(self, design: Design, engine: type[Engine] = Engine, integration: str = "auto"):
+        self.design, self.engine, self.integration = design, engine, integration
         self._local = threading.local()
         self._evaluator: int | None = None
 
@@ -181,11 +190,11 @@ class Scorer:
     def score(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of bool[n, terms]: the log evidence (NaN if it failed), and whether not."""
         if not hasattr(self._local, "engine"):
-            self._local.engine = Engine(self.design, self.method)
+            self._local.engine = self.engine(self.design)
         engine = self._local.engine
         models = np.asarray(models, dtype=bool)
         log_evidence, d = np.full(len(models), np.nan), len(engine.free)
-        usual = (self.method, self.integration, len(engine.steps.order)) == ("laplace", "auto", 1)
+        usual = (engine.method, self.integration, len(engine.steps.order)) == ("laplace", "auto", 1)
         if usual and 0 < d <= MAX_LATTICE_DIMENSION and not engine.large:
             columns = np.ascontiguousarray(models[:, self.design.term_of_column])
             settings = engine.candidates, rules(d), engine.starts, engine.budget

@@ -13,7 +13,7 @@ from bayesmeth._core.elementary import exp, one_minus_exp
 from bayesmeth._core.jit import inline, kernel
 from bayesmeth._core.lanes import MAX_ORDER, allocate, if_less, lanes, state_matrix, state_vector
 from bayesmeth._design.design import Design
-from bayesmeth.model.priors import WALK_START_SD
+from bayesmeth.terms.rw1 import START_SD
 
 NONE, RW1, OU, AR = range(4)
 _CODES = {"rw1": RW1, "ou": OU, "ar": AR}
@@ -43,11 +43,11 @@ def steps(design: Design, kept: np.ndarray) -> Steps:
     """The steps between the sites marked in `kept`, which include every fitted one."""
     table = design.model.process
     process = NONE if table is None else _CODES[table.kind]
-    order = (0,) * (MAX_ORDER if table and process == AR and (table.order or 1) > 1 else 1)
+    order = (0,) * (MAX_ORDER if table and process == AR and table.state_size > 1 else 1)
     position = design.position
     if process == AR:
         position = np.cumsum(np.diff(position, prepend=position[0]) != 0).astype(float)
-    position, chain = position[kept], design.chain[kept]
+    position, chain = position[kept], design.segment[kept]
     first = np.diff(chain, prepend=-1) != 0
     gap = np.where(first, START, np.diff(position, prepend=0.0))
     lead = np.full(len(gap), -1.0)
@@ -113,7 +113,7 @@ def tabulate(steps: Steps, prior: StateSpace) -> None:
 def _walk(steps: Steps, variance: Any, transition: Any, noise: Any) -> None:
     for kind in range(len(steps.gap)):
         gap, lead = steps.gap[kind], steps.lead[kind]
-        marginal = WALK_START_SD**2 + max(lead, 0.0) * variance
+        marginal = START_SD**2 + max(lead, 0.0) * variance
         if gap == START:
             transition[kind, 0, 0], noise[kind, 0, 0] = 0.0, marginal
         elif lead < 0:

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmeth._design.columns import find_column, levels, numbers, refuse, refuse_missing
+from bayesmeth._design.columns import Columns, find_column, levels, numbers, refuse
 from bayesmeth._design.covariates import Coding, code_terms, warn_if_redundant
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth.io.read import describe
 from bayesmeth.io.rows import LARGEST_WHOLE
 from bayesmeth.model.spec import Model
-from bayesmeth.model.tables import Latent, Response
+from bayesmeth.terms.base import Process
 
 
 def build_design(model: Model, sites: pd.DataFrame) -> Design:
-    """Check `sites` against `model`, and lay them out along the chains."""
+    """Check `sites` against `model`, and lay them out along the segments."""
     if len(model.structures) > 1:
         raise InputError(
             f"the model lists {len(model.structures)} latent structures, which only select weighs; "
@@ -31,7 +31,7 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
         raise InputError(f"{describe(sites)} has no rows; give at least one site")
     value, size, fitted = read_response(model, sites)
     models = {name: model.with_structure(name) for name, _ in model.structures} or {"": model}
-    layouts = {name: chains(each.process, sites) for name, each in models.items()}
+    layouts = {name: segments(each.process, sites) for name, each in models.items()}
 
     coding = code_terms(model.covariates.terms, sites)
     columns = {name: coding.column(key) for name, key in coding.columns.items()}
@@ -39,8 +39,8 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
     if warn:
         warn_if_redundant(columns, fitted)
 
-    def lay_out(model: Model, chain: np.ndarray, position: np.ndarray) -> Design:
-        row = np.lexsort((position, chain)).astype(np.int64)
+    def lay_out(model: Model, segment: np.ndarray, position: np.ndarray) -> Design:
+        row = np.lexsort((position, segment)).astype(np.int64)
         x = np.empty((len(sites), len(columns)))
         for index, values in enumerate(columns.values()):
             x[:, index] = values[row]
@@ -52,7 +52,7 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
             value=value[row],
             size=size[row],
             fitted=fitted[row],
-            chain=chain[row],
+            segment=segment[row],
             position=position[row],
             coding=shell.coding and coding.at(row),
         )
@@ -77,16 +77,16 @@ def empty_design(model: Model, coding: Coding) -> Design:
         value=none,
         size=none,
         fitted=none.astype(bool),
-        chain=none.astype(np.int64),
+        segment=none.astype(np.int64),
         position=none,
         coding=coding.at(np.arange(0)) if any(coding.depends_on) else None,
     )
 
 
-def chains(process: Latent | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    chain = np.zeros(len(sites), dtype=np.int64)
+def segments(process: Process | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    segment = np.zeros(len(sites), dtype=np.int64)
     if process is None:
-        return chain, np.zeros(len(sites))
+        return segment, np.zeros(len(sites))
     position = numbers(sites, process.over, "latent.over")
     refuse(
         sites,
@@ -95,30 +95,30 @@ def chains(process: Latent | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.
     )
     for name in process.by:
         factor = levels(sites, name, "latent.by")
-        chain = pd.factorize(chain * len(factor.categories) + factor.codes, sort=True)[0]
+        segment = pd.factorize(segment * len(factor.categories) + factor.codes, sort=True)[0]
     if find_column(sites, "chrom") is not None:
-        _refuse_overlap(process, sites, chain, position)
-    return chain.astype(np.int64), position
+        _refuse_overlap(process, sites, segment, position)
+    return segment.astype(np.int64), position
 
 
 def _refuse_overlap(
-    process: Latent, sites: pd.DataFrame, chain: np.ndarray, position: np.ndarray
+    process: Process, sites: pd.DataFrame, segment: np.ndarray, position: np.ndarray
 ) -> None:
-    """Chromosomes that overlap in one chain would be shuffled together as if they were one."""
+    """Chromosomes that overlap in one segment would be shuffled together as if they were one."""
     chrom = levels(sites, "chrom", "chromosome")
     if len(chrom.categories) == 1:
         return
-    table = pd.DataFrame({"chain": chain, "chrom": chrom.codes, "position": position})
-    spans = table.groupby(["chain", "chrom"])["position"].agg(["min", "max"]).reset_index()
-    spans = spans.sort_values(["chain", "min"])
-    owner, code, start, end = (spans[key].to_numpy() for key in ("chain", "chrom", "min", "max"))
+    table = pd.DataFrame({"segment": segment, "chrom": chrom.codes, "position": position})
+    spans = table.groupby(["segment", "chrom"])["position"].agg(["min", "max"]).reset_index()
+    spans = spans.sort_values(["segment", "min"])
+    owner, code, start, end = (spans[key].to_numpy() for key in ("segment", "chrom", "min", "max"))
     overlaps = np.flatnonzero((owner[1:] == owner[:-1]) & (start[1:] <= end[:-1]))
     if overlaps.size:
         first, second = (str(chrom.categories[c]) for c in code[overlaps[0] : overlaps[0] + 2])
         by = ", ".join(f'"{name}"' for name in ("chrom", *process.by))
         raise InputError(
             f"chromosomes {first!r} and {second!r} overlap in {process.over!r} in "
-            f"{describe(sites)}, so they cannot be one chain; "
+            f"{describe(sites)}, so they cannot be one segment; "
             f"set by = {f'[{by}]' if process.by else by} in the {process.kind} table of the model"
         )
 
@@ -131,83 +131,18 @@ def _refuse_clashes(model: Model, columns: list[str]) -> None:
         taken.add(name)
 
 
-# Each family's observations: (value, size, fitted), in input order.
-
-Observations = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def read_observations(model: Model, sites: pd.DataFrame) -> Observations:
-    """Of a part of a table, which need not hold anything to fit."""
-    return _READERS[model.response.family](model.response, sites)
-
-
-def read_response(model: Model, sites: pd.DataFrame) -> Observations:
-    response = model.response
-    value, size, fitted = read_observations(model, sites)
+def read_response(model: Model, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `Family.read`, of a table that must hold something to fit."""
+    family = model.response
+    value, size, fitted = family.read(Columns(sites))
     if not fitted.any():
-        reason = f"has a value of {response.value!r}; check the column"
-        if response.family == "binomial":
-            way_out = "lower min_trials" if size.any() else "use a region with reads"
-            reason = f"has {response.trials!r} of {response.min_trials} or more; {way_out}"
+        reason = family.why_nothing_fits(size)
         raise InputError(f"nothing to fit: no site in {describe(sites)} {reason}")
-    if model.intercept_precision == 0 and response.family != "gaussian":
-        full = response.family == "binomial" and (value == size)[fitted].all()
-        if full or not value[fitted].any():
-            raise InputError(
-                f"every fitted site in {describe(sites)} "
-                f"{'is fully methylated' if full else 'has a count of zero'}, so a flat intercept "
-                "has no posterior; set intercept = { precision = 0.01 } under [covariates]"
-            )
-    return value, size, fitted
-
-
-def _counts(sites: pd.DataFrame, name: str, role: str) -> np.ndarray:
-    counts = numbers(sites, name, role, complete=False)
-    refuse(sites, counts < 0, lambda row: f"{name!r} is negative ({counts[row]:g}); give counts")
-    refuse(
-        sites,
-        counts > np.floor(counts),
-        lambda row: f"{name!r} is {counts[row]}, not a whole number; give counts, not proportions",
-    )
-    return counts
-
-
-def _binomial(response: Response, sites: pd.DataFrame) -> Observations:
-    successes = _counts(sites, response.successes, "response.successes")
-    trials = _counts(sites, response.trials, "response.trials")
-    refuse_missing(sites, response.trials, np.isnan(trials) & ~np.isnan(successes))
-    refuse(
-        sites,
-        successes > trials,
-        lambda row: (
-            f"{response.successes!r} ({successes[row]:.0f}) is above {response.trials!r} "
-            f"({trials[row]:.0f}); the second must count all reads, methylated or not"
-        ),
-    )
-    trials = np.where(np.isnan(successes), 0.0, trials)
-    return np.nan_to_num(successes), trials, trials >= response.min_trials
-
-
-def _poisson(response: Response, sites: pd.DataFrame) -> Observations:
-    counts = _counts(sites, response.value, "response.value")
-    exposure = np.ones(len(sites))
-    if name := response.exposure:
-        exposure = numbers(sites, name, "response.exposure", complete=False)
-        refuse_missing(sites, name, np.isnan(exposure) & ~np.isnan(counts))
-        refuse(sites, exposure < 0, lambda _: f"{name!r} is negative; give it unlogged")
-        refuse(
-            sites,
-            (exposure == 0) & (counts > 0),
-            lambda row: f"a count of {counts[row]:.0f} where {name!r} is 0; correct one of them",
+    below, above = (each.any() for each in family.bounds(value[fitted], size[fitted]))
+    if model.intercept_precision == 0 and not (below and above):
+        raise InputError(
+            f"every fitted site in {describe(sites)} "
+            f"{'is fully methylated' if below else 'has a count of zero'}, so a flat intercept "
+            "has no posterior; set intercept = { precision = 0.01 } under [covariates]"
         )
-    exposure = np.where(np.isnan(counts), 0.0, exposure)
-    return np.nan_to_num(counts), exposure, exposure > 0
-
-
-def _gaussian(response: Response, sites: pd.DataFrame) -> Observations:
-    value = numbers(sites, response.value, "response.value", complete=False)
-    fitted = ~np.isnan(value)
-    return np.nan_to_num(value), fitted.astype(float), fitted
-
-
-_READERS = {"binomial": _binomial, "poisson": _poisson, "gaussian": _gaussian}
+    return value, size, fitted

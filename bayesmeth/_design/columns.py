@@ -1,6 +1,7 @@
 """Columns of a table of sites, found by name and checked row by row."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -78,3 +79,20 @@ def levels(sites: pd.DataFrame, name: str, role: str) -> pd.Categorical:
     refuse_missing(sites, name, np.isin(factor.codes, [-1, *blank]))
     used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
     return factor if used.all() else factor.remove_unused_categories()
+
+
+class Columns:
+    """The same for a family, which knows no pandas. Empty cells are NaN."""
+
+    def __init__(self, sites: pd.DataFrame) -> None:
+        self.numbers = partial(numbers, sites, complete=False)
+        self.refuse, self.refuse_missing = partial(refuse, sites), partial(refuse_missing, sites)
+
+    def counts(self, name: str, role: str) -> np.ndarray:
+        counts = self.numbers(name, role)
+        self.refuse(counts < 0, lambda i: f"{name!r} is negative ({counts[i]:g}); give counts")
+        self.refuse(
+            counts > np.floor(counts),
+            lambda i: f"{name!r} is {counts[i]}, not a whole number; give counts, not proportions",
+        )
+        return counts

@@ -160,14 +160,14 @@ def _blocks(
         return [[(factors[0], True)]]
     import pandas as pd
     from formulaic import SimpleFormula
-    from formulaic.parser.types import Factor, FormulaTerm
+    from formulaic.parser.types import Factor, Term
 
     names = {f"f{index}": factor for index, factor in enumerate(factors)}
     terms = [
-        FormulaTerm([Factor(name, eval_method="lookup") for name in names if names[name] in part])
+        Term([Factor(name, eval_method="lookup") for name in names if names[name] in part])
         for part in (*spanned, factors)
     ]
-    formula = SimpleFormula([FormulaTerm([Factor("1", eval_method="literal")]), *terms])
+    formula = SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])
     example = pd.DataFrame(
         {name: pd.Categorical([0, 1]) if f in categorical else [0, 1] for name, f in names.items()}
     )

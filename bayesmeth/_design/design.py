@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesmeth.model.priors import Hyperparameter
+from bayesmeth.terms.base import Places
+
 if TYPE_CHECKING:
     from bayesmeth._design.covariates import Coding
     from bayesmeth.model.spec import Model
@@ -16,11 +19,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All T input sites, in stable order of (chain, position), with p columns in K terms.
+    """All T input sites, in stable order of (segment, position), with p columns in K terms.
 
-    Rows of one chain at one position are replicates, and share the process. An rw1 chain starts
-    at its first fitted site, and earlier sites extend it backwards, so sites that are not fitted
-    never change its evidence. An ar chain runs over all its distinct positions, fitted or not.
+    Rows of one segment at one position are replicates, and share the process.
     """
 
     model: Model
@@ -34,9 +35,18 @@ class Design:
     value: np.ndarray  # float64[T]: 0 where missing
     size: np.ndarray  # float64[T]: trials, exposure or 1; 0 where the value is missing
     fitted: np.ndarray  # bool[T]
-    chain: np.ndarray  # int64[T]: 0, 1, ... ascending; zeros without a process
+    segment: np.ndarray  # int64[T]: 0, 1, ... ascending; zeros without a process
     position: np.ndarray  # float64[T]: zeros without a process
     coding: Coding | None = None  # if a term's columns change as other terms leave
+
+    @property
+    def places(self) -> Places:
+        return Places(self.segment, self.position, self.fitted)
+
+    @property
+    def free(self) -> tuple[Hyperparameter, ...]:
+        """The hyperparameters that are not fixed. Their internal values are theta."""
+        return tuple(each for each in self.model.hyperparameters() if each.fixed is None)
 
     def keep(self, terms: np.ndarray) -> Design:
         """The design of the terms marked in `terms`, as a formula of those alone would give it."""

@@ -8,12 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
-from bayesmeth.model.priors import WALK_START_SD, BetaPrior, Hyperparameter
-from bayesmeth.studies import simulate as processes
+from bayesmeth.model.priors import BetaPrior, Hyperparameter
+from bayesmeth.model.tables import internal_values
 
 _LARGEST_MEAN_COUNT = 1e15  # beyond it a float no longer holds every whole number
 _TRIES, _TRIES_AT_ONCE = 100, 2000
@@ -36,44 +35,35 @@ def draw_from_prior(
 ) -> Truth:
     """Parameters, latent values and observations, with the parameters in `given` held fixed.
 
-    A flat intercept must be given. Under an rw1 a given intercept includes the walk's mean.
+    A flat intercept must be given. Under a walk a given intercept includes its mean.
     """
     model, given = design.model, given or {}
-    named = {
-        each.name: given.get(each.name, _hyperparameter(each, rng))
-        for each in model.hyperparameters()
-    }
-
-    def normal(owner: str, count: int) -> np.ndarray:
-        return rng.standard_normal(count) / np.sqrt(named[f"{owner}.precision"])
-
     with np.errstate(all="ignore"):  # a wild draw is refused below
-        drawn = zip(design.columns, normal("covariates", len(design.columns)), strict=True)
-        coefficients = {name: given.get(name, float(value)) for name, value in drawn}
-        delta = _process(design, named, rng)
-        walks = model.process is not None and model.process.kind == "rw1"
-        level = float(delta[design.fitted].mean()) if walks else 0.0
+        named = {
+            each.name: given.get(each.name, _draw(each, rng)) for each in model.hyperparameters()
+        }
+        noise = rng.standard_normal(len(design.columns))
+        drawn = np.exp(-internal_values(model.covariates, named)[0] / 2) * noise
+        coefficients = {
+            k: given.get(k, float(v)) for k, v in zip(design.columns, drawn, strict=True)
+        }
+        eta, level = design.x @ np.array([*coefficients.values()]), 0.0
+        for term in model.latent:
+            values = term.draw(internal_values(term, named), design.places, rng)
+            level += 0.0 if term.stationary else float(values[design.fitted].mean())
+            eta += values
         if "Intercept" in given:
             intercept = given["Intercept"]
         else:
             intercept = level + rng.standard_normal() / math.sqrt(model.intercept_precision)
-        eta = intercept + design.x @ np.array([*coefficients.values()]) + delta - level
-        if model.iid:
-            eta += normal("iid", len(eta))
-
-        family = model.response.family
-        mean = eta + normal("response", len(eta)) if family == "gaussian" else eta
-        if family == "poisson":
-            mean = np.where(design.size > 0, design.size * np.exp(eta), 0.0)
-    if not np.isfinite([eta, mean]).all() or (
-        family == "poisson" and mean.max() > _LARGEST_MEAN_COUNT
-    ):
+        eta += intercept - level
+        theta = internal_values(model.response, named)
+        distribution = model.response.distribution(design.size, theta, eta)
+        mean, is_discrete = distribution.mean(), hasattr(distribution.dist, "pmf")
+    if not np.isfinite([eta, mean]).all() or (is_discrete and mean.max() > _LARGEST_MEAN_COUNT):
         raise InputError("a draw from the prior is too large to simulate; tighten the priors")
-    if family == "binomial":
-        mean = rng.binomial(design.size.astype(np.int64), expit(eta))
-    elif family == "poisson":
-        mean = rng.poisson(mean)
-    return Truth({"Intercept": intercept} | coefficients | named, eta, mean.astype(float))
+    value = np.asarray(distribution.rvs(len(eta), random_state=rng), dtype=float)
+    return Truth({"Intercept": intercept} | coefficients | named, eta, value)
 
 
 def draw_terms(design: Design, rng: np.random.Generator) -> np.ndarray:
@@ -96,33 +86,7 @@ def draw_terms(design: Design, rng: np.random.Generator) -> np.ndarray:
     raise InputError(f"the prior hardly ever draws {cap} terms or fewer; lower its inclusion")
 
 
-def _hyperparameter(each: Hyperparameter, rng: np.random.Generator) -> float:
-    if each.fixed is not None:
-        return each.fixed
-    first, second = each.parameters
-    if each.prior == "gamma":
-        return rng.gamma(first, 1 / second)
-    if each.prior == "pc":  # the standard deviation is exponential, with P(sd > u) = alpha
-        return rng.exponential(-first / math.log(second)) ** -2
-    return float(each.natural(rng.normal(first, math.sqrt(second))))
-
-
-def _process(design: Design, named: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
-    """delta at every site. Rows of one chain at one position share a node."""
-    process, delta = design.model.process, np.zeros(len(design.row))
-    if process is None:
-        return delta
-    sd = 1 / np.sqrt(named[f"{process.kind}.precision"])
-    for rows in np.split(np.arange(len(delta)), np.flatnonzero(np.diff(design.chain)) + 1):
-        places, node = np.unique(design.position[rows], return_inverse=True)
-        gaps, noise = np.diff(places, prepend=places[0]), rng.standard_normal(len(places))
-        if process.kind == "rw1":
-            path = sd * processes.random_walk(gaps, noise)
-            path += rng.normal(0, WALK_START_SD) - path[node[design.fitted[rows].argmax()]]
-        elif process.kind == "ou":
-            path = sd * processes.ornstein_uhlenbeck(gaps, noise, named["ou.decay"])
-        else:
-            pacf = [named[f"ar.pacf{lag + 1}"] for lag in range(process.order)]
-            path = sd * processes.autoregression(noise, pacf)
-        delta[rows] = path[node]
-    return delta
+def _draw(each: Hyperparameter, rng: np.random.Generator) -> float:
+    return float(
+        each.natural(each.distribution.draw(rng)) if each.distribution else each.fixed or 0
+    )

@@ -51,7 +51,7 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
     chain = np.unique(arrays["chain"], return_inverse=True)[1]
     observed = replace(shell, row=arrays["row"], x=x, value=value, size=size, fitted=size > 0)
     columns = tuple(map(str, range(len(mean))))  # There may be more than the shell has.
-    engine = Engine(replace(observed, columns=columns, chain=chain, position=position))
+    engine = Engine(replace(observed, columns=columns, segment=chain, position=position))
     d = len(engine.free)
     modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
     peaks = []

@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesmeth._core import families
 from bayesmeth._core.basis import Candidates
-from bayesmeth._design.build import chains, empty_design, read_observations, read_response
+from bayesmeth._design.build import empty_design, read_response, segments
+from bayesmeth._design.columns import Columns
 from bayesmeth._design.covariates import warn_if_redundant
 from bayesmeth._design.design import Design
 from bayesmeth._genome.field import observed_fields
@@ -94,12 +95,12 @@ def code(
     shell, tally, constant, n_chains = None, _Tally(0), 0.0, 0
     bounds, witnesses = [], []
     for group in groups():
-        chain, position = chains(model.process, group)
+        chain, position = segments(model.process, group)
         order, start = np.lexsort((position, chain)), store.n_sites
         for first in range(0, len(order), PAGE_SITES):
             rows = order[first : first + PAGE_SITES]
             page = group.iloc[rows]
-            value, size, fitted = read_observations(model, page)
+            value, size, fitted = model.response.read(Columns(page))
             marks = fitted & (value != 0), fitted & ((value < size) | (family != "binomial"))
             witnesses.append(page.iloc[[each.argmax() for each in (fitted, size, *marks)]])
             coding = coder.code(page)

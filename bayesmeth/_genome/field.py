@@ -65,7 +65,7 @@ class Field:
         chain = arrays["chain"][sites].astype(np.int64)
         self.fitted = self.observed.size > 0
         along = replace(
-            shell, chain=chain - chain[0], position=read("position"), fitted=self.fitted
+            shell, segment=chain - chain[0], position=read("position"), fitted=self.fitted
         )
         self.steps = processes.steps(along, np.ones(self.n_sites, dtype=bool))
         self.layout, self.prior = (

@@ -38,7 +38,7 @@ def parameters(passes: Passes, axes: Axes, peak: Peak) -> Normal:
     root[:p, p : p + d] = axes.embed.T @ peak.trend @ of_theta
     read = block_diag(np.vstack([axes.intercept, axes.embed[1 + axes.columns]]), np.eye(d))
     mean = read @ np.append(point, peak.theta)
-    if process is None or process.kind != "rw1":
+    if process is None or process.stationary:
         return Normal(mean, read @ root)
 
     request = passes.request(axes, point, stencil(peak.theta))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmeth._core import families, processes
 from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.marginals.gaussian import Gaussian
+from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
 from bayesmeth._core.workspace import EXPONENT, VOLUME
 from bayesmeth._errors import FitError
@@ -117,7 +117,7 @@ def levels(
     core = slice(core.start - sites.start, core.stop - sites.start)
     mean, variance = field.means()[core, 0].copy(), field.variances(root)[core, 0].copy()
     centre, slope, weight = (each[core, 0] for each in field.work.factors)
-    gaussian = Gaussian(
+    gaussian = GaussianFit(
         request.theta[0],
         request.coefficients,
         mean,

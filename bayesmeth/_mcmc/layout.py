@@ -23,7 +23,7 @@ class Layout:
         fitted, process = design.fitted, design.model.process
         self.value, self.size, self.x = design.value[fitted], design.size[fitted], design.x[fitted]
         self.kind = process.kind if process else None
-        self.order = process.order if process else 0
+        self.order = process.state_size if process else 0
         self.free = tuple(each for each in self.model.hyperparameters() if each.fixed is None)
         self._fixed_theta = {
             each.name: float(each.internal(each.fixed))
@@ -32,9 +32,9 @@ class Layout:
         }
 
         # Over all sites: each one's place among the distinct positions, and those that are nodes.
-        is_new = np.r_[True, (np.diff(design.chain) != 0) | (np.diff(design.position) != 0)]
+        is_new = np.r_[True, (np.diff(design.segment) != 0) | (np.diff(design.position) != 0)]
         self.place = np.cumsum(is_new) - 1
-        self.place_chain, self.place_position = design.chain[is_new], design.position[is_new]
+        self.place_chain, self.place_position = design.segment[is_new], design.position[is_new]
         self.is_node = np.full(is_new.sum(), self.kind == "ar")
         self.is_node[self.place[fitted]] = process is not None
 

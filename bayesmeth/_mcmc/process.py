@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth.model.priors import WALK_START_SD
+from bayesmeth.terms.rw1 import START_SD
 
 
 def transition(layout: Layout, theta: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -89,4 +89,4 @@ def _step(layout: Layout, theta: Mapping[str, Any], gap: Any) -> tuple[Any, Any]
 
 
 def _start(layout: Layout, theta: Mapping[str, Any]) -> Any:
-    return WALK_START_SD**2 if layout.kind == "rw1" else np.exp(-theta["ou.precision"])
+    return START_SD**2 if layout.kind == "rw1" else np.exp(-theta["ou.precision"])

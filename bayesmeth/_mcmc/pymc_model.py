@@ -10,7 +10,8 @@ from bayesmeth._mcmc.guide import Guide, site_weights
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.process import durbin_levinson
 from bayesmeth._mcmc.recurrence import Recurrence, lagged
-from bayesmeth.model.priors import WALK_START_SD, Hyperparameter
+from bayesmeth.model.priors import Hyperparameter
+from bayesmeth.terms.rw1 import START_SD
 
 
 def plain_model(layout: Layout) -> pm.Model:
@@ -142,7 +143,7 @@ def _transition(layout: Layout, theta: dict[str, Any]) -> tuple[Any, Any]:
     scale = pt.exp(-theta[f"{layout.kind}.precision"])
     continues = (layout.history > 0).astype(float)
     if layout.kind == "rw1":
-        start = (1 - continues) * WALK_START_SD**2
+        start = (1 - continues) * START_SD**2
         return pt.as_tensor(continues[:, None]), scale * (continues * layout.gap) + start
     if layout.kind == "ou":
         decayed = pt.exp(theta["ou.decay"]) * layout.gap

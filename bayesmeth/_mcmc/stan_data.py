@@ -9,7 +9,7 @@ from bayesmeth._errors import InputError
 from bayesmeth._files import shipped
 from bayesmeth._mcmc.guide import Guide
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth.model.priors import WALK_START_SD
+from bayesmeth.terms.rw1 import START_SD
 
 _FAMILIES = {"binomial": 1, "poisson": 2, "gaussian": 3}
 _PROCESSES = {None: 0, "rw1": 1, "ou": 2, "ar": 3}
@@ -59,7 +59,7 @@ def stan_data(layout: Layout, guide: Guide) -> str:
         "node": layout.node + 1 if layout.kind else [],
         "history": layout.history,
         "gap": layout.gap,
-        "walk_start_sd": WALK_START_SD,
+        "walk_start_sd": START_SD,
         "iid": int(layout.model.iid is not None),
         "fixed_theta": fixed_theta,
         "H": len(layout.free),

@@ -329,11 +329,14 @@ class Repeats:
             return
         if sites["pos"].dtype.kind not in "iuf":
             return
-        # Sorting one number a site clears most files at little cost.
-        key = sites["pos"].to_numpy(float)
-        if "chrom" in sites:
-            key = key + sites["chrom"].cat.codes.to_numpy() * 2.0**32
-        if np.diff(np.sort(key)).all():
+        # Most files are sorted within each chromosome, and most others have no position twice.
+        pos = sites["pos"].to_numpy()
+        chrom = sites["chrom"].cat.codes.to_numpy() if "chrom" in sites else np.zeros(len(pos))
+        turns = chrom[1:] != chrom[:-1]
+        rising = (turns | (pos[1:] > pos[:-1])).all()
+        if rising and pd.Index(np.append(chrom[:1], chrom[1:][turns])).is_unique:
+            return
+        if np.diff(np.sort(pos + chrom.astype(float) * 2**32)).all():
             return
         site = [name for name in ("chrom", "pos", "strand") if name in sites]
         plain = [name for name in sites if sites[name].dtype != object or name in site[:2]]

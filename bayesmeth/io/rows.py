@@ -216,6 +216,8 @@ class Rows:
     def whole(self, column: int, what: str, least: int = 0, optional: bool = False) -> np.ndarray:
         """Whole numbers from `least` up: int64, or floats if some are missing and may be."""
         values = self.numbers(column, what, whole=True)
+        if values.dtype == np.int64 and least <= values.min() <= values.max() <= LARGEST_WHOLE:
+            return values
         valid = (values >= least) & (values <= LARGEST_WHOLE) & (values == np.floor(values))
         missing = np.isnan(values)
         self.require(

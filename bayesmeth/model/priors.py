@@ -1,27 +1,106 @@
 """Priors as a model file writes them, and the hyperparameters that they govern."""
 
 import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from bayesmeth._errors import suggest
 
-LOG_DECAY_VARIANCE = 5.0
-PACF_VARIANCE = 1 / 0.15
-WALK_START_SD = 10.0
+
+class LogDensity(NamedTuple):
+    """Of an internal value t: constant + linear t + square t^2 - rate exp(power t)."""
+
+    constant: float
+    linear: float
+    square: float = 0.0
+    rate: float = 0.0
+    power: float = 0.0
 
 
 @dataclass(frozen=True)
-class Prior:
-    """Gamma(shape, rate) on a precision, or the penalised-complexity prior P(sd > u) = alpha."""
+class Prior(ABC):
+    """The prior of a hyperparameter, as a distribution of its internal value."""
 
-    kind: Literal["gamma", "pc"]
-    parameters: tuple[float, float]
+    parameters: tuple[float, ...]
+
+    kind: ClassVar[str]
+    # The trapezoid rule integrates it to 1e-3 at this spacing.
+    widest_spacing: ClassVar[float]
+
+    @property
+    @abstractmethod
+    def log_density(self) -> LogDensity: ...
+
+    @property
+    @abstractmethod
+    def mode(self) -> float: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> float: ...
+
+
+class GammaPrior(Prior):
+    """Gamma(shape, rate) on the value itself."""
+
+    kind, widest_spacing = "gamma", 1.0
+
+    @property
+    def log_density(self) -> LogDensity:
+        shape, rate = self.parameters
+        return LogDensity(shape * math.log(rate) - math.lgamma(shape), shape, 0.0, rate, 1.0)
+
+    @property
+    def mode(self) -> float:
+        return math.log(self.parameters[0] / self.parameters[1])
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return np.log(rng.gamma(self.parameters[0], 1 / self.parameters[1]))
+
+
+class PenalisedComplexity(Prior):
+    """For a precision: its standard deviation is exponential, with P(sd > u) = alpha."""
+
+    kind, widest_spacing = "pc", 2.0
+
+    @property
+    def rate(self) -> float:
+        return -math.log(self.parameters[1]) / self.parameters[0]
+
+    @property
+    def log_density(self) -> LogDensity:
+        return LogDensity(math.log(self.rate / 2), -0.5, 0.0, self.rate, -0.5)
+
+    @property
+    def mode(self) -> float:
+        return 2 * math.log(self.rate)
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return -2 * np.log(rng.exponential(1 / self.rate))
+
+
+class NormalPrior(Prior):
+    """N(mean, variance) on the internal value."""
+
+    kind, widest_spacing = "normal", 1.5
+
+    @property
+    def log_density(self) -> LogDensity:
+        mean, variance = self.parameters
+        constant = -0.5 * (math.log(2 * math.pi * variance) + mean**2 / variance)
+        return LogDensity(constant, mean / variance, -0.5 / variance)
+
+    @property
+    def mode(self) -> float:
+        return self.parameters[0]
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return rng.normal(self.parameters[0], math.sqrt(self.parameters[1]))
 
 
 @dataclass(frozen=True)
@@ -32,7 +111,7 @@ class BetaPrior:
     b: float
 
 
-VAGUE = Prior("gamma", (1.0, 5e-5))
+VAGUE = GammaPrior((1.0, 5e-5))
 
 
 @dataclass(frozen=True)
@@ -40,15 +119,23 @@ class Hyperparameter:
     """One hyperparameter of a model, fixed or free.
 
     Its internal value is theta = log(value) on the "log" scale and log((1 + r) / (1 - r)) on the
-    "logit" scale. `parameters` is (shape, rate) for "gamma", (u, alpha) for "pc", (mean, variance)
-    of theta for "normal", and empty for "fixed".
+    "logit" scale. It has either a `distribution` or a `fixed` value. `is_noise` marks the
+    precision of something that can pass for independent noise at each site.
     """
 
     name: str
     scale: Literal["log", "logit"]
-    prior: Literal["fixed", "gamma", "pc", "normal"]
-    parameters: tuple[float, ...]
+    distribution: Prior | None
     fixed: float | None
+    is_noise: bool = False
+
+    @property
+    def prior(self) -> str:
+        return self.distribution.kind if self.distribution else "fixed"
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        return self.distribution.parameters if self.distribution else ()
 
     def natural(self, theta: Any) -> Any:
         return np.exp(theta) if self.scale == "log" else np.tanh(np.divide(theta, 2))
@@ -62,20 +149,13 @@ def keyword(word: Any) -> Any:
     return word.strip().lower() if isinstance(word, str) else word
 
 
-def precision_hyperparameter(owner: str, precision: float | Prior) -> Hyperparameter:
-    name = f"{owner}.precision"
-    if isinstance(precision, Prior):
-        return Hyperparameter(name, "log", precision.kind, precision.parameters, None)
-    return Hyperparameter(name, "log", "fixed", (), precision)
-
-
-def shape_hyperparameter(
-    name: str, scale: Literal["log", "logit"], variance: float, fixed: float | None
+def hyperparameter(
+    name: str, given: float | Prior, scale: Literal["log", "logit"] = "log", is_noise: bool = False
 ) -> Hyperparameter:
-    """A decay or a partial autocorrelation: fixed, or normal about 0 on its internal scale."""
-    if fixed is None:
-        return Hyperparameter(name, scale, "normal", (0.0, variance), None)
-    return Hyperparameter(name, scale, "fixed", (), fixed)
+    """Free if a prior is given, and else fixed."""
+    if isinstance(given, Prior):
+        return Hyperparameter(name, scale, given, None, is_noise)
+    return Hyperparameter(name, scale, None, given, is_noise)
 
 
 def number_between(value: Any, low: float, high: float, expected: str) -> float:
@@ -93,6 +173,13 @@ def probability(value: Any) -> float:
     return number_between(value, 0, 1, "a probability above 0 and below 1")
 
 
+# The priors that a model file can give a precision, each with the checks of its parameters.
+_OF_A_PRECISION: dict[str, tuple[Callable[..., Prior], tuple[Callable[[Any], float], ...]]] = {
+    "gamma": (GammaPrior, (positive, positive)),
+    "pc": (PenalisedComplexity, (positive, probability)),
+}
+
+
 def _read_precision(value: Any) -> float | Prior:
     forms = "a positive number, { gamma = [shape, rate] } or { pc = [u, alpha] }"
     if isinstance(value, Prior):
@@ -100,17 +187,19 @@ def _read_precision(value: Any) -> float | Prior:
     if not isinstance(value, Mapping) or len(value) != 1:
         return number_between(value, 0, math.inf, forms)
     ((kind, pair),) = value.items()
-    if (kind := keyword(kind)) not in ("gamma", "pc"):
-        raise ValueError(f"unknown prior {kind!r}; {suggest(str(kind), ['gamma', 'pc'])}")
+    if (kind := keyword(kind)) not in _OF_A_PRECISION:
+        raise ValueError(f"unknown prior {kind!r}; {suggest(str(kind), _OF_A_PRECISION)}")
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise ValueError(f"{kind} takes two numbers; write {forms}")
-    return Prior(kind, (positive(pair[0]), (probability if kind == "pc" else positive)(pair[1])))
+    prior, checks = _OF_A_PRECISION[kind]
+    return prior(tuple(check(each) for check, each in zip(checks, pair, strict=True)))
 
 
 def _write_precision(value: float | Prior) -> Any:
     return {value.kind: list(value.parameters)} if isinstance(value, Prior) else value
 
 
+Positive = Annotated[float, PlainValidator(positive)]
 Precision = Annotated[
     float | Prior, PlainValidator(_read_precision), PlainSerializer(_write_precision)
 ]

@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import (
     PlainSerializer,
     PlainValidator,
+    SerializeAsAny,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -19,24 +20,32 @@ from pydantic import (
 
 from bayesmeth._errors import InputError, cannot, suggest
 from bayesmeth._files import replacing
+from bayesmeth.families import FAMILIES
+from bayesmeth.families.base import Family
 from bayesmeth.io.stream import detect_encoding
 from bayesmeth.model.formula import find_term, parse_formula
 from bayesmeth.model.priors import Hyperparameter, positive
 from bayesmeth.model.tables import (
     BadKey,
+    Component,
     Covariates,
     KeyPath,
-    Latent,
-    Response,
     Table,
     explain,
     line_of,
+    registered,
 )
+from bayesmeth.terms import TERMS
+from bayesmeth.terms.base import Process, Term
 
 # The table [structures]: alternative sums of a model's [[latent]] tables, with prior weights.
 
-_PARTS = ("rw1", "ou", "ar1", "ar2", "ar3", "iid")
 _NONE = "none"
+
+
+def _parts() -> dict[str, str]:
+    """Every name that a structure can hold, with the keys of its table."""
+    return {k: keys for kind, term in TERMS.items() for k, keys in term.variants(kind).items()}
 
 
 def spell(name: object) -> str:
@@ -45,12 +54,12 @@ def spell(name: object) -> str:
     if parts == [_NONE]:
         return _NONE
     for part in parts:
-        if part not in _PARTS:
-            hint = 'write "iid" alone' if part == _NONE else suggest(part, [*_PARTS, _NONE])
+        if part not in _parts():
+            hint = 'write "iid" alone' if part == _NONE else suggest(part, [*_parts(), _NONE])
             raise ValueError(f"{part!r:.60} is not a part of a structure; {hint}")
     if len(parts) > 2 or (len(parts) == 2 and parts.count("iid") != 1):
         raise ValueError(f"{name!r:.60} has too many parts; write one process, iid, or both")
-    return " + ".join(sorted(parts, key=_PARTS.index))
+    return " + ".join(sorted(parts, key=list(_parts()).index))
 
 
 def parts_of(name: str) -> list[str]:
@@ -76,8 +85,8 @@ Structures = Annotated[
 ]
 
 
-def check_tables(latent: Sequence[Latent], *, alternatives: bool) -> None:
-    names = [table.name if alternatives else table.kind == "iid" for table in latent]
+def check_tables(latent: Sequence[Term], *, alternatives: bool) -> None:
+    names = [table.name if alternatives else isinstance(table, Process) for table in latent]
     for index, name in enumerate(names):
         if name not in names[:index]:
             continue
@@ -90,18 +99,18 @@ def check_tables(latent: Sequence[Latent], *, alternatives: bool) -> None:
         )
 
 
-def check_use(structures: Sequence[tuple[str, float]], latent: Sequence[Latent]) -> None:
+def check_use(structures: Sequence[tuple[str, float]], latent: Sequence[Term]) -> None:
     """Each part of a structure has a table, and each table is a part of one."""
     used = [part for name, _ in structures for part in parts_of(name)]
     defined = [table.name for table in latent]
     for part in used:
         if part not in defined:
-            keys = f'"ar" and order = {part[-1]}' if part.startswith("ar") else f'"{part}"'
-            raise BadKey("structures", f"{part} is not defined; add [[latent]] with kind = {keys}")
+            raise BadKey(
+                "structures", f"{part} is not defined; add [[latent]] with {_parts()[part]}"
+            )
     for name in defined if structures else ():
         if name not in used:
             raise BadKey("structures", f"none of them uses {name}; list it, or remove its table")
-
 
 
 FORMAT_VERSION = 1
@@ -127,10 +136,10 @@ class Model(Table):
     """
 
     version: int = FORMAT_VERSION
-    response: Response
+    response: Annotated[SerializeAsAny[Family], registered("family", FAMILIES)]
     covariates: Covariates = Covariates.model_construct()
     structures: Structures = ()
-    latent: tuple[Latent, ...] = ()
+    latent: tuple[Annotated[SerializeAsAny[Term], registered("kind", TERMS)], ...] = ()
 
     def __init__(self, /, **tables: Any) -> None:
         try:
@@ -143,10 +152,10 @@ class Model(Table):
 
     @field_validator("latent")
     @classmethod
-    def _one_of_each(cls, latent: tuple[Latent, ...], info: ValidationInfo) -> tuple[Latent, ...]:
+    def _one_of_each(cls, latent: tuple[Term, ...], info: ValidationInfo) -> tuple[Term, ...]:
         if "structures" in info.data:  # It is absent if it has a mistake of its own.
             check_tables(latent, alternatives=bool(info.data["structures"]))
-        return tuple(sorted(latent, key=lambda table: table.kind == "iid"))
+        return tuple(sorted(latent, key=lambda table: not isinstance(table, Process)))
 
     @model_validator(mode="after")
     def _tables_match_structures(self) -> "Model":
@@ -199,13 +208,14 @@ class Model(Table):
         return text
 
     @property
-    def process(self) -> Latent | None:
-        """The rw1, ou or ar table."""
-        return next((table for table in self.latent if table.kind != "iid"), None)
+    def process(self) -> Process | None:
+        """The term that runs along an axis, if there is one."""
+        return next((term for term in self.latent if isinstance(term, Process)), None)
 
     @property
-    def iid(self) -> Latent | None:
-        return next((table for table in self.latent if table.kind == "iid"), None)
+    def iid(self) -> Term | None:
+        """The term that is independent from site to site, if there is one."""
+        return next((term for term in self.latent if not isinstance(term, Process)), None)
 
     @property
     def intercept_precision(self) -> float:
@@ -213,9 +223,8 @@ class Model(Table):
         return self.covariates.intercept
 
     def hyperparameters(self) -> tuple[Hyperparameter, ...]:
-        """Every hyperparameter, fixed or free: of the response, covariates, process and iid."""
-        tables: list[Response | Covariates | Latent] = [self.response, self.covariates]
-        return tuple(each for table in [*tables, *self.latent] for each in table.hyperparameters())
+        """Every hyperparameter, fixed or free: of the response, the covariates and each term."""
+        return tuple(each for part in components(self) for each in part.hyperparameters())
 
     def with_terms(self, formula: str | Iterable[str]) -> "Model":
         """The same model with another formula, or with a list of terms.
@@ -258,6 +267,11 @@ class Model(Table):
         return f"Model({tables})"
 
     __str__ = __repr__
+
+
+def components(model: Model) -> tuple[Component, ...]:
+    """In the order of their hyperparameters."""
+    return model.response, model.covariates, *model.latent
 
 
 def _read_text(path: Path) -> str:

@@ -1,12 +1,14 @@
 """The tables of a model file, and the messages that name a bad key."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     PlainSerializer,
     PlainValidator,
@@ -50,6 +52,8 @@ def explain(error: ValidationError) -> tuple[KeyPath, str]:
         path = (*path, cause.key)
     problem = str(cause) if cause else _EXPECTED.get(first["type"], first["msg"])
     name = ".".join(part for part in path if isinstance(part, str))
+    if first["type"] == "missing" and name == "response.value":
+        problem = 'missing; name the column of observations, as in value = "y"'
     return path, " ".join(f"{name or 'model'}: {problem}".split())
 
 
@@ -117,11 +121,6 @@ def _heredity(value: Any) -> str:
     return str(value)
 
 
-def _correlations(value: Any) -> tuple[float, ...]:
-    listed = value if isinstance(value, list | tuple) else [value]
-    return tuple(priors.number_between(r, -1, 1, "numbers above -1 and below 1") for r in listed)
-
-
 def _intercept(value: Any) -> float:
     if isinstance(value, Mapping) and list(map(priors.keyword, value)) == ["precision"]:
         return priors.positive(*value.values())
@@ -147,90 +146,87 @@ def _as_list(values: Any) -> Any:
 Column = Annotated[str, PlainValidator(_text)]
 Names = Annotated[tuple[str, ...], PlainValidator(_names), PlainSerializer(_as_list)]
 Count = Annotated[int, PlainValidator(_count)]
-Correlations = Annotated[
-    tuple[float, ...], PlainValidator(_correlations), PlainSerializer(_as_list)
-]
 
 
 class Table(BaseModel):
-    """A frozen table that refuses unknown keys.
-
-    Where the key `SWITCH` picks a variant, `KEYS` lists the other keys that each variant takes.
-    """
+    """A frozen table that refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-    SWITCH: ClassVar[str] = ""
-    KEYS: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    FIRST_KEYS: ClassVar[tuple[str, ...]] = ()  # as it is written
+
+    @classmethod
+    def key_order(cls) -> list[str]:
+        return list(dict.fromkeys([*cls.FIRST_KEYS, *cls.model_fields]))
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            return data
-        given, data = data, {}
-        for key, value in given.items():
-            if priors.keyword(key) not in cls.model_fields:
-                raise BadKey(key, f"unknown key; {suggest(str(key), cls.model_fields)}")
-            if priors.keyword(key) in data:
-                raise BadKey(key, "given twice; keep one")
-            data[priors.keyword(key)] = value
-        if cls.SWITCH:
-            variant = data[cls.SWITCH] = priors.keyword(data.get(cls.SWITCH))
-            if not isinstance(variant, str) or variant not in cls.KEYS:
-                problem = "missing" if variant is None else f"unknown value {variant!r:.60}"
-                raise BadKey(cls.SWITCH, f"{problem}; {suggest(str(variant or ''), cls.KEYS)}")
-            for key in data:
-                if key != cls.SWITCH and key not in cls.KEYS[variant]:
-                    takes = ", ".join(cls.KEYS[variant])
-                    raise BadKey(key, f"not a key of {variant}, which takes {takes}; remove it")
-        return cls._complete(data)
+        return cls._complete(_folded(data, cls.model_fields)) if isinstance(data, Mapping) else data
 
     @classmethod
     def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
-        """Fill in, or ask for, the keys that depend on other keys."""
+        """Fill in the keys that depend on other keys."""
         return data
 
     @model_serializer(mode="wrap")
     def _keys_in_use(self, serialize: Any) -> Any:
-        used = (self.SWITCH, *self.KEYS[getattr(self, self.SWITCH)]) if self.SWITCH else None
-        return {
-            key: value
-            for key, value in serialize(self).items()
-            if value not in (None, [], (), {}) and (used is None or key in used)
-        }
+        values = serialize(self)
+        return {k: values[k] for k in self.key_order() if values.get(k) not in (None, [], (), {})}
 
 
-class Response(Table):
-    """The family and the columns that it reads."""
+def _folded(given: Mapping[Any, Any], known: Collection[str]) -> dict[str, Any]:
+    data = {}
+    for key, value in given.items():
+        if priors.keyword(key) not in known:
+            raise BadKey(key, f"unknown key; {suggest(str(key), known)}")
+        if priors.keyword(key) in data:
+            raise BadKey(key, "given twice; keep one")
+        data[priors.keyword(key)] = value
+    return data
 
-    SWITCH = "family"
-    KEYS = {
-        "binomial": ("successes", "trials", "min_trials"),
-        "poisson": ("value", "exposure"),
-        "gaussian": ("value", "precision"),
-    }
 
-    family: Literal["binomial", "poisson", "gaussian"]
-    successes: Column = "methylated"
-    trials: Column = "total"
-    min_trials: Count = 1
-    value: Column = ""
-    exposure: Column | None = None
-    precision: Precision = priors.VAGUE
+def registered(switch: str, classes: Mapping[str, type[Table]]) -> BeforeValidator:
+    """Reads a table as the class that its key `switch` names."""
 
-    @classmethod
-    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
-        if data["family"] != "binomial" and "value" not in data:
-            raise BadKey("value", 'missing; name the column of observations, as in value = "y"')
-        return data
+    def read(data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        data = _folded(data, {key: 0 for each in classes.values() for key in each.key_order()})
+        name = data[switch] = priors.keyword(data.get(switch))
+        if not isinstance(name, str) or name not in classes:
+            problem = "missing" if name is None else f"unknown value {name!r:.60}"
+            raise BadKey(switch, f"{problem}; {suggest(str(name or ''), classes)}")
+        keys = classes[name].key_order()
+        for key in data:
+            if key not in keys:
+                takes = ", ".join(each for each in keys if each != switch)
+                raise BadKey(key, f"not a key of {name}, which takes {takes}; remove it")
+        return classes[name].model_validate(data)
+
+    return BeforeValidator(read)
+
+
+class Component(Table):
+    """A part of a model that may have hyperparameters: the family, the covariates or a term."""
 
     def hyperparameters(self) -> list[Hyperparameter]:
-        if self.family != "gaussian":
-            return []
-        return [priors.precision_hyperparameter("response", self.precision)]
+        return []
+
+    def initial_points(self, gap: float, variance: float) -> list[tuple[float, ...]]:
+        """Internal values of its hyperparameters from which to look for modes, the likeliest first.
+
+        `gap` is the usual distance between sites, and `variance` that of the linear predictor.
+        """
+        return [(-math.log(variance),) * len(self.hyperparameters())]
 
 
-class Covariates(Table):
+def internal_values(component: Component, named: Mapping[str, Any]) -> list[Any]:
+    """Its theta, from the natural values of at least its free hyperparameters."""
+    return [h.internal(named.get(h.name, h.fixed)) for h in component.hyperparameters()]
+
+
+class Covariates(Component):
     """The formula and its priors. `intercept` holds a precision, which is 0 if flat."""
 
     formula: Column = "1"
@@ -299,7 +295,7 @@ class Covariates(Table):
         return found
 
     def hyperparameters(self) -> list[Hyperparameter]:
-        return [priors.precision_hyperparameter("covariates", self.precision)]
+        return [priors.hyperparameter("covariates.precision", self.precision)]
 
 
 def _term_name(name: Any, info: ValidationInfo) -> str:
@@ -308,52 +304,3 @@ def _term_name(name: Any, info: ValidationInfo) -> str:
         return term.name
     hint = suggest(name, [term.name for term in terms])
     raise ValueError(f"{name!r:.60} is not a term of the formula; {hint}")
-
-
-class Latent(Table):
-    """A process along the genome (rw1, ou, ar), or noise at each site (iid)."""
-
-    SWITCH = "kind"
-    KEYS = {
-        "rw1": ("over", "by", "precision"),
-        "ou": ("over", "by", "precision", "decay"),
-        "ar": ("order", "over", "by", "precision", "pacf"),
-        "iid": ("precision",),
-    }
-
-    kind: Literal["rw1", "ou", "ar", "iid"]
-    order: Count = 1
-    over: Column = "pos"
-    by: Names = ()
-    precision: Precision = priors.VAGUE
-    decay: Annotated[float, PlainValidator(priors.positive)] | None = None
-    pacf: Correlations | None = None
-
-    @classmethod
-    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
-        if isinstance(data.get("pacf"), list | tuple):
-            data.setdefault("order", max(len(data["pacf"]), 1))
-        return data
-
-    @model_validator(mode="after")
-    def _order_in_range(self) -> "Latent":
-        if self.order > 3:
-            raise BadKey("order", f"expected 1, 2 or 3, got {self.order}")
-        if self.pacf is not None and len(self.pacf) != self.order:
-            raise BadKey("pacf", f"order {self.order} needs as many values, got {len(self.pacf)}")
-        return self
-
-    @property
-    def name(self) -> str:
-        """As `[structures]` calls it."""
-        return f"ar{self.order}" if self.kind == "ar" else self.kind
-
-    def hyperparameters(self) -> list[Hyperparameter]:
-        found = [priors.precision_hyperparameter(self.kind, self.precision)]
-        shape = priors.shape_hyperparameter
-        if self.kind == "ou":
-            found.append(shape("ou.decay", "log", priors.LOG_DECAY_VARIANCE, self.decay))
-        if self.kind == "ar":
-            for lag, fixed in enumerate(self.pacf or [None] * self.order, start=1):
-                found.append(shape(f"ar.pacf{lag}", "logit", priors.PACF_VARIANCE, fixed))
-        return found

@@ -18,7 +18,7 @@ from bayesmeth._api.inputs import one_of
 from bayesmeth._errors import InputError
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.read import SiteFilter, natural_order
-from bayesmeth.results.run import LEVEL_NAMES, FinishedRun, kind_of
+from bayesmeth.results.run import FinishedRun, kind_of
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, SKY, RED, ORANGE, GREEN = "#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#009e73"
@@ -116,8 +116,8 @@ def plot_sites(run: FinishedRun, region: str | None = None) -> Figure:
     groups = [(name, group) for name, group in groups if name != UNKNOWN or len(group) > stray]
     if not 1 < len(groups) <= _MOST_PANELS:
         groups = [("", sites)]
-    family = run.model.response.family
-    with_reads = family == "binomial"
+    level = run.model.response.level
+    with_reads = level.is_probability
     width = None
     if len(sites) > MOST_SINGLE_SITES:
         width = float(f"{axis.length / min(_WINDOWS, len(sites) // _SITES_A_WINDOW):.2g}")
@@ -126,10 +126,10 @@ def plot_sites(run: FinishedRun, region: str | None = None) -> Figure:
     figure = new_figure(11, 1.3 + max(1.5 * n_panels, 3))
     panels = list(figure.subplots(n_panels, sharex=True, squeeze=False)[:, 0])
     if with_reads:
-        _draw_reads(panels[0], sites, width, run.model.response.min_trials)
+        _draw_reads(panels[0], sites, width, getattr(run.model.response, "min_trials", 1))
     for axes, (context, group) in zip(panels[with_reads:], groups, strict=True):
         _draw_levels(axes, group, width)
-        axes.set_ylabel(f"{plain(context, 12)} {LEVEL_NAMES[family]}".strip())
+        axes.set_ylabel(f"{plain(context, 12)} {level.name}".strip())
         if with_reads:
             top = 1.0 if width is None else min(max(axes.get_ylim()[1], 0.05), 1.0)
             axes.set_ylim(-0.04 * top, 1.04 * top)

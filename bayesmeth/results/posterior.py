@@ -18,7 +18,6 @@ from bayesmeth._design.design import Design
 from bayesmeth.results.storage import provenance
 
 KIND = "fit"
-INVERSE_LINK = {"binomial": expit, "poisson": np.exp, "gaussian": np.positive}
 _BY_DRAW = ("chain", "draw")
 
 
@@ -47,7 +46,7 @@ class SiteDraws:
 
 def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: float) -> SiteSummary:
     """A summary from draws of the linear predictor, with sites on the last axis."""
-    level = INVERSE_LINK[design.model.response.family](linear_predictor)
+    level = design.model.response.inverse_link(linear_predictor)
     level = level.reshape(-1, level.shape[-1])
     lower, upper = np.quantile(level, [0.025, 0.975], axis=0)
     return SiteSummary(level.mean(axis=0), lower, upper, (level > threshold).mean(axis=0))
@@ -56,8 +55,8 @@ def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: flo
 def centre_walk(
     design: Design, intercept: np.ndarray, delta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Move an rw1's mean over the fitted sites into the intercept. Other processes stay."""
-    if design.model.process is None or design.model.process.kind != "rw1":
+    """Move a walk's mean over the fitted sites into the intercept. Other processes stay."""
+    if design.model.process is None or design.model.process.stationary:
         return intercept, delta
     level = delta @ (design.fitted / design.fitted.sum())
     return intercept + level, delta - level[..., None]

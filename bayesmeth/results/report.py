@@ -17,7 +17,7 @@ from bayesmeth._design.columns import find_column, levels
 from bayesmeth._errors import BayesmethWarning, InputError
 from bayesmeth.io.formats import TABLE
 from bayesmeth.results import plots, storage, summaries, writers
-from bayesmeth.results.run import LEVEL_NAMES, FinishedRun, open_run
+from bayesmeth.results.run import FinishedRun, open_run
 from bayesmeth.results.summaries import Effect
 from bayesmeth.results.writers import blocks, write_site_files
 
@@ -107,7 +107,7 @@ _TEMPLATE = Path(__file__).with_name("report.html.jinja")
 
 
 def render(run: FinishedRun, **contents: Any) -> str:
-    family, attrs = run.model.response.family, run.result.attrs
+    level, attrs = run.model.response.level, run.result.attrs
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -116,16 +116,16 @@ def render(run: FinishedRun, **contents: Any) -> str:
         "count": "{:,}".format,
         "base64": lambda picture: base64.b64encode(picture).decode(),
         "width": _css_width,
-        "level": _percent if family == "binomial" else summaries.figure,
-        "change": _points if family == "binomial" else summaries.figure,
+        "level": _percent if level.is_probability else summaries.figure,
+        "change": _points if level.is_probability else summaries.figure,
     }
     return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
         **contents,
         in_words=partial(_in_words, run.sites),
         is_fit=run.is_fit,
-        binomial=family == "binomial",
-        level_name=LEVEL_NAMES[family],
-        scale={"binomial": "logit", "poisson": "log", "gaussian": "response's"}[family],
+        is_probability=level.is_probability,
+        level_name=level.name,
+        scale=level.link,
         source=Path(run.sites.attrs.get("path", "a table")).name,
         description=run.sites.attrs.get("description", ""),
         lists_covered_only=_lists_covered_only(run),

@@ -15,23 +15,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
-from scipy.special import logit, ndtri
+from scipy.special import ndtri
 
 from bayesmeth._api.inputs import prepare, thread_count
-from bayesmeth._design.build import read_observations
-from bayesmeth._design.columns import find_column
+from bayesmeth._design.columns import Columns, find_column
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM
 from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
+from bayesmeth.families.base import Family
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.sites import SiteTable
 from bayesmeth.model.spec import Model
-from bayesmeth.results.posterior import INVERSE_LINK
 from bayesmeth.results.storage import PARQUET
 from bayesmeth.results.summaries import Effect, effects
 from bayesmeth.results.writers import for_parquet
 
 ESTIMATES = ("naive", "mean", "lower", "upper", "p_methylated", "imputed")
-LEVEL_NAMES = {"binomial": "methylation", "poisson": "rate", "gaussian": "mean"}
 _IDENTIFIERS = ("chrom", "pos", "strand", "context", "row_name", "id", "name", "sample")
 _NO_LEVELS = "this selection has no site levels; run select with a threshold"
 _OTHER_SITES = "the result is from other sites; give the same rows, in the same order"
@@ -121,16 +119,16 @@ def site_rows(
     """The columns that identify these sites, their observations, and their `ESTIMATES`."""
     response, process = model.response, model.process
     places = [process.over, *(n for n in process.by if n != "strand_group")] if process else []
-    binomial = response.family == "binomial"
-    observed = [response.successes, response.trials] if binomial else [response.value]
     columns = {}
-    for name in filter(None, [*_IDENTIFIERS, *places, *observed, response.exposure]):
+    for name in [*_IDENTIFIERS, *places, *response.columns]:
         column = _context(sites) if name == "context" else find_column(sites, name)
         if column is not None:
             label = name.casefold() if name.casefold() in _IDENTIFIERS else name
             columns[f"input_{label}" if label in ESTIMATES else label] = column.array
     for name in ESTIMATES:
-        short = binomial and name != "imputed"  # Seven digits are plenty for a probability.
+        short = (
+            response.level.is_probability and name != "imputed"
+        )  # Seven digits are plenty for a probability.
         columns[name] = np.asarray(estimates[name], np.float32 if short else None)
     return pd.DataFrame(columns, copy=False)
 
@@ -152,7 +150,6 @@ def _context(sites: pd.DataFrame) -> pd.Series | None:
 _SITES_IN_THE_SAMPLE = 400_000
 _SITES_A_RUN = 1000
 _SATURATED = 37.0  # the logit of a probability that rounds to 1
-_LINK = {"binomial": logit, "poisson": np.log, "gaussian": np.positive}
 
 
 def open_run(result: Any, sites: pd.DataFrame | SiteTable) -> FinishedRun:
@@ -181,7 +178,7 @@ class GenomeRun(FinishedRun):
         every, first, parts = -(-table.n_sites // _SITES_IN_THE_SAMPLE), 0, []
         self._known: set[str] = set()
         for sites, estimates in table.bands():
-            value, size, _ = read_observations(self.model, sites)
+            value, size, _ = self.model.response.read(Columns(sites))
             _check_same_sites(estimates["naive"], value, size)
             chosen = (first + np.arange(len(sites))) // _SITES_A_RUN % every == 0
             chosen |= _first_of_each_level(sites)
@@ -235,7 +232,7 @@ class GenomeRun(FinishedRun):
         n_free = sum(each.fixed is None for each in self.model.hyperparameters())
         if len(design.columns) + 1 + n_free != len(fit["posterior"].data_vars):
             return fit, []  # The sample lacks a level.
-        predictor = _stand_in_draws(self.model.response.family, self.levels)
+        predictor = _stand_in_draws(self.model.response, self.levels)
         latent = {"linear_predictor": xr.DataArray(predictor)}
         found = effects({"posterior": fit["posterior"], "latent": latent}, design)
         share = len(self.sites) / self._table.n_sites
@@ -250,18 +247,18 @@ class GenomeRun(FinishedRun):
         ]
 
 
-def _stand_in_draws(family: str, levels: xr.Dataset) -> np.ndarray:
+def _stand_in_draws(family: Family, levels: xr.Dataset) -> np.ndarray:
     """Eight values of each site's linear predictor, with the width and the mean level it has."""
     from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
 
     def link(level: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(_LINK[family](level), posinf=_SATURATED, neginf=-_SATURATED)
+        return np.nan_to_num(family.link(level), posinf=_SATURATED, neginf=-_SATURATED)
 
     mean, lower, upper = (link(levels[name].values) for name in ("mean", "lower", "upper"))
     scores = ndtri((np.arange(2 * CHAINS) + 0.5) / (2 * CHAINS))
     predictor = mean + np.outer(scores / scores.std(), (upper - lower) / np.ptp(LIMIT_SCORES))
     for _ in range(8):
-        predictor += mean - link(INVERSE_LINK[family](predictor).mean(axis=0))
+        predictor += mean - link(family.inverse_link(predictor).mean(axis=0))
     return predictor.reshape(CHAINS, 2, -1)
 
 

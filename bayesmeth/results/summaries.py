@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._design.design import Design
-from bayesmeth.results.posterior import INVERSE_LINK
 
 _STOPPED = {
     "enumerated": "which are all there are",
@@ -144,7 +143,7 @@ class Effect:
 
 def effects(fit: Any, design: Design) -> list[Effect]:
     """One for each column that varies over the fitted sites."""
-    level = INVERSE_LINK[design.model.response.family]
+    level = design.model.response.inverse_link
     rows, x = design.row[design.fitted], design.x[design.fitted]
     stored = fit["latent"]["linear_predictor"].values
     n_chains, n_stored = stored.shape[:2]

@@ -6,12 +6,14 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from scipy.linalg.lapack import dtbtrs
 from scipy.special import expit
 
 from bayesmeth._errors import InputError, suggest
 from bayesmeth.io.paper import COVARIATES
 from bayesmeth.io.positions import distance_indicators
+from bayesmeth.model.tables import internal_values
+from bayesmeth.terms import TERMS
+from bayesmeth.terms.base import Process
 
 _EFFECTS = {"CHG": 1.5, "CG": 3.0, "CODE": 1.5}
 _LATENT = ("rw1", "ou", "ar", "iid", "none")
@@ -85,17 +87,18 @@ def simulate(
     gaps = np.split(columns["DIST"], starts[1:-1])
 
     parameters = {"Intercept": float(intercept), **true_effects}
-    if precision is None:
-        # A walk of length L has variance L / (6 precision) about its own mean.
-        precision = max(1.0, _MEAN_GAP * n_sites / chromosomes / 6) if latent == "rw1" else 1.0
-    process = np.concatenate([_chain(latent, part, decay, pacf, rng) for part in gaps])
-    process /= math.sqrt(precision)
-    if latent not in ("iid", "none"):
-        parameters[f"{latent}.precision"] = float(precision)
-    if latent == "ou":
-        parameters["ou.decay"] = float(decay)
-    if latent == "ar":
-        parameters |= {f"ar.pacf{lag}": float(r) for lag, r in enumerate(pacf, start=1)}
+    process = np.concatenate([rng.standard_normal(len(part)) for part in gaps])
+    if term := _process(latent, decay=decay, pacf=list(pacf)):
+        if precision is None:
+            # A walk of length L has variance L / (6 precision) about its own mean.
+            precision = 1.0 if term.stationary else max(1.0, _MEAN_GAP * n_sites / chromosomes / 6)
+        own, *shape = term.hyperparameters()
+        parameters |= {own.name: float(precision)} | {h.name: float(h.fixed or 0) for h in shape}
+        theta, noises = internal_values(term, parameters), np.split(process, starts[1:-1])
+        paths = [term.path(theta[1:], *pair) for pair in zip(gaps, noises, strict=True)]
+        process = np.concatenate(paths) / math.sqrt(precision)
+    else:
+        process[:] = 0.0
 
     logit = intercept + process
     for name, effect in true_effects.items():
@@ -134,17 +137,13 @@ def simulate(
     return sites
 
 
-def _chain(
-    latent: str, gaps: np.ndarray, decay: float, pacf: Sequence[float], rng: np.random.Generator
-) -> np.ndarray:
-    noise = rng.standard_normal(len(gaps))
-    if latent == "rw1":
-        return random_walk(gaps, noise)
-    if latent == "ou":
-        return ornstein_uhlenbeck(gaps, noise, decay)
-    if latent == "ar":
-        return autoregression(noise, pacf)
-    return np.zeros(len(gaps))
+def _process(kind: str, **shape: object) -> Process | None:
+    """The term of this kind, with those of the keys `shape` that it takes."""
+    term = TERMS.get(kind)
+    if term is None or not issubclass(term, Process):
+        return None
+    keys = {key: value for key, value in shape.items() if key in term.model_fields}
+    return term.model_validate({"kind": kind} | keys)
 
 
 def _covariates(n_sites: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -191,36 +190,3 @@ def _require_whole(name: str, value: object, least: int) -> None:
 def _require_between(name: str, value: object, low: float, high: float) -> None:
     if not isinstance(value, Real) or not low < float(value) < high:
         raise InputError(f"{name} must be a number between {low:g} and {high:g}, not {value!r}")
-
-
-def random_walk(gaps: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Steps of variance `gap`, centred: a fit's intercept takes up the walk's mean too."""
-    walk = np.cumsum(np.sqrt(gaps) * noise)
-    return walk - walk.mean()
-
-
-def ornstein_uhlenbeck(gaps: np.ndarray, noise: np.ndarray, decay: float) -> np.ndarray:
-    """Stationary, with correlation exp(-decay * gap)."""
-    carried = np.exp(-decay * gaps)
-    carried[0] = 0.0
-    return _recur(carried[None, :], np.sqrt(1 - carried**2) * noise)
-
-
-def autoregression(noise: np.ndarray, pacf: Sequence[float]) -> np.ndarray:
-    """Stationary from the first site, which Durbin-Levinson gives by raising the order in turn."""
-    weights = np.zeros((len(pacf), len(noise)))
-    scale = np.ones(len(noise))
-    phi = np.empty(0)
-    for order, partial in enumerate(pacf, start=1):
-        phi = np.append(phi - partial * phi[::-1], partial)
-        weights[:order, order:] = phi[:, None]
-        scale[order:] *= np.sqrt(1 - partial**2)
-    return _recur(weights, scale * noise)
-
-
-def _recur(weights: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-    """x[t] = shocks[t] + sum_k weights[k - 1, t] x[t - k], as one banded triangular solve."""
-    band = np.ones((len(weights) + 1, len(shocks)), order="F")
-    for lag, row in enumerate(weights, start=1):
-        band[lag, :-lag] = -row[lag:]
-    return dtbtrs(band, shocks, uplo="L", diag="U")[0]

@@ -41,7 +41,7 @@ def in_input_order(design):
 def test_sites_are_sorted_along_chains_and_ties_keep_their_order(sites):
     design = prepare(model(), sites)
     assert design.row.tolist() == [2, 5, 1, 4, 7, 3, 0, 6]
-    assert design.chain.tolist() == [0, 0, 0, 0, 0, 1, 1, 1]
+    assert design.segment.tolist() == [0, 0, 0, 0, 0, 1, 1, 1]
     assert design.position.tolist() == [2, 4, 9, 9, 12, 1, 5, 7]
     assert design.fitted.tolist() == [True, False, True, True, True, False, True, True]
     assert design.value.tolist() == [3, 1, 0, 2, 4, 0, 1, 0]
@@ -61,7 +61,7 @@ def test_row_order_and_index_do_not_matter(order):
 def test_chains_by_several_columns(sites):
     design = prepare(model(by=["chrom", "on"]), sites)
     assert design.row.tolist() == [5, 1, 4, 2, 7, 6, 3, 0]
-    assert design.chain.tolist() == [0, 0, 0, 1, 1, 2, 3, 3]
+    assert design.segment.tolist() == [0, 0, 0, 1, 1, 2, 3, 3]
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_all_zero_counts_are_legal_under_a_proper_intercept(sites):
 
 def test_the_papers_three_stretches_form_one_chain(real_data):
     design = prepare("paper", pd.read_csv(real_data / "data" / "arabidopsis.csv"))
-    assert (design.x.shape, design.fitted.sum(), design.chain.max()) == ((1502, 17), 950, 0)
+    assert (design.x.shape, design.fitted.sum(), design.segment.max()) == ((1502, 17), 950, 0)
 
 
 def test_a_covariate_of_lists_is_refused(sites):

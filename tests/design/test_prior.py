@@ -66,7 +66,7 @@ def test_the_linear_predictor_has_the_covariance_of_the_model(process):
     design = design_of(process | {"by": "group", "precision": 0.5}, {"kind": "iid", "precision": 9})
     covariance = 1 / 4 + design.x @ design.x.T / 2 + np.eye(len(SITES)) / 9
     for chain in (0, 1):
-        rows = np.flatnonzero(design.chain == chain)
+        rows = np.flatnonzero(design.segment == chain)
         covariance[np.ix_(rows, rows)] += process_covariance(
             process["kind"], design.position[rows], design.fitted[rows]
         )

@@ -81,6 +81,7 @@ def test_positions_and_counts_are_limited(text, write):
     [
         (COV * 2, "3 positions are listed twice.*chr1:10.*all 6 rows are kept.*exact copies"),
         (CALLERS["modkit, two motifs"][1] * 3, "3 positions are listed more than once"),
+        (COV + "chr2\t7\t7\t50\t1\t1\n", "1 position is listed twice.*chr2:7"),
         (COV + "chr1\t11\t11\t50\t1\t1\n", "1 position is listed twice.*chr1:11"),
         ("leaf,chr,pos,mc,cov\na,1,5,1,2\na,1,6,1,2\nb,1,5,1,2\n", "if 'leaf' tells samples"),
         (COV + COV.replace("chr", "Chr"), r"several ways \((.hr\d and .hr\d(, )?){2}\).*different"),

@@ -84,11 +84,11 @@ def process_covariance(design, hyper):
     if process is None:
         return np.zeros((len(design.row),) * 2)
     scale = 1 / hyper[f"{process.kind}.precision"]
-    for chain in np.unique(design.chain):
-        position = design.position[design.chain == chain]
+    for chain in np.unique(design.segment):
+        position = design.position[design.segment == chain]
         distance = np.abs(position[:, None] - position)
         if process.kind == "rw1":
-            out = np.abs(position - position[design.fitted[design.chain == chain].argmax()])
+            out = np.abs(position - position[design.fitted[design.segment == chain].argmax()])
             blocks.append(100 + scale * (out[:, None] + out - distance) / 2)
         elif process.kind == "ou":
             blocks.append(scale * np.exp(-hyper["ou.decay"] * distance))
@@ -102,7 +102,7 @@ def process_covariance(design, hyper):
 def node_sites(design):
     """A site for each node that the samplers hold, and the node of each fitted site."""
     held = design.fitted | (design.model.process.kind == "ar")
-    keys = design.chain * 1e6 + design.position
+    keys = design.segment * 1e6 + design.position
     unique, first = np.unique(keys[held], return_index=True)
     return np.flatnonzero(held)[first], np.searchsorted(unique, keys[design.fitted])
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import ENGINES, Engine
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._errors import FitError
 from bayesmeth._mcmc.approximation import Approximation, Peak, rough_approximation
@@ -18,7 +18,7 @@ _TOLERANCE = 0.01
 def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
     """EP's modes and site factors, and a note if there are none to be had."""
     for method in ("ep", "laplace"):
-        engine = Engine(layout.design, method)
+        engine = ENGINES[method](layout.design)
         try:
             integrated = engine.integrate()
         except FitError:

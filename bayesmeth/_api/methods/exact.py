@@ -18,10 +18,10 @@ def exact_evidence(
     design: Design, *, draws: int | None, seed: int | None, threads: int
 ) -> Evidence:
     process = design.model.process
-    if process and (process.order or 1) > 1 and design.model.response.family != "gaussian":
+    if process and process.state_size > 1 and design.model.response.family != "gaussian":
         raise InputError(
             f'the method "exact" covers rw1, ou, ar of order 1 and iid, but not ar of order '
-            f'{process.order}; use the method "ep", "pymc" or "stan"'
+            f'{process.state_size}; use the method "ep", "pymc" or "stan"'
         )
     started, seed = time.perf_counter(), as_seed(seed)
     count = None if draws is None else whole_number(draws, "draws", MIN_DRAWS)

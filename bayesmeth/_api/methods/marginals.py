@@ -84,7 +84,7 @@ def approximate_posterior(
 def summarise_levels(design: Design, levels: Levels) -> posterior.SiteSummary:
     """From quantiles at `LIMIT_SCORES`."""
     with np.errstate(over="ignore"):  # far along a walk, a rate has no upper limit
-        lower, upper = posterior.INVERSE_LINK[design.model.response.family](levels.quantiles.T)
+        lower, upper = design.model.response.inverse_link(levels.quantiles.T)
     return posterior.SiteSummary(levels.mean, lower, upper, levels.above)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._api.selection import averaging
-from bayesmeth._core.engine import Engine, Scorer, laplace_error
+from bayesmeth._core.engine import ENGINES, Engine, Scorer, laplace_error
 from bayesmeth._design.design import Design
 from bayesmeth.search.scores import BatchFunction
 
@@ -20,7 +20,7 @@ class Evaluator:
 
     def scorer(self, design: Design, method: str) -> BatchFunction:
         """Log evidence for rows of bool[n, terms], or NaN. It is compiled before it returns."""
-        scorer = Scorer(design.by_column(), method=method)
+        scorer = Scorer(design.by_column(), ENGINES[method])
         scorer.warm_up()
 
         def score(rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._api.selection.anchor import TOLERANCE, Anchor
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import ENGINES, Engine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
@@ -51,7 +51,7 @@ class Integrator:
         """This thread's engine, turned to that model and cold."""
         engines = vars(self._local)
         if method not in engines:
-            engines[method] = Engine(self._design, method)
+            engines[method] = ENGINES[method](self._design)
         engines[method].choose(terms)
         return engines[method]
 

@@ -22,7 +22,7 @@ from bayesmeth.model.spec import Model
 
 def outcome_column(model: Model) -> str:
     response = model.response
-    return response.successes if response.family == "binomial" else response.value
+    return response.columns[0]
 
 
 class Simulator:

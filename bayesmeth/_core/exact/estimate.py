@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import ENGINES
 from bayesmeth._core.exact.proposal import (
     around_modes,
     covering,
@@ -212,7 +212,7 @@ def _refuse_if_degenerate(draws: WeightedDraws) -> None:
 
 def _scout(design: Design, method: str = "ep") -> tuple[Integrated, np.ndarray, np.ndarray]:
     """An approximate integral over theta, every point that it tried, and their log posterior."""
-    engine, points, values = Engine(design, method), [], []
+    engine, points, values = ENGINES[method](design), [], []
 
     def recorded(theta: np.ndarray, tolerance: float) -> np.ndarray:
         points.append(theta)

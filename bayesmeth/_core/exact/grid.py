@@ -12,8 +12,8 @@ from bayesmeth._core.lanes import WIDTH, lanes, spread
 
 # A log-concave function, tabled by its logarithm on a uniform grid, and its Gaussian blur.
 #
-# A Gaussian guide says where the function matters. It sets the grid's centre, spacing and extent, and
-# has no other bearing on the result.
+# A Gaussian guide says where the function matters. It sets the grid's centre, spacing and extent,
+# and has no other bearing on the result.
 
 MAX_NODES = 2**17
 MIDDLE = MAX_NODES // 2
@@ -181,8 +181,8 @@ def blur(table: LogTable, mean: float, variance: float) -> float:
 #
 #     F_t(delta) = blur(likelihood_t; offset_t + delta, iid variance) blur(F_(t+1); a delta, q).
 #
-# Each is log-concave. Each gets a grid of its own, placed by the same filter run on Gaussian factors,
-# so the grids follow the process wherever the coefficients and the gaps take it.
+# Each is log-concave. Each gets a grid of its own, placed by the same filter run on Gaussian
+# factors, so the grids follow the process wherever the coefficients and the gaps take it.
 
 
 class Realisation(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from bayesmeth._core import ep, laplace, processes
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.exact.grid import Realisation, filtered
 from bayesmeth._core.exact.proposal import Student, StudentMixture, Warp, standard, straighten, warp
 from bayesmeth._core.hyperparameters import log_prior
@@ -33,7 +33,7 @@ _PLACING, _SCREENING = 0.05, 0.05
 
 def settled_factors(design: Design, theta: np.ndarray) -> Factors:
     """EP's factors at one point, well converged. Under separation EP creeps for many sweeps."""
-    engine = Engine(design, "ep")
+    engine = EPEngine(design)
     if np.isnan(engine.log_density(theta[None], 1e-5)[0]):
         engine.method = "laplace"
         engine.log_density(theta[None])
@@ -172,7 +172,6 @@ class Conditional:
         for own, kept in zip(self.work.factors, factors, strict=True):
             own[:, failed] = kept[:, failed]
         return np.where(failed, rough, value)
-
 
 
 _PIECE = 16 * WIDTH

@@ -22,7 +22,7 @@ from bayesmeth._errors import FitError
 _TOLERANCE_A_SITE = {"laplace": 1e-9, "ep": 1e-7}
 
 
-class Gaussian(NamedTuple):
+class GaussianFit(NamedTuple):
     """Each site's eta is N(mean, variance), under factors exp(slope u - weight u^2 / 2) with
     u = eta - mean."""
 
@@ -42,7 +42,7 @@ class Shift(NamedTuple):
     structured: np.ndarray  # [T, n]: eta without zeta
 
 
-def gaussians(engine: Engine, theta: np.ndarray) -> list[Gaussian]:
+def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
     """The engine's approximation at each row of `theta`."""
     found, problem = [], engine.problem
     factors, track, normal = problem.work
@@ -60,14 +60,14 @@ def gaussians(engine: Engine, theta: np.ndarray) -> list[Gaussian]:
             slope = factors.slope[:, lane] - weight * (mean - factors.centre[:, lane])
             coefficients = normal.coefficients[: len(problem.basis.back), lane].copy()
             variance = engine.variances.of_eta[:, lane].copy()
-            found.append(Gaussian(point, coefficients, mean, variance, slope, weight))
+            found.append(GaussianFit(point, coefficients, mean, variance, slope, weight))
     return found
 
 
 class LatentField:
     """One Gaussian, less its mean. It takes over the engine's memory until the next one does."""
 
-    def __init__(self, engine: Engine, gaussian: Gaussian):
+    def __init__(self, engine: Engine, gaussian: GaussianFit):
         self.engine, self.gaussian = engine, gaussian
         _, self.steps, layout, self.basis, self.prior, self.work, warm = engine.problem
         warm[0] = False

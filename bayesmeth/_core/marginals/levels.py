@@ -13,7 +13,7 @@ from bayesmeth._core.families import BINOMIAL, GAUSSIAN, POISSON, Observations, 
 from bayesmeth._core.jit import kernel
 from bayesmeth._core.lanes import WIDTH, at_least, lanes, spread
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.marginals.gaussian import Gaussian
+from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.tables import from_grid
 from bayesmeth._core.moments import tilted_moments
 from bayesmeth._errors import FitError
@@ -68,7 +68,7 @@ _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
 
 
 def tilted_tables(
-    observed: Observations, gaussian: Gaussian, sites: slice | np.ndarray
+    observed: Observations, gaussian: GaussianFit, sites: slice | np.ndarray
 ) -> np.ndarray:
     """The marginals with each site's own factor replaced by its likelihood.
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmeth._core import processes
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
-    Gaussian,
     LatentField,
     LinearParameters,
     Shift,
@@ -30,7 +29,7 @@ from bayesmeth._design.design import Design
 class Part(NamedTuple):
     """The posterior given one point of theta."""
 
-    gaussian: Gaussian
+    gaussian: GaussianFit
     parameters: LinearParameters
     marginals: Marginals
 
@@ -44,7 +43,7 @@ class Mixture:
     """`strategy` is "tilted" for EP, and one of INLA's three for Laplace."""
 
     def __init__(self, design: Design, integrated: Integrated, strategy: str):
-        self.engine = Engine(design, "ep" if strategy == "tilted" else "laplace", every_site=True)
+        self.engine = (EPEngine if strategy == "tilted" else Engine)(design, every_site=True)
         self.n_sites = len(design.row)
         cost = self.n_sites**2 if strategy == "full" else self.n_sites
         self.points = condense(integrated, point_count(cost))
@@ -76,7 +75,7 @@ def ep_levels(
     design: Design, integrated: Integrated, n_points: int, threshold: float, scores: np.ndarray
 ) -> Levels:
     """The levels of an EP mixture, without the work that only its parameters need."""
-    engine, points = Engine(design, "ep", every_site=True), condense(integrated, n_points)
+    engine, points = EPEngine(design, every_site=True), condense(integrated, n_points)
     observed = engine.observed
     parts = [partial(tilted_tables, observed, each) for each in gaussians(engine, points.theta)]
     return mix_levels(observed.family, len(design.row), parts, points.weight, threshold, scores)

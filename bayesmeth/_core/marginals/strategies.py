@@ -27,8 +27,8 @@ from bayesmeth._errors import FitError
 
 # The full Laplace approximation to a marginal (Tierney and Kadane 1986).
 #
-# The quantity is held at eight values, one in each lane, and the rest of the field is integrated out
-# by Laplace's method around its conditional mode. For all sites that costs O(T^2).
+# The quantity is held at eight values, one in each lane, and the rest of the field is integrated
+# out by Laplace's method around its conditional mode. For all sites that costs O(T^2).
 
 MOST_SITES = 5000
 _FIRST_SCORES = np.linspace(-4.0, 4.0, WIDTH)
@@ -151,7 +151,6 @@ def _explore(
             widest = drops.argmax()
             wanted = values[widest] + (values[widest + 1] - values[widest]) * steps
     raise FitError("the full Laplace approximation did not converge; use the method 'ep'")
-
 
 
 # A parameter this skewed is beyond the skew-normal family, and has a wall on one side.

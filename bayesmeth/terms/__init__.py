@@ -1,0 +1,14 @@
+"""The latent terms, by the kind that `[[latent]]` gives them."""
+
+from bayesmeth.terms.ar import Autoregression
+from bayesmeth.terms.base import Term
+from bayesmeth.terms.iid import Independent
+from bayesmeth.terms.ou import OrnsteinUhlenbeck
+from bayesmeth.terms.rw1 import RandomWalk
+
+TERMS: dict[str, type[Term]] = {
+    "rw1": RandomWalk,
+    "ou": OrnsteinUhlenbeck,
+    "ar": Autoregression,
+    "iid": Independent,
+}
