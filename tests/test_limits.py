@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
-from bayesmeth._api.methods.marginals import _site_draws_a_chain
 from bayesmeth._api.selection.averaging import _heaviest
 from bayesmeth._core import integration
+from bayesmeth._design.build import prepare
 from bayesmeth._design.logic import Expressions
+from bayesmeth.methods.marginals import _site_draws_a_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 

@@ -20,14 +20,15 @@ import xarray as xr
 from study import Study, print_table
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model, prepare
 from bayesmeth._api.methods.genome import Resources, open_genome
 from bayesmeth._api.methods.scale import as_table
 from bayesmeth._api.selection import screened_search
 from bayesmeth._api.selection.searching import Settings
 from bayesmeth._core.engine import Scorer
+from bayesmeth._design.build import prepare
 from bayesmeth._genome.screening import first_centre
 from bayesmeth.io.sites import load_sites
+from bayesmeth.model.spec import as_model
 from bayesmeth.search.estimates import renormalise
 
 STRONG = {"CG": 3.0}

@@ -15,7 +15,7 @@ import arviz as az
 import numpy as np
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model
+from bayesmeth.model.spec import as_model
 
 # Computed outside this package, by a grid filter with importance sampling; the intercept by NUTS.
 EXACT_EVIDENCE, EXACT_EVIDENCE_ERROR = -695.17, 0.02

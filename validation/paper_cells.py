@@ -8,7 +8,7 @@ import xarray as xr
 from paper_walk import Walk
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model
+from bayesmeth.model.spec import as_model
 
 PRIORS = {"fixed": "paper", "gamma": "paper-hyperprior"}
 BEST = ["CHG", "CG", "CODE"]

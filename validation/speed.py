@@ -23,8 +23,9 @@ import pandas as pd
 from scipy.special import logsumexp
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model, prepare
 from bayesmeth._core.engine import Engine, Scorer
+from bayesmeth._design.build import prepare
+from bayesmeth.model.spec import as_model
 
 HERE = Path(__file__).parent
 BEST = ("CHG", "CG", "CODE")

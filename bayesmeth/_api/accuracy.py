@@ -13,7 +13,6 @@ import xarray as xr
 
 from bayesmeth._api.compare import as_labels
 from bayesmeth._api.evidence import design_evidence
-from bayesmeth._api.inputs import as_model, as_seed, prepare, thread_count, whole_number
 from bayesmeth._api.studies.replicates import (
     Simulator,
     libraries_of,
@@ -21,10 +20,12 @@ from bayesmeth._api.studies.replicates import (
     replicate_streams,
     report,
 )
+from bayesmeth._arguments import as_seed, thread_count, whole_number
+from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError, suggest
 from bayesmeth.model.priors import number_between
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, as_model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import ACCURACY, Measurements, build_accuracy
 

@@ -15,7 +15,6 @@ import xarray as xr
 
 from bayesmeth._api.evidence import INTEGRATIONS
 from bayesmeth._api.fit import METHODS, STRATEGIES
-from bayesmeth._api.inputs import as_model, as_seed, one_of, thread_count, whole_number
 from bayesmeth._api.studies.experiments import Inclusion, Ranks
 from bayesmeth._api.studies.replicates import (
     Simulator,
@@ -24,8 +23,9 @@ from bayesmeth._api.studies.replicates import (
     replicate_streams,
     report,
 )
+from bayesmeth._arguments import as_seed, one_of, thread_count, whole_number
 from bayesmeth._errors import FitError, InputError
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, as_model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import CALIBRATION, FEWEST_REPLICATES
 

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesmeth._api.evidence import INTEGRATIONS, METHODS
-from bayesmeth._api.inputs import as_model, as_seed, one_of, prepare, thread_count, whole_number
 from bayesmeth._api.studies.contest import Contest
+from bayesmeth._arguments import as_seed, one_of, thread_count, whole_number
+from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth._mcmc.engines import STAN_ENGINES
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, as_model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import COMPARISON, SAMPLERS, MethodResult, build_comparison
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesmeth._api.inputs import as_seed
+from bayesmeth._arguments import as_seed
 from bayesmeth._backends import estimators
 from bayesmeth._backends.estimators import Estimate, FittedNormal, Proposal, bridge
 from bayesmeth._errors import InputError, warn

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from bayesmeth._api.inputs import one_of, prepare, thread_count
+from bayesmeth._arguments import one_of, thread_count
+from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
-from bayesmeth._errors import warn
+from bayesmeth.methods import COMPARED, as_method
+from bayesmeth.methods.base import INTEGRATIONS, Options
 from bayesmeth.model.spec import Model
-from bayesmeth.results.evidence import KIND, Evidence
-from bayesmeth.results.storage import provenance
+from bayesmeth.results.evidence import Evidence
 
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("laplace", "ep", "exact", "pymc", "stan", "harmonic-mean")
-INTEGRATIONS = ("auto", "eb", "ccd", "grid")
+METHODS = COMPARED
 
 
 def evidence(
@@ -56,101 +52,17 @@ def evidence(
     FitError
         If the method reaches no answer.
     """
-    one_of("method", method, METHODS)
+    chosen = as_method(method)
     one_of("integration", integration, INTEGRATIONS)
-    return design_evidence(
-        prepare(model, sites),
-        method,
+    options = Options(
         integration=integration,
         draws=draws,
         engine=engine,
         seed=seed,
         threads=thread_count(threads),
     )
+    return chosen.evidence(prepare(model, sites), options)
 
 
-def design_evidence(
-    design: Design,
-    method: str,
-    *,
-    integration: str = "auto",
-    draws: int | None = None,
-    engine: str = "auto",
-    seed: int | None = None,
-    threads: int = 1,
-) -> Evidence:
-    settings: dict[str, Any] = {"draws": draws}
-    if method in ("laplace", "ep"):
-        result, settings = _approximate(design, method, integration), {"integration": integration}
-    elif method == "exact":
-        from bayesmeth._api.methods.exact import exact_evidence
-
-        result = exact_evidence(design, draws=draws, seed=seed, threads=threads)
-    else:
-        from bayesmeth._api.methods.sampling import sample_evidence
-
-        result = sample_evidence(
-            design, method, seed=seed, threads=threads, draws=draws, engine=engine
-        )
-    diagnostics = dict(result.diagnostics)
-    if (constant := _inla_constant(design)) is not None and method != "harmonic-mean":
-        diagnostics["inla_log_evidence"] = result.log_evidence - constant
-    attrs = provenance(
-        KIND,
-        spec=design.model.to_toml(),
-        seed=diagnostics.get("seed"),
-        settings=settings,
-        libraries={"pymc": ("pymc",), "stan": ("stanli", "cmdstanpy")}.get(method, ()),
-    )
-    return replace(result, diagnostics=diagnostics, attrs=attrs)
-
-
-def _approximate(design: Design, method: str, integration: str) -> Evidence:
-    from bayesmeth._core.engine import ENGINES, caution, laplace_error, separation
-
-    started = time.perf_counter()
-    engine = ENGINES[method](design)
-    integrated = engine.integrate(integration)
-    seconds = time.perf_counter() - started
-    modes = [
-        {"probability": float(share)}
-        | {
-            each.name: float(each.natural(theta))
-            for each, theta in zip(engine.free, mode.centre, strict=True)
-        }
-        for mode, share in zip(integrated.modes, integrated.mode_shares(), strict=True)
-    ]
-    cautions = integrated.caution(), separation(engine, integrated.modes[0].centre)
-    notes = [note for note in cautions if note]
-    del engine
-    diagnostics: dict[str, Any] = {
-        "modes": modes,
-        "points": len(integrated.weight),
-        "integration_error": _number(integrated.error),
-    }
-    if method == "laplace":
-        error = laplace_error(design, integrated.modes[0].centre)
-        diagnostics["laplace_error"] = _number(error)
-        notes += filter(None, [caution(error, "use the method 'ep', or 'exact'")])
-    for note in notes:
-        warn(note)
-    return Evidence(
-        log_evidence=integrated.log_evidence,
-        se=None,
-        method=method,
-        converged=integrated.converged,
-        seconds=seconds,
-        diagnostics=diagnostics | {"warnings": notes},
-    )
-
-
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
-
-
-def _inla_constant(design: Design) -> float | None:
-    """R-INLA's walk equals ours only under a flat intercept."""
-    process = design.model.process
-    if process is None or design.model.intercept_precision:
-        return None
-    return process.inla_constant(design.places)
+def design_evidence(design: Design, method: str, **options: Any) -> Evidence:
+    return as_method(method).evidence(design, Options(**options))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth._files import replacing
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.stan_data import program_path, stan_data

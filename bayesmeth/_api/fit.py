@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesmeth._api.evidence import INTEGRATIONS
-from bayesmeth._api.inputs import as_model, as_seed, one_of, prepare, thread_count, whole_number
+from bayesmeth._arguments import one_of, thread_count, whole_number
+from bayesmeth._design.build import prepare
 from bayesmeth._errors import InputError
-from bayesmeth.model.spec import Model
+from bayesmeth.methods import as_method
+from bayesmeth.methods.base import Options
+from bayesmeth.model.spec import Model, as_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,47 +120,8 @@ def fit(
     return run_remotely(scheduler, work, prepare(model, sites))
 
 
-def design_fit(
-    design: Design,
-    method: str = "ep",
-    *,
-    strategy: str | None = None,
-    integration: str = "auto",
-    threshold: float = 0.5,
-    draws: int | None = None,
-    engine: str = "auto",
-    seed: int | None = None,
-    threads: int = 1,
-) -> Any:
-    seed = as_seed(seed)
-    if method in ("pymc", "stan"):
-        from bayesmeth._api.methods.sampling import sample_posterior
-
-        result = sample_posterior(
-            design,
-            method,
-            seed=seed,
-            threads=threads,
-            draws=draws,
-            threshold=threshold,
-            engine=engine,
-        )
-        for drawn in result["posterior"].data_vars.values():
-            drawn.attrs.update(mean=float(drawn.mean()), sd=float(drawn.std(ddof=1)))
-        return result
-
-    from bayesmeth._api.methods.marginals import approximate_posterior
-
-    return approximate_posterior(
-        design,
-        method,
-        strategy=(strategy or "simplified") if method == "laplace" else None,
-        integration=integration,
-        threshold=threshold,
-        draws=draws,
-        seed=seed,
-        threads=threads,
-    )
+def design_fit(design: Design, method: str = "ep", **options: Any) -> Any:
+    return as_method(method).posterior(design, Options(**options))
 
 
 def as_threshold(threshold: object, model: Model) -> float:

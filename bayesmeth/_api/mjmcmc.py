@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.inputs import as_seed, thread_count, whole_number
+from bayesmeth._arguments import as_seed, thread_count, whole_number
 from bayesmeth._errors import InputError, warn
 from bayesmeth.results.selection import build_selection, cautions, require_mass
 from bayesmeth.results.storage import provenance

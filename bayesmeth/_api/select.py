@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesmeth._api.fit import as_threshold
-from bayesmeth._api.inputs import as_model, as_sites, thread_count
 from bayesmeth._api.methods.genome import Resources, genome_seed
 from bayesmeth._api.methods.scale import route
 from bayesmeth._api.mjmcmc import Budget, check_hooks, search_seed
@@ -20,11 +19,12 @@ from bayesmeth._api.selection.remote import open_evaluator
 from bayesmeth._api.selection.screened_search import select_genome
 from bayesmeth._api.selection.searching import Selection, Settings
 from bayesmeth._api.selection.structure_search import count_bits, search_structures
+from bayesmeth._arguments import thread_count
 from bayesmeth._core.engine import caution
-from bayesmeth._design.build import build_designs
+from bayesmeth._design.build import as_sites, build_designs
 from bayesmeth._errors import InputError, warn
 from bayesmeth.io.sites import SiteTable
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, as_model
 from bayesmeth.results.selection import cautions
 from bayesmeth.search.mjmcmc import Progress
 

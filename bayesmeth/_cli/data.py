@@ -100,7 +100,7 @@ def simulate(
         files.check_file(truth)
         if truth.resolve() == out.resolve():
             raise InputError(f"--out and --truth are both {out}; name two files")
-    from bayesmeth._api.inputs import as_seed
+    from bayesmeth._arguments import as_seed
     from bayesmeth.studies import simulate as simulator
 
     sites = simulator.simulate(

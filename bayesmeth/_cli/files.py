@@ -43,7 +43,7 @@ def load(
     problem: ModelOptions, *, candidates: bool = False, large: bool = False
 ) -> tuple[Model, Any]:
     """With `candidates`, the annotation's covariates join the formula, unless --terms sets it."""
-    from bayesmeth._api.inputs import as_model
+    from bayesmeth.model.spec import as_model
 
     model = as_model(problem.model)
     if problem.terms is not None:

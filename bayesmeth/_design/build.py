@@ -1,6 +1,7 @@
 """From a model and a table of sites to a Design."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,21 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth.io.read import describe
 from bayesmeth.io.rows import LARGEST_WHOLE
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, as_model
 from bayesmeth.terms.base import Process
+
+
+def prepare(model: Model | str | Path, sites: pd.DataFrame) -> Design:
+    """The design of `model` on `sites`."""
+    return build_design(as_model(model), as_sites(sites))
+
+
+def as_sites(sites: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(sites, pd.DataFrame):
+        raise InputError(
+            f"sites is a {type(sites).__name__}; give a pandas DataFrame, as read_sites(path) does"
+        )
+    return sites
 
 
 def build_design(model: Model, sites: pd.DataFrame) -> Design:

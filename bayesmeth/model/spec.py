@@ -1,5 +1,6 @@
 """The model spec, and its form as TOML."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ from pydantic import (
 )
 
 from bayesmeth._errors import InputError, cannot, suggest
-from bayesmeth._files import replacing
+from bayesmeth._files import replacing, shipped
 from bayesmeth.families import FAMILIES
 from bayesmeth.families.base import Family
 from bayesmeth.io.stream import detect_encoding
@@ -302,3 +303,21 @@ def _inline(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+
+
+def as_model(model: Model | str | Path) -> Model:
+    """A Model as it is, or read from a file, or a shipped one by name. A file comes first."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(
+            f"the model is a {type(model).__name__}; give a Model, a TOML file or a shipped name"
+        )
+    path = Path(model)
+    if os.path.exists(path) and not path.is_dir():  # noqa: PTH110 (Path.exists may raise)
+        return Model.from_toml(path)
+    by_name = {file.stem: file for file in sorted(shipped("models").glob("*.toml"))}
+    if str(model) in by_name:
+        return Model.from_toml(by_name[str(model)])
+    hint = suggest(path.stem, by_name)
+    raise InputError(f"{str(model)!r:.200} is neither a model file nor a shipped model; {hint}")

@@ -14,7 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from bayesmeth._api.inputs import one_of
+from bayesmeth._arguments import one_of
 from bayesmeth._errors import InputError
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.read import SiteFilter, natural_order

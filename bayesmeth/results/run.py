@@ -17,7 +17,8 @@ import pyarrow.parquet as pq
 import xarray as xr
 from scipy.special import ndtri
 
-from bayesmeth._api.inputs import prepare, thread_count
+from bayesmeth._arguments import thread_count
+from bayesmeth._design.build import prepare
 from bayesmeth._design.columns import Columns, find_column
 from bayesmeth._design.covariates import MAX_COLUMNS_OF_A_TERM
 from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
@@ -249,7 +250,7 @@ class GenomeRun(FinishedRun):
 
 def _stand_in_draws(family: Family, levels: xr.Dataset) -> np.ndarray:
     """Eight values of each site's linear predictor, with the width and the mean level it has."""
-    from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES
+    from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES
 
     def link(level: np.ndarray) -> np.ndarray:
         return np.nan_to_num(family.link(level), posinf=_SATURATED, neginf=-_SATURATED)

@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth._api.fit import design_fit
-from bayesmeth._api.inputs import prepare
 from bayesmeth._api.selection import averaging
+from bayesmeth._design.build import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace")
 PRIOR = {"gamma": [2, 1]}

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmeth as bm
-from bayesmeth._api.methods import marginals
+from bayesmeth.methods import marginals
 from bayesmeth.results import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace|the data bound")

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model
 from bayesmeth._cli import terminal
+from bayesmeth.model.spec import as_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 FIVE = "CHG + CG + CODE + STRD + DT1"

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from tests.mcmc import reference
 
 

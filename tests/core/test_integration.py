@@ -7,11 +7,11 @@ from scipy import signal, stats
 from scipy.special import logsumexp, softmax
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
 from bayesmeth._core import engine as pilot
 from bayesmeth._core.engine import Engine, Scorer, laplace_error
 from bayesmeth._core.integration import importance, integrate
 from bayesmeth._core.modes import Mode, find_modes, rules
+from bayesmeth._design.build import prepare
 from tests.core import dense
 
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
 from bayesmeth._core import elementary, mixed
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.lanes import lanes
+from bayesmeth._design.build import prepare
 from tests.core import dense
 from tests.mcmc import reference
 from tests.mcmc.reference import GAMMA, PC

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesmeth import BayesmethWarning, InputError, Model
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmeth.BayesmethWarning")
 

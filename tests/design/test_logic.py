@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth._design.logic import OPERATORS, Expressions, count, join, spell
 from bayesmeth.model.formula import parse_formula
 

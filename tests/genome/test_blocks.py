@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth._genome import approach, blocks
 from bayesmeth._genome.climb import Guess, climb
 from bayesmeth._genome.coding import code

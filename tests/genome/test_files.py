@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
 from bayesmeth._api.methods import scale
 from bayesmeth._cli import run
+from bayesmeth._design.build import prepare
 from bayesmeth.io.sites import ColumnType, load_sites
 from bayesmeth.results.run import open_run
 from bayesmeth.results.summaries import effects

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import linalg, special, stats
 
 from bayesmeth import Model
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 
 GAMMA, PC = {"gamma": [2.5, 0.75]}, {"pc": [1.5, 0.05]}
 RESPONSES = {

@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
 from bayesmeth._api.methods import approximation
-from bayesmeth._api.methods.sampling import sample_evidence, sample_posterior
+from bayesmeth._design.build import prepare
+from bayesmeth.methods.sampling import sample_evidence, sample_posterior
 from bayesmeth.results import storage
 from tests.mcmc import reference
 from tests.mcmc.reference import GAMMA, RESPONSES, design_for, on_a_grid, two_mode_design

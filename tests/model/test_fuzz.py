@@ -5,7 +5,7 @@ import random
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth._files import shipped
 from tests.io.test_fuzz import SEEDS, mutated
 

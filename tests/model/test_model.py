@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesmeth import InputError, Model
-from bayesmeth._api.inputs import as_model, as_seed, thread_count
+from bayesmeth._arguments import as_seed, thread_count
+from bayesmeth.model.spec import as_model
 
 TEXT = """\
 # Modèle
@@ -210,7 +211,7 @@ def test_counts_must_be_whole(check, value):
 
 def test_the_spec_loads_no_backend():
     code = (
-        "import sys; from bayesmeth._api.inputs import as_model; as_model('paper');"
+        "import sys; from bayesmeth.model.spec import as_model; as_model('paper');"
         "import bayesmeth._design.design;"
         "print({'numba', 'pandas', 'pymc', 'stanli', 'formulaic'} & set(sys.modules))"
     )

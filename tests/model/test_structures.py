@@ -1,7 +1,7 @@
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model
+from bayesmeth.model.spec import as_model
 
 TEXT = """\
 [response]

@@ -5,7 +5,8 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model, prepare
+from bayesmeth._design.build import prepare
+from bayesmeth.model.spec import as_model
 from bayesmeth.results import summaries
 
 

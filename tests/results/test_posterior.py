@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth.results import posterior, storage
 from tests.mcmc import reference
 from tests.mcmc.reference import GAMMA, design_for

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.inputs import as_model
+from bayesmeth.model.spec import as_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 HOSTILE = {"CG": "<script>", "CHG": "=1+1", "CODE": "$x^$", "STRD": "[red]"}

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.inputs import as_seed
-from bayesmeth._api.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
+from bayesmeth._arguments import as_seed
 from bayesmeth._core import hyperparameters
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
@@ -25,6 +24,7 @@ from bayesmeth._genome.pace import Pace
 from bayesmeth._genome.passes import Passes
 from bayesmeth._genome.quadratic import Axes
 from bayesmeth.io.sites import SiteTable, spilling
+from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth.model.spec import Model
 from bayesmeth.results import posterior
 from bayesmeth.search.estimates import renormalise

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmeth._api.methods.marginals import LIMIT_SCORES, summarise_levels
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
@@ -17,6 +16,7 @@ from bayesmeth._core.marginals.mixture import ep_levels, point_count
 from bayesmeth._core.marginals.theta import explore
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
+from bayesmeth.methods.marginals import LIMIT_SCORES, summarise_levels
 from bayesmeth.results import posterior
 
 

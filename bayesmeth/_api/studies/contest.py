@@ -11,6 +11,8 @@ from bayesmeth._api.evidence import design_evidence
 from bayesmeth._api.fit import design_fit
 from bayesmeth._design.design import Design
 from bayesmeth._errors import BayesmethWarning, FitError, InputError
+from bayesmeth.methods import as_method
+from bayesmeth.methods.base import Options
 from bayesmeth.results.evidence import Evidence
 from bayesmeth.results.studies import SAMPLERS, Marginal, MethodResult, weighted_marginal
 
@@ -68,11 +70,11 @@ class Contest:
         if method not in SAMPLERS:
             options = {name: getattr(self, name) for name in ("draws", "engine", "seed", "threads")}
             return design_evidence(design, method, integration=rule, **options), None
-        from bayesmeth._api.methods.sampling import sample_evidence_and_parameters
-
-        evidence, modes = sample_evidence_and_parameters(
-            design, method, self.seed, self.threads, self.draws, self.engine
+        options = Options(
+            draws=self.draws, engine=self.engine, seed=self.seed, threads=self.threads
         )
+        outcome = as_method(method).run(design, options)
+        evidence, modes = outcome.report(method), outcome.draws
         counts = [drawn["Intercept"].size for _, drawn in modes]
         weight = np.repeat(np.divide([share for share, _ in modes], counts), counts)
         pooled = {

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmeth._api.fit import fit
-from bayesmeth._api.inputs import prepare
 from bayesmeth._api.select import select
 from bayesmeth._api.studies.replicates import Simulator
+from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
 from bayesmeth._design.prior import draw_terms
 from bayesmeth._errors import FitError, InputError

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmeth._api.inputs import prepare
+from bayesmeth._design.build import prepare
 from bayesmeth._design.columns import find_column
 from bayesmeth._design.design import Design
 from bayesmeth._design.prior import Truth, draw_from_prior

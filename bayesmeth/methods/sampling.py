@@ -1,19 +1,18 @@
-"""Posteriors and evidence by MCMC: the methods "pymc", "stan" and "harmonic-mean"."""
+"""Posteriors and evidence from the draws of NUTS. `backend` is "pymc" or "stan"."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayesmeth._api.estimators import as_evidence
-from bayesmeth._api.inputs import as_seed, thread_count, whole_number
 from bayesmeth._api.methods.approximation import approximate
 from bayesmeth._api.methods.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
+from bayesmeth._arguments import as_seed, whole_number
 from bayesmeth._backends import estimators
 from bayesmeth._backends.estimators import Estimate
 from bayesmeth._design.design import Design
-from bayesmeth._errors import InputError, warn
+from bayesmeth._errors import warn
 from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
 from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
 from bayesmeth._mcmc.layout import Layout
@@ -29,8 +28,8 @@ from bayesmeth._mcmc.run import (
 )
 from bayesmeth._mcmc.sampler import STATISTICS
 from bayesmeth._mcmc.unpack import Draws, unpack
+from bayesmeth.methods.base import Estimation, Options
 from bayesmeth.results import posterior
-from bayesmeth.results.evidence import Evidence
 
 _STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
 # For each mode of the hyperparameters, its share of the mass and its draws of the named scalars.
@@ -38,19 +37,11 @@ Modes = list[tuple[float, dict[str, np.ndarray]]]
 _Estimated = tuple[Estimate, list[Health], list[str], Modes]
 
 
-def sample_posterior(
-    design: Design,
-    method: str,
-    *,
-    seed: int | None,
-    threads: int | None,
-    draws: int | None = None,
-    threshold: float = 0.5,
-    engine: str = "auto",
-) -> Any:
-    """The result of `fit`. `draws` counts those of all four chains together."""
-    seed, draws_a_chain = as_seed(seed), _draws_a_chain(draws)
-    plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
+def sample_posterior(backend: str, design: Design, options: Options) -> Any:
+    """The result of `fit`. `options.draws` counts those of all four chains together."""
+    seed, draws_a_chain = as_seed(options.seed), _draws_a_chain(options.draws)
+    plan, notes = _plan(backend, design, options, seed, draws_a_chain)
+    threshold = options.threshold
     sample = _Sample(plan, _run_by_mass(plan, draws_a_chain))
     drawn, fitted = sample.draws, design.fitted
     notes += sample.health().notes + check_peaks(plan.layout, plan.approximation.peaks, drawn.theta)
@@ -60,12 +51,12 @@ def sample_posterior(
         design, drawn.structured[..., fitted], sample.parameters
     )
     settings = {"chains": CHAINS, "draws": CHAINS * draws_a_chain, "threshold": threshold}
-    return posterior.build_posterior(
+    result = posterior.build_posterior(
         design,
         sample.parameters,
         posterior.SiteDraws(sample.delta, drawn.linear_predictor, pointwise),
         posterior.summarise_sites(design, drawn.linear_predictor, threshold),
-        method=method,
+        method=backend,
         engine=plan.engine,
         seed=seed,
         settings=settings | {"warmup": warmup_for(draws_a_chain)},
@@ -73,43 +64,29 @@ def sample_posterior(
         notes=notes,
         libraries=LIBRARIES[plan.engine],
     )
+    for each in result["posterior"].data_vars.values():
+        each.attrs.update(mean=float(each.mean()), sd=float(each.std(ddof=1)))
+    return result
 
 
 def sample_evidence(
-    design: Design,
-    method: str,
-    *,
-    seed: int | None,
-    threads: int | None,
-    draws: int | None = None,
-    engine: str = "auto",
-) -> Evidence:
-    """Bridge sampling on PyMC's or Stan's draws and density, or the harmonic mean on Stan's."""
-    return sample_evidence_and_parameters(design, method, seed, threads, draws, engine)[0]
-
-
-def sample_evidence_and_parameters(
-    design: Design,
-    method: str,
-    seed: int | None,
-    threads: int | None,
-    draws: int | None,
-    engine: str,
-) -> tuple[Evidence, Modes]:
+    backend: str, design: Design, options: Options, estimator: Callable[[Plan, int], _Estimated]
+) -> Estimation:
     started = time.perf_counter()
-    if method == "harmonic-mean" and design.model.intercept_precision == 0:
-        raise InputError(
-            "the harmonic mean estimates nothing under a flat intercept; "
-            "set intercept = { precision = 0.01 } under [covariates], or use another method"
-        )
-    seed, draws_a_chain = as_seed(seed), _draws_a_chain(draws)
-    plan, notes = _plan(design, method, engine, seed, threads, draws_a_chain)
-    estimator = _by_harmonic_mean if method == "harmonic-mean" else _by_bridge
+    seed, draws_a_chain = as_seed(options.seed), _draws_a_chain(options.draws)
+    plan, notes = _plan(backend, design, options, seed, draws_a_chain)
     estimate, checked, remarks, modes = estimator(plan, draws_a_chain)
     notes += remarks + list(dict.fromkeys(note for health in checked for note in health.notes))
-    converged = all(health.converged for health in checked)
-    diagnostics: dict[str, Any] = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
-    return as_evidence(estimate, method, started, notes, converged=converged, **diagnostics), modes
+    diagnostics = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
+    return Estimation(
+        log_evidence=estimate.log_evidence,
+        se=estimate.se,
+        converged=all(health.converged for health in checked),
+        seconds=time.perf_counter() - started,
+        notes=notes,
+        diagnostics=diagnostics | estimate.diagnostics,
+        draws=modes,
+    )
 
 
 class _Sample:
@@ -137,7 +114,7 @@ class _Sample:
         return check_chains(self.statistics, posterior.convergence(self.parameters))
 
 
-def _by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
+def by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
     runs = run_in_cells(plan, draws_a_chain)
     estimate, shares = bridge_over_cells(plan, runs)
     checked: list[Health] = []
@@ -150,17 +127,12 @@ def _by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
     return estimate, checked, [], modes
 
 
-def _by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
+def by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
     design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
     predictor = sample.draws.linear_predictor[..., design.fitted]
     pointwise = posterior.log_likelihood(design, predictor, sample.parameters)
     estimate = estimators.harmonic_mean(pointwise.sum(axis=-1).ravel())
-    return (
-        estimate,
-        [sample.health()],
-        [estimators.HARMONIC_MEAN_WARNING],
-        [(1.0, sample.parameters)],
-    )
+    return estimate, [sample.health()], [estimators.HARMONIC_MEAN_WARNING], []
 
 
 def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
@@ -170,11 +142,11 @@ def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
 
 
 def _plan(
-    design: Design, method: str, engine: str, seed: int, threads: int | None, draws_a_chain: int
+    backend: str, design: Design, options: Options, seed: int, draws_a_chain: int
 ) -> tuple[Plan, list[str]]:
-    layout, threads = Layout(design), thread_count(threads)
+    layout, threads = Layout(design), options.threads
     check_size(layout, CHAINS * draws_a_chain)
-    engine = choose_engine(method, engine)
+    engine = choose_engine(backend, options.engine)
     approximation, notes = approximate(layout)
     return Plan(layout, approximation, engine, threads, np.random.default_rng(seed)), notes
 

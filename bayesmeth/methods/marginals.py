@@ -1,12 +1,13 @@
-"""Posteriors by the methods "ep" and "laplace"."""
+"""The posterior of a deterministic method: a mixture over the points of theta."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayesmeth._core.engine import Engine, caution, laplace_error
+from bayesmeth._arguments import as_seed
+from bayesmeth._core.engine import Engine
 from bayesmeth._core.families import GAUSSIAN
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.marginals.levels import Levels, log_integrals
@@ -15,7 +16,11 @@ from bayesmeth._core.marginals.strategies import MOST_SITES
 from bayesmeth._core.marginals.theta import draw_theta, explore, moment_nodes, weighted_moments
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
+from bayesmeth.methods.base import Options
 from bayesmeth.results import posterior
+
+if TYPE_CHECKING:
+    from bayesmeth.methods.deterministic import Deterministic
 
 CHAINS = 4  # the draws are independent, and are laid out in chains for ArviZ
 _DEFAULT_DRAWS, _MOST_DRAWS = 1000, 1_000_000
@@ -26,18 +31,10 @@ _CELLS, _CELLS_ON_REQUEST = 10_000_000, 50_000_000
 _SHARE_FOR_A_LOOK = 0.2
 
 
-def approximate_posterior(
-    design: Design,
-    method: str,
-    *,
-    strategy: str | None,
-    integration: str,
-    threshold: float,
-    draws: int | None,
-    seed: int,
-    threads: int,
-) -> Any:
+def approximate_posterior(method: "Deterministic", design: Design, options: Options) -> Any:
     """The result of `fit`."""
+    strategy, draws = options.strategy or method.default_strategy, options.draws
+    integration, threshold, seed = options.integration, options.threshold, as_seed(options.seed)
     if strategy == "full" and len(design.row) > MOST_SITES:
         raise InputError(
             f"the strategy 'full' takes time in the square of the sites, and {len(design.row):,} "
@@ -45,14 +42,12 @@ def approximate_posterior(
         )
     if draws is not None and draws > _MOST_DRAWS:
         raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
-    integrated = explore(design, method, integration)
-    notes = [integrated.caution()]
-    if method == "laplace":
-        error = laplace_error(design, integrated.modes[0].centre)
-        notes.append(caution(error, "the posterior is off too, so use the method 'ep'"))
+    integrated = explore(design, method.engine.method, integration)
+    _, note = method.check(design, integrated.modes[0].centre, posterior=True)
+    notes = [integrated.caution(), note]
     mixture = Mixture(design, integrated, strategy or "tilted")
     notes.append(_separation(mixture, strategy))
-    summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES, threads))
+    summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES, options.threads))
 
     a_chain = -(-(draws or _DEFAULT_DRAWS) // CHAINS)
     with_sites = _site_draws_a_chain(a_chain, len(design.row), asked=draws is not None)
@@ -65,7 +60,7 @@ def approximate_posterior(
         parameters,
         site_draws,
         summary,
-        method=method,
+        method=method.name,
         engine="native",
         seed=seed,
         settings=settings | {"draws": CHAINS * a_chain, "site_draws": CHAINS * with_sites},
