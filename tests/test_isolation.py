@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import gc, locale, logging, os, random, signal, sys, threading, warnings
 import arviz, cmdstanpy, formulaic, h5netcdf, matplotlib, numba, numpy as np, pandas as pd, pymc
-import pyarrow, pytensor, stanli, xarray as xr
+import pyarrow, pytensor, pytensor.link.numba.dispatch, stanli, xarray as xr
 from numba.core import event
 from threadpoolctl import threadpool_info
 
@@ -40,7 +40,8 @@ def pyplot_figures():
     return pyplot.get_fignums() if pyplot else []
 
 pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
-# On first use, numba and PyTensor register warnings and handlers of their own.
+# On first use, some libraries add filters and handlers for their own warnings.
+xr.decode_cf(xr.Dataset())
 numba.njit(lambda x: np.sum(np.ones(x)))(2)
 with pymc.Model():
     pymc.Normal("x")
@@ -55,7 +56,7 @@ model = bm.Model(
     latent=[{"kind": "iid", "precision": 2}],
 )
 bm.write_outputs(bm.select(model, sites, seed=1, threads=2), sites, "out")
-bm.plot(bm.load("out/result.nc"))
+bm.plot(bm.load("out/result.nc"), "inclusion")
 bm.read_sites("out/sites.tsv")
 for method in ("stan", "pymc"):
     bm.evidence("toy", pd.DataFrame({"y": [2.0]}), method=method, draws=400, seed=1, threads=1)
