@@ -15,9 +15,11 @@ demo: .venv/.installed
 	$(BIN)/bayesmeth simulate --out demo/sites.csv --truth demo/truth.json --seed 1
 	$(BIN)/bayesmeth select paper demo/sites.csv --truth demo/truth.json --seed 1 --out demo
 
-test: lint docs cmdstan
+# The slowest step starts first, and the other two share the second core.
+test: lint docs
+	$(MAKE) -j2 pymc6 cmdstan pymc5
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
-	$(MAKE) backends wheel
+	$(MAKE) wheel
 
 cmdstan: .venv/.installed-dev
 	tests/set_up.sh cmdstan "$$CMDSTAN_ENV"

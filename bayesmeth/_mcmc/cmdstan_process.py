@@ -39,7 +39,7 @@ def run_apart(folder: Path, function: Callable[..., Any], *arguments: Any) -> An
     Its failure is a RuntimeError that holds all that was printed.
     """
     (folder / _REQUEST).write_bytes(pickle.dumps((function, arguments)))
-    command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()", folder]
+    command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()", str(folder)]
     paths = os.pathsep.join(str(Path(each).absolute()) for each in sys.path)
     with (folder / _OUTPUT).open("wb") as output:
         child = subprocess.Popen(
