@@ -3,9 +3,13 @@
 import os
 import secrets
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 from bayesmeth._errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from bayesmeth.model.spec import Model
 
 
 def thread_count(threads: int | None) -> int:
@@ -31,3 +35,18 @@ def whole_number(value: object, name: str, least: int) -> int:
 def one_of(name: str, value: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r:.60}; {suggest(str(value), choices)}")
+
+
+def as_threshold(threshold: object, model: "Model") -> float:
+    _, low, high, expected, _ = model.response.level
+    if isinstance(threshold, Real) and not isinstance(threshold, bool):  # noqa: SIM102
+        if low < float(threshold) < high:
+            return float(threshold)
+    raise InputError(f"threshold must be {expected}, not {threshold!r:.60}")
+
+
+def check_hooks(checkpoint: object, progress: object) -> None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}")
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (done, total), not {progress!r:.60}")

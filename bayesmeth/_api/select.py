@@ -7,7 +7,6 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from bayesmeth._api.fit import as_threshold
 from bayesmeth._api.methods.genome import Resources, genome_seed
 from bayesmeth._api.methods.scale import route
 from bayesmeth._api.mjmcmc import Budget, check_hooks, search_seed
@@ -19,7 +18,7 @@ from bayesmeth._api.selection.remote import open_evaluator
 from bayesmeth._api.selection.screened_search import select_genome
 from bayesmeth._api.selection.searching import Selection, Settings
 from bayesmeth._api.selection.structure_search import count_bits, search_structures
-from bayesmeth._arguments import thread_count
+from bayesmeth._arguments import as_threshold, thread_count
 from bayesmeth._core.engine import caution
 from bayesmeth._design.build import as_sites, build_designs
 from bayesmeth._errors import InputError, warn

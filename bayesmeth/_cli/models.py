@@ -3,20 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
 from bayesmeth._cli import files, options, terminal
 from bayesmeth._cli.data import true_terms, verdict
 from bayesmeth._cli.options import option
 from bayesmeth._errors import FitError, InputError
 from bayesmeth._files import replacing
+from bayesmeth.methods import COMPARED, METHODS, as_variants, method_names
+from bayesmeth.methods.base import STRATEGIES
 
 # evidence
 
-EvidenceMethod = Annotated[
-    Literal["laplace", "ep", "exact", "pymc", "stan", "harmonic-mean"],
-    option("laplace, ep, exact, pymc, stan or harmonic-mean.", "NAME"),
-]
+EvidenceMethod: TypeAlias = options.choice(method_names())  # type: ignore[valid-type]
 
 
 def evidence(
@@ -29,7 +28,7 @@ def evidence(
     as_json: options.Json = False,
 ) -> None:
     """The log marginal likelihood of one model."""
-    from bayesmeth._api import evidence as api
+    from bayesmeth import api
 
     model, sites = files.load(problem)
     with terminal.working(f"Evidence by {method}"):
@@ -55,13 +54,8 @@ def evidence(
 
 # fit
 
-FitMethod = Annotated[
-    Literal["ep", "laplace", "pymc", "stan"], option("ep, laplace, pymc or stan.", "NAME")
-]
-Strategy = Annotated[
-    Literal["gaussian", "simplified", "full"] | None,
-    option("Of laplace's marginals: gaussian, simplified or full.", "NAME"),
-]
+FitMethod: TypeAlias = options.choice(method_names("has_posterior"))  # type: ignore[valid-type]
+Strategy: TypeAlias = options.choice(STRATEGIES, "Of laplace's marginals: ", optional=True)  # type: ignore[valid-type]
 
 
 def fit(
@@ -86,7 +80,7 @@ def fit(
         terminal.say(f"Resuming from {store}.")
     try:
         with terminal.working(f"Fitting by {method}", unit="blocks") as progress:
-            from bayesmeth._api import fit as api
+            from bayesmeth import api
             from bayesmeth.results import summaries
 
             result = api.fit(
@@ -304,7 +298,10 @@ def _show_selection(result: Any, true: list[str] | None) -> None:
 
 Methods = Annotated[
     list[str] | None,
-    option("As in laplace,laplace:ccd,ep,exact,pymc,stan,harmonic-mean. By default all.", "LIST"),
+    option(
+        f"Any of {', '.join(METHODS)}, or as in laplace:ccd. By default {','.join(COMPARED)}.",
+        "LIST",
+    ),
 ]
 Formulas = Annotated[
     list[str] | None,
@@ -332,9 +329,9 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """The evidence by several methods, each with its error and its cost."""
-    from bayesmeth._api import compare as api
+    from bayesmeth import api
 
-    labels = api.as_labels(",".join(methods) if methods else api.METHODS)
+    labels = list(as_variants(",".join(methods or COMPARED)))
     inputs = files.inputs_of(problem.source, problem.model, problem.data)
     for path in (out / _RESULT, out / _PICTURE) if out else ():
         files.check_file(path, inputs)
@@ -432,7 +429,7 @@ def _remark(estimate: dict[str, Any]) -> str:
         return "FAILED"
     if not estimate["converged"]:
         return "NOT CONVERGED"
-    return "unreliable" if estimate["method"] == "harmonic-mean" else ""
+    return "unreliable" if estimate["method"] in method_names("unreliable") else ""
 
 
 def _figure(value: float, form: str) -> str:
@@ -447,10 +444,10 @@ def to_stan(
     out: Annotated[Path, option("Write the two files here.", "DIR")],
 ) -> None:
     """Write the Stan program and its data, for any Stan interface."""
-    from bayesmeth._api import export
+    from bayesmeth import api
 
     files.check_folder(out)
     model, sites = files.load(problem)
     with terminal.working("Exporting"):
-        program, data = export.to_stan(model, sites, out)
+        program, data = api.to_stan(model, sites, out)
     terminal.show(f"Program: {program}", f"Data: {data}")

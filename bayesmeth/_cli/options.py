@@ -9,14 +9,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
 import typer
+
+from bayesmeth.methods.base import INTEGRATIONS
 
 
 def option(help: str, metavar: str | None = None, *flags: str) -> Any:
     """For `Annotated[type, option(...)]`. The flag is the parameter's name unless one is given."""
     return typer.Option(*flags, help=help, metavar=metavar)
+
+
+def choice(
+    names: tuple[str, ...], lead: str = "", metavar: str = "NAME", *, optional: bool = False
+) -> Any:
+    """The annotation of an option that takes one of `names`, which its help lists after `lead`."""
+    kind: Any = Literal[names]
+    listed = f"{lead}{', '.join(names[:-1])} or {names[-1]}."
+    return Annotated[kind | None if optional else kind, option(listed, metavar)]
 
 
 Data = Annotated[
@@ -28,14 +39,9 @@ Json = Annotated[bool, option("Print the result as JSON.", None, "--json")]
 Folder = Annotated[Path | None, option("Write the result, tables, tracks and report here.", "DIR")]
 Threshold = Annotated[float, option("A site counts as methylated above this level.", "P")]
 Scheduler = Annotated[str | None, option("Work on this Dask scheduler's cluster.", "ADDRESS")]
-Integration = Annotated[
-    Literal["auto", "eb", "ccd", "grid"],
-    option("Over hyperparameters: auto, eb, ccd or grid.", "RULE"),
-]
+Integration: TypeAlias = choice(INTEGRATIONS, "Over hyperparameters: ", "RULE")  # type: ignore[valid-type]
 Draws = Annotated[int | None, option("Monte Carlo draws, of all chains.", "N")]
-Engine = Annotated[
-    Literal["auto", "cmdstan", "stanli"], option("What runs Stan: auto, cmdstan or stanli.", "NAME")
-]
+Engine: TypeAlias = choice(("auto", "cmdstan", "stanli"), "What runs Stan: ")  # type: ignore[valid-type]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesmeth._backends import estimators
 from bayesmeth._backends.estimators import Estimate
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
+from bayesmeth._files import replacing
 from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
 from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
 from bayesmeth._mcmc.layout import Layout
@@ -27,6 +29,7 @@ from bayesmeth._mcmc.run import (
     warmup_for,
 )
 from bayesmeth._mcmc.sampler import STATISTICS
+from bayesmeth._mcmc.stan_data import stan_data, stan_program
 from bayesmeth._mcmc.unpack import Draws, unpack
 from bayesmeth.methods.base import Estimation, Options
 from bayesmeth.results import posterior
@@ -89,12 +92,26 @@ def sample_evidence(
     )
 
 
+def write_stan(design: Design, folder: Path) -> tuple[Path, Path]:
+    """The program and the data that Stan is given, under the guide of the main mode."""
+    layout = Layout(design)
+    approximation, _ = approximate(layout)
+    data = stan_data(layout, approximation.preconditioner(layout, approximation.peaks[0]))
+    program_file, data_file = folder / "bayesmeth.stan", folder / "data.json"
+    with replacing(program_file) as new_program, replacing(data_file) as new_data:
+        new_program.write_text(stan_program(), encoding="utf-8")
+        new_data.write_text(data, encoding="utf-8")
+    return program_file, data_file
+
+
 class _Sample:
     """The chains of one or more runs, side by side, as the user will see them."""
 
     def __init__(self, plan: Plan, runs: Sequence[Run]) -> None:
         design = plan.layout.design
-        parts = [vars(unpack(plan.layout, r.guide, r.chains.points, plan.rng)) for r in runs]
+        parts = [
+            vars(unpack(plan.layout, r.preconditioner, r.chains.points, plan.rng)) for r in runs
+        ]
         joined: dict[str, Any] = {name: _join(part[name] for part in parts) for name in parts[0]}
         self.draws = drawn = Draws(**joined)
         self.statistics: dict[str, np.ndarray] = {

@@ -25,6 +25,8 @@ from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
 from bayesmeth.families.base import Family
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.sites import SiteTable
+from bayesmeth.methods import METHODS
+from bayesmeth.methods.base import Options
 from bayesmeth.model.spec import Model
 from bayesmeth.results.storage import PARQUET
 from bayesmeth.results.summaries import Effect, effects
@@ -85,13 +87,11 @@ class FinishedRun:
 
     def fit_and_effects(self) -> tuple[Any, list[Effect]]:
         """A selection holds no coefficients, so its best model is fitted."""
-        from bayesmeth._api.fit import design_fit
-
         if self.is_fit:
             return self.result, effects(self.result, self.design)
         design = self.design.keep(self.result["best_model"].values)
         try:
-            fit = design_fit(design, seed=int(self.result.attrs["seed"]))
+            fit = METHODS["ep"].posterior(design, Options(seed=int(self.result.attrs["seed"])))
         except FitError as error:
             warn(f"the report has no effects, as the best model could not be fitted by ep: {error}")
             return None, []

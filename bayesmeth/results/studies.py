@@ -2,21 +2,17 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, eval_legendre, expit, ndtri, softmax
 
-from bayesmeth.results.evidence import Evidence
+from bayesmeth.methods.base import Estimation, Method
 
 # The result of `compare`: the methods side by side.
 
 COMPARISON = "comparison"
-# Which method to measure the others against. The harmonic mean is never one.
-_RANKS = {"exact": 0, "pymc": 1, "stan": 1, "ep": 2, "laplace": 3}
-SAMPLERS = ("pymc", "stan")
 _OF_MARGINALS = ("mean", "sd", "mean_shift", "sd_ratio", "kolmogorov_distance")
 
 
@@ -29,14 +25,13 @@ class Marginal(NamedTuple):
     weight: np.ndarray
 
 
-@dataclass(frozen=True)
-class MethodResult:
-    """What one method made of one model. Without an evidence, `failure` says why."""
+class MethodResult(NamedTuple):
+    """What one method made of one model. Without a log evidence, `failure` says why."""
 
-    evidence: Evidence | None
-    seconds: float
+    method: Method
+    estimation: Estimation
+    marginals: Mapping[str, Marginal]
     failure: str = ""
-    marginals: Mapping[str, Marginal] | None = None
 
 
 def weighted_marginal(draws: np.ndarray, weight: np.ndarray) -> Marginal:
@@ -60,7 +55,7 @@ def build_comparison(
         name
         for outcomes in by_terms.values()
         for outcome in outcomes.values()
-        for name in outcome.marginals or ()
+        for name in outcome.marginals
     ]
     parts = [_one_model(each, list(dict.fromkeys(parameters))) for each in by_terms.values()]
     if not several:
@@ -75,12 +70,12 @@ def build_comparison(
 
 
 def _one_model(outcomes: Mapping[str, MethodResult], parameters: Sequence[str]) -> xr.Dataset:
-    found = [outcome.evidence for outcome in outcomes.values()]
+    found = [outcome.estimation for outcome in outcomes.values()]
     columns = {
-        "log_evidence": [each.log_evidence if each else np.nan for each in found],
-        "se": [each.se if each and each.se is not None else np.nan for each in found],
-        "converged": [bool(each and each.converged) for each in found],
-        "seconds": [outcome.seconds for outcome in outcomes.values()],
+        "log_evidence": [each.log_evidence for each in found],
+        "se": [np.nan if each.se is None else each.se for each in found],
+        "converged": [bool(each.converged) for each in found],
+        "seconds": [each.seconds for each in found],
         "failure": [outcome.failure for outcome in outcomes.values()],
     }
     table = xr.Dataset({k: ("method", v) for k, v in columns.items()}, {"method": list(outcomes)})
@@ -93,19 +88,19 @@ def _one_model(outcomes: Mapping[str, MethodResult], parameters: Sequence[str]) 
 def _best(outcomes: Mapping[str, MethodResult]) -> str:
     """The most trustworthy converged method, or "". Among equals, the one of least error."""
     ranked = [
-        (_RANKS[found.method], found.se or 0.0, label.endswith((":eb", ":ccd")), label)
-        for label, outcome in outcomes.items()
-        if (found := outcome.evidence) and found.converged and found.method in _RANKS
+        (method.rank, found.se or 0.0, label.endswith((":eb", ":ccd")), label)
+        for label, (method, found, *_) in outcomes.items()
+        if found.converged and method.rank is not None
     ]
     return min(ranked)[-1] if ranked else ""
 
 
 def _marginals(outcomes: Mapping[str, MethodResult], parameters: Sequence[str]) -> xr.Dataset:
-    reference = _best({label: outcomes[label] for label in outcomes if label in SAMPLERS})
-    truth = (outcomes[reference].marginals or {}) if reference else {}
+    reference = _best({label: each for label, each in outcomes.items() if each.method.samples})
+    truth = outcomes[reference].marginals if reference else {}
     values = np.full((len(_OF_MARGINALS), len(outcomes), len(parameters)), np.nan)
     for row, outcome in enumerate(outcomes.values()):
-        for name, own in (outcome.marginals or {}).items():
+        for name, own in outcome.marginals.items():
             cell = values[:, row, parameters.index(name)]
             cell[:2] = own.mean, own.sd
             if true := truth.get(name):
@@ -138,9 +133,9 @@ class Measurements(NamedTuple):
         failure = np.full(shape[:2], "", dtype=object)
         return cls(log_evidence, se, cpu_seconds, np.zeros(shape, dtype=bool), failure)
 
-    def enter(self, place: tuple[int, int, int], evidence: Evidence, cpu_seconds: float) -> None:
-        self.log_evidence[place], self.converged[place] = evidence.log_evidence, evidence.converged
-        self.se[place] = np.nan if evidence.se is None else evidence.se
+    def enter(self, place: tuple[int, int, int], found: Estimation, cpu_seconds: float) -> None:
+        self.log_evidence[place], self.converged[place] = found.log_evidence, found.converged
+        self.se[place] = np.nan if found.se is None else found.se
         self.cpu_seconds[place] = cpu_seconds
 
 

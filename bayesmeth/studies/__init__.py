@@ -1,1 +1,1 @@
-"""Studies of the methods, and the simulated data that they use."""
+"""Simulated data, and the studies of methods: comparison, accuracy and calibration."""

@@ -5,9 +5,10 @@ import pytest
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api.fit import design_fit
 from bayesmeth._api.selection import averaging
 from bayesmeth._design.build import prepare
+from bayesmeth.methods import METHODS
+from bayesmeth.methods.base import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace")
 PRIOR = {"gamma": [2, 1]}
@@ -36,7 +37,7 @@ def test_limits_are_quantiles_of_the_mixture(sites):
 
     designs = [design.keep(members[0][0]), members[1][0], design]
     fits = [
-        design_fit(each, threshold=0.3, draws=4000 * weight, seed=weight)
+        METHODS["ep"].posterior(each, Options(threshold=0.3, draws=4000 * weight, seed=weight))
         for each, (_, weight) in zip(designs, members, strict=True)
     ]
     for name in ("mean", "p_methylated"):

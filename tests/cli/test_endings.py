@@ -9,11 +9,11 @@ from typing import get_args
 import pytest
 
 import bayesmeth as bm
-from bayesmeth import _cli
-from bayesmeth._api import evidence as evidence_api
-from bayesmeth._api import fit as fit_api
+from bayesmeth import _cli, api
 from bayesmeth._cli import models, options, terminal
 from bayesmeth._errors import warn
+from bayesmeth.methods import METHODS, method_names
+from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Method
 
 HEAVY = {"numba", "numpy", "pandas", "pydantic", "pymc", "matplotlib", "xarray"}
 
@@ -42,10 +42,10 @@ def test_the_choices_are_the_librarys():
     def choices(annotated):
         return get_args(get_args(annotated)[0])
 
-    assert choices(models.EvidenceMethod) == evidence_api.METHODS
-    assert choices(models.FitMethod) == fit_api.METHODS
-    assert get_args(choices(models.Strategy)[0]) == fit_api.STRATEGIES
-    assert choices(options.Integration) == evidence_api.INTEGRATIONS
+    assert choices(models.EvidenceMethod) == tuple(METHODS)
+    assert choices(models.FitMethod) == method_names("has_posterior")
+    assert get_args(choices(models.Strategy)[0]) == STRATEGIES
+    assert choices(options.Integration) == INTEGRATIONS
 
 
 @pytest.mark.parametrize(
@@ -109,12 +109,12 @@ def test_a_failed_fit_has_status_1(command, data, monkeypatch, problem, line):
     def fail(*_, **__):
         raise problem
 
-    monkeypatch.setattr(evidence_api, "design_evidence", fail)
+    monkeypatch.setattr(Method, "evidence", fail)
     assert command("evidence", "paper", data, "--json").error(status=1).startswith(line)
 
 
 def test_warnings_and_prints_stay_off_standard_output(command, data, monkeypatch):
-    real = evidence_api.design_evidence
+    real = Method.evidence
 
     def noisy(*arguments, **keywords):
         print("a library's chatter")
@@ -123,7 +123,7 @@ def test_warnings_and_prints_stay_off_standard_output(command, data, monkeypatch
         warnings.warn("overflow", RuntimeWarning, stacklevel=1)
         return real(*arguments, **keywords)
 
-    monkeypatch.setattr(evidence_api, "design_evidence", noisy)
+    monkeypatch.setattr(Method, "evidence", noisy)
     done = command("evidence", "paper", data, "--terms", "CG", "--method", "ep", "--json")
     assert done.json["warnings"] == ["two\nlines"]
     assert done.err.splitlines().count("warning: two lines") == 1
@@ -179,6 +179,6 @@ def test_an_interrupted_fit_by_blocks_says_that_it_resumes(command, data, monkey
         raise KeyboardInterrupt
 
     monkeypatch.setattr("bayesmeth._api.methods.scale.MANY_SITES", 10)
-    monkeypatch.setattr(fit_api, "fit", interrupted)
+    monkeypatch.setattr(api, "fit", interrupted)
     done = command("fit", "methylome", data, "--out", "results")
     assert done.status == 130 and done.err.endswith("run the same command again to resume\n")

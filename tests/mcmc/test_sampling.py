@@ -9,7 +9,8 @@ from scipy import integrate, special, stats
 import bayesmeth as bm
 from bayesmeth._api.methods import approximation
 from bayesmeth._design.build import prepare
-from bayesmeth.methods.sampling import sample_evidence, sample_posterior
+from bayesmeth.methods import METHODS
+from bayesmeth.methods.base import Options
 from bayesmeth.results import storage
 from tests.mcmc import reference
 from tests.mcmc.reference import GAMMA, RESPONSES, design_for, on_a_grid, two_mode_design
@@ -21,6 +22,14 @@ TOY = pd.DataFrame({"y": [2.0]})
 def settings(engine, draws, seed=1, threads=1):
     method, stan = ("pymc", "auto") if engine == "pymc" else ("stan", engine)
     return {"method": method, "engine": stan, "draws": draws, "seed": seed, "threads": threads}
+
+
+def sample_evidence(design, method, **options):
+    return METHODS[method].evidence(design, Options(**options))
+
+
+def sample_posterior(design, method, **options):
+    return METHODS[method].posterior(design, Options(**options))
 
 
 def walk_design():

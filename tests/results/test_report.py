@@ -88,7 +88,7 @@ def test_a_failed_fit_of_the_best_model_costs_only_the_effects(hostile, tmp_path
     def fail(*_, **__):
         raise bm.FitError("no mode")
 
-    monkeypatch.setattr("bayesmeth._api.fit.design_fit", fail)
+    monkeypatch.setattr("bayesmeth.methods.ep.EP.posterior", fail)
     text = Page(bm.write_outputs(*hostile, tmp_path)).text
     assert "could not be fitted by ep: no mode" in text and "Effects on" not in text
 

@@ -1,23 +1,33 @@
-"""The two experiments of `calibration`. Each simulates a case, and measures a method on it."""
+"""Whether stated probabilities hold, on data simulated from a prior.
 
+If parameters come from the prior and data from them, the parameters are one more draw from the
+posterior, so their rank among a right method's draws is uniform.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmeth._api.fit import fit
-from bayesmeth._api.select import select
-from bayesmeth._api.studies.replicates import Simulator
+from bayesmeth._arguments import one_of
 from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
-from bayesmeth._design.prior import draw_terms
 from bayesmeth._errors import FitError, InputError
+from bayesmeth.methods import Variant, as_labels, as_variants, libraries_of, method_names
+from bayesmeth.model.spec import Model
 from bayesmeth.results.posterior import log_likelihood, name_parameters
-from bayesmeth.results.studies import summarise_inclusion, summarise_ranks
+from bayesmeth.results.storage import provenance
+from bayesmeth.results.studies import CALIBRATION, summarise_inclusion, summarise_ranks
+from bayesmeth.studies.replicates import Simulator, recording, replicate_streams, report
+from bayesmeth.studies.simulate import draw_terms
 
 _DRAWS = 400
 _LIKELIHOOD = "(log likelihood)"
+# `fit` or `select`, given the model and the threads.
+Infer = Callable[..., Any]
 
 
 class Case(NamedTuple):
@@ -40,7 +50,7 @@ class Ranks:
         self._simulator, self._model = simulator, layout.model
         source = simulator.design
         known = {"Intercept", *source.columns, *(h.name for h in source.model.hyperparameters())}
-        free = [each.name for each in layout.model.hyperparameters() if each.fixed is None]
+        free = [each.name for each in layout.free]
         reported = name_parameters(
             layout, np.zeros(()), np.zeros(len(layout.columns)), np.zeros(len(free))
         )
@@ -58,9 +68,13 @@ class Ranks:
         eta = truth.linear_predictor[np.argsort(self._simulator.design.row)]
         return Case(table, design, self._quantities(design, rows, named, eta[None, None])[0], rows)
 
-    def measure(self, case: Case, options: dict[str, Any], seed: int, threads: int) -> np.ndarray:
+    @staticmethod
+    def variants(methods: Iterable[str]) -> dict[str, Variant]:
+        return as_variants(methods, posterior=True)
+
+    def measure(self, case: Case, fit: Infer, variant: Variant, seed: int) -> np.ndarray:
         """Each true value's rank, spread evenly over its step and over any ties."""
-        result = fit(self._model, case.table, draws=_DRAWS, seed=seed, threads=threads, **options)
+        result = fit(case.table, method=variant.method, draws=_DRAWS, seed=seed, **variant.keywords)
         if "latent" not in result:
             raise InputError("so long a table is fitted without draws of its sites; take a region")
         eta, posterior = result["latent"]["linear_predictor"].values, result["posterior"]
@@ -110,10 +124,14 @@ class Inclusion:
         truth = np.isin(self.names, np.array(source.terms, dtype=str)[included])
         return Case(table, prepare(self._model, table), truth)
 
-    def measure(self, case: Case, options: dict[str, Any], seed: int, threads: int) -> np.ndarray:
-        found = select(
-            self._model, case.table, threshold=None, seed=seed, threads=threads, **options
-        )
+    @staticmethod
+    def variants(methods: Iterable[str]) -> dict[str, Variant]:
+        for label in (labels := as_labels(methods)):
+            one_of("method for inclusion", label, method_names("deterministic"))
+        return as_variants(labels)
+
+    def measure(self, case: Case, select: Infer, variant: Variant, seed: int) -> np.ndarray:
+        found = select(case.table, threshold=None, seed=seed, rescore=variant.method.name)
         if failed := found["n_failed"].item():
             raise FitError(f"{failed:,} of {found['n_models'].item():,} models could not be scored")
         return found["inclusion"].sel(term=self.names).values
@@ -124,3 +142,60 @@ class Inclusion:
             included=(("replicate", "term"), truth == 1),
         )
         return summarise_inclusion(stated)
+
+
+EXPERIMENTS: dict[str, type[Ranks | Inclusion]] = {"posterior": Ranks, "inclusion": Inclusion}
+
+
+def calibrate(
+    target: str,
+    model: Model,
+    generator: Model,
+    sites: pd.DataFrame,
+    infer: Infer,
+    variants: Mapping[str, Variant],
+    replicates: int,
+    seed: int,
+) -> xr.Dataset:
+    _check_generator(generator, model)
+    simulator = Simulator(generator, sites)
+    layout = simulator.design if generator == model else simulator.layout(model)
+    experiment = EXPERIMENTS[target](simulator, layout)
+
+    found = np.full((replicates, len(variants), len(experiment.names)), np.nan)
+    truth, failure = found[:, 0].copy(), np.full(found.shape[:2], "", dtype=object)
+    for replicate in range(replicates):
+        rng, fit_seed = replicate_streams(seed, replicate)
+        with recording(partial(failure.__setitem__, replicate), InputError):
+            case = experiment.simulate(rng)
+            truth[replicate] = case.truth
+        if failure[replicate, 0]:
+            continue
+        for column, variant in enumerate(variants.values()):
+            with recording(partial(failure.__setitem__, (replicate, column)), FitError):
+                found[replicate, column] = experiment.measure(case, infer, variant, fit_seed)
+
+    frame = xr.Dataset(
+        {"failure": (("replicate", "method"), failure.astype(str))},
+        {"replicate": np.arange(replicates), "method": list(variants)},
+    )
+    settings = {"target": target, "generator": generator.to_toml(), "design": layout.fingerprint()}
+    attrs = provenance(
+        CALIBRATION,
+        spec=model.to_toml(),
+        seed=seed,
+        settings=settings,
+        libraries=libraries_of(variants),
+    )
+    return report(experiment.summarise(frame, truth, found), attrs, [])
+
+
+def _check_generator(generator: Model, model: Model) -> None:
+    if generator.intercept_precision == 0:
+        raise InputError(
+            "a flat intercept cannot be drawn; set intercept = { precision = 0.25 } under "
+            "[covariates], or give a generator that has it"
+        )
+    reads = [(each.response.family, each.response.columns) for each in (generator, model)]
+    if reads[0] != reads[1]:
+        raise InputError("the generator and the model differ in their response; give both the same")

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,15 +14,9 @@ import xarray as xr
 from bayesmeth._design.build import prepare
 from bayesmeth._design.columns import find_column
 from bayesmeth._design.design import Design
-from bayesmeth._design.prior import Truth, draw_from_prior
 from bayesmeth._errors import BayesmethWarning, FitError, warn
-from bayesmeth._mcmc.engines import LIBRARIES
 from bayesmeth.model.spec import Model
-
-
-def outcome_column(model: Model) -> str:
-    response = model.response
-    return response.columns[0]
+from bayesmeth.studies.simulate import Truth, draw_from_prior
 
 
 class Simulator:
@@ -32,7 +26,7 @@ class Simulator:
     """
 
     def __init__(self, model: Model, sites: pd.DataFrame) -> None:
-        self._label: Any = outcome_column(model)
+        self._label: Any = model.response.columns[0]
         self.sites = sites
         if isinstance(sites, pd.DataFrame):
             if (found := find_column(sites, self._label)) is None:
@@ -77,13 +71,6 @@ def recording(record: Callable[[str], object], *errors: type[Exception]) -> Iter
             yield
         except errors as error:
             record(str(error))
-
-
-def libraries_of(methods: Iterable[str]) -> tuple[str, ...]:
-    """The samplers' packages that these methods may run."""
-    stan = LIBRARIES["stanli"] + LIBRARIES["cmdstan"]
-    used = {"pymc": LIBRARIES["pymc"], "stan": stan, "harmonic-mean": stan}
-    return tuple(name for method in methods for name in used.get(method, ()))
 
 
 def report(result: xr.Dataset, attrs: Mapping[str, Any], notes: list[str]) -> xr.Dataset:

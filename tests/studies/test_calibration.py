@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesmeth as bm
-from bayesmeth._api.studies import experiments
+from bayesmeth import api
 
 PROPER = {"precision": 1, "intercept": {"precision": 1}}
 FIELD = {"kind": "ou", "decay": 0.02, "precision": 0.5}
@@ -47,7 +47,7 @@ def conjugate_fit(shift=0.0, scale=1.0, weight=1.0):
 
 
 def calibrate_line(monkeypatch, fit, replicates=120):
-    monkeypatch.setattr(experiments, "fit", fit)
+    monkeypatch.setattr(api, "fit", fit)
     return bm.calibration(LINE, POINTS, methods=["ep"], replicates=replicates, seed=1).squeeze()
 
 

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import bayesmeth as bm
-from bayesmeth._api.studies import contest
 from bayesmeth._core.integration import Integrated
+from bayesmeth.methods import METHODS
 from bayesmeth.results.studies import kolmogorov_distance, weighted_marginal
+from bayesmeth.studies import comparison
 from tests.mcmc import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
@@ -104,14 +105,14 @@ def test_a_method_that_fails_says_why_and_the_others_go_on(counts, monkeypatch):
     assert np.isnan(refused["log_evidence"]) and not refused["converged"]
     assert any(note.startswith("harmonic-mean: failed") for note in json.loads(counts.warnings))
 
-    working = contest.design_evidence
+    working = METHODS["ep"].run
 
-    def failing(design, method, **options):
-        if method == "ep" and design.terms:
+    def failing(design, options):
+        if design.terms:
             raise MemoryError("out of\nmemory")
-        return working(design, method, **options)
+        return working(design, options)
 
-    monkeypatch.setattr(contest, "design_evidence", failing)
+    monkeypatch.setattr(METHODS["ep"], "run", failing)
     with pytest.warns(bm.BayesmethWarning, match="ep on u: failed: MemoryError: out of memory"):
         found = bm.compare(LINEAR, SITES, methods=["ep", "laplace"], terms=["1", "u"])
     assert found["reference"].values.tolist() == ["ep", "laplace"]
@@ -120,14 +121,8 @@ def test_a_method_that_fails_says_why_and_the_others_go_on(counts, monkeypatch):
 
 
 def test_neither_the_harmonic_mean_nor_an_unconverged_run_is_a_reference(monkeypatch):
-    working = contest.design_evidence
-    monkeypatch.setattr(
-        contest,
-        "design_evidence",
-        lambda design, method, **options: replace(
-            working(design, method, **options), converged=method != "exact"
-        ),
-    )
+    exact = METHODS["exact"].run
+    monkeypatch.setattr(METHODS["exact"], "run", lambda *a: replace(exact(*a), converged=False))
     found = bm.compare(LINEAR, SITES, methods=["exact", "harmonic-mean"], **OPTIONS)
     assert found["reference"] == ""
     assert found["distance"].isnull().all() and found["log_evidence"].notnull().all()
@@ -175,6 +170,6 @@ def test_a_comparison_saves_and_its_plot_shows_its_numbers(name, request, tmp_pa
     ],
 )
 def test_bad_input_is_refused_before_any_run(options, expected, monkeypatch):
-    monkeypatch.delattr(contest.Contest, "run")
+    monkeypatch.delattr(comparison, "_run")
     with pytest.raises(bm.InputError, match=expected):
         bm.compare(LINEAR, SITES, **options)

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api import accuracy
-from bayesmeth._api.studies.replicates import Simulator, replicate_streams
+from bayesmeth.methods import METHODS
+from bayesmeth.studies.replicates import Simulator, replicate_streams
 
 ONE_LEVEL = bm.Model(response={"family": "binomial"}, covariates={"intercept": {"precision": 0.25}})
 LINE = bm.Model(
@@ -63,12 +63,12 @@ def test_errors_are_those_against_quadrature():
 
 
 def test_an_untrusted_reference_gives_no_errors(monkeypatch):
-    def doubtful(design, method, *, real=accuracy.design_evidence, **options):
-        if method == "ep":
-            raise bm.FitError("it oscillates")
-        return replace(real(design, method, **options), converged=method != "exact")
+    def oscillating(*_):
+        raise bm.FitError("it oscillates")
 
-    monkeypatch.setattr(accuracy, "design_evidence", doubtful)
+    exact = METHODS["exact"].run
+    monkeypatch.setattr(METHODS["ep"], "run", oscillating)
+    monkeypatch.setattr(METHODS["exact"], "run", lambda *a: replace(exact(*a), converged=False))
     with pytest.warns(bm.BayesmethWarning) as caught:
         found = bm.accuracy(LINE, POINTS, replicates=2, seed=1)
     assert "ep failed in 2 of 2" in str(caught[0].message)

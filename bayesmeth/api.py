@@ -1,0 +1,407 @@
+"""The public functions. Each checks its arguments, and delegates.
+
+Each imports what does its work, so that none waits for the libraries of the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesmeth._arguments import (
+    as_seed,
+    as_threshold,
+    check_hooks,
+    one_of,
+    thread_count,
+    whole_number,
+)
+from bayesmeth._design.build import prepare
+from bayesmeth._errors import InputError
+from bayesmeth.methods import COMPARED, as_method, as_variants, method_names
+from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Options
+from bayesmeth.model.spec import Model, as_model
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+    import pymc
+    import xarray as xr
+    from numpy.typing import ArrayLike
+
+    from bayesmeth._backends.estimators import Proposal
+    from bayesmeth.results.evidence import Evidence
+
+
+def evidence(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    method: str = "laplace",
+    integration: str = "auto",
+    draws: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Evidence:
+    """The log marginal likelihood of `model` on `sites`, fully normalised.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    method
+        "laplace" and "ep" are deterministic approximations. "exact" has Monte Carlo error only.
+        "pymc" and "stan" bridge-sample from NUTS draws. "harmonic-mean" is known to be unreliable.
+    integration
+        How "laplace" and "ep" integrate over the hyperparameters: "auto", "eb" (the Gaussian at
+        each mode), "ccd" or "grid". Every rule sums over all modes that hold mass.
+    draws, seed
+        For the Monte Carlo methods.
+    engine
+        What runs Stan: "cmdstan", "stanli", or "auto" for CmdStan where it is installed.
+
+    Raises
+    ------
+    FitError
+        If the method reaches no answer.
+    """
+    chosen = as_method(method)
+    one_of("integration", integration, INTEGRATIONS)
+    options = Options(
+        integration=integration,
+        draws=draws,
+        engine=engine,
+        seed=seed,
+        threads=thread_count(threads),
+    )
+    return chosen.evidence(prepare(model, sites), options)
+
+
+def fit(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    method: str = "ep",
+    strategy: str | None = None,
+    integration: str = "auto",
+    threshold: float = 0.5,
+    draws: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | Path | None = None,
+    progress: Callable[[int, int | None], object] | None = None,
+) -> Any:
+    """The posterior of `model` on `sites`, with a level for every site, fitted or not.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    method
+        "ep" (expectation propagation) and "laplace" (INLA) are deterministic approximations.
+        "pymc" and "stan" run NUTS.
+    strategy
+        The marginals of "laplace": "gaussian", "simplified" (the default) or "full".
+    integration
+        As in `evidence`.
+    threshold
+        `p_methylated` is the probability that a site's level is above this.
+    draws
+        Over all four chains: by default 1,000 independent ones, or 4,000 from NUTS.
+    engine
+        What runs Stan, as in `evidence`.
+    threads
+        By default one a core. The result does not depend on it.
+    scheduler
+        The address of a Dask scheduler, or a Client. Its workers then do the work.
+    checkpoint, progress
+        For a fit by blocks, as in `select`. Other fits use neither.
+
+    Returns
+    -------
+    What ArviZ takes: a DataTree, or InferenceData under ArviZ 0.x. Beside ArviZ's usual groups,
+    `sites` has each site's `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input
+    order, and `latent` has draws of `delta` and the `linear_predictor`. Each variable of
+    `posterior` carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
+    From 100,000 sites "ep" fits a block at a time, and keeps no draws of the sites.
+
+    Raises
+    ------
+    FitError
+        If the method reaches no answer.
+    """
+    from bayesmeth._api.methods.scale import SiteTable, route
+
+    chosen = as_method(method, "has_posterior")
+    one_of("integration", integration, INTEGRATIONS)
+    if strategy is not None:
+        one_of("strategy", strategy, STRATEGIES)
+        if strategy not in chosen.strategies:
+            owners = " or ".join(map(repr, method_names("strategies")))
+            raise InputError(f"a strategy belongs to the method {owners}, not to {chosen.name!r}")
+    model, threads = as_model(model), thread_count(threads)
+    threshold, draws = as_threshold(threshold, model), _as_draws(draws)
+    obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
+    sites = route(model, sites, obstacle if chosen.by_blocks else f"the method {chosen.name!r}")
+    if isinstance(sites, SiteTable):
+        from bayesmeth._api.methods.genome import Resources, fit_genome, genome_seed
+
+        check_hooks(checkpoint, progress)
+        resources = Resources(threads, scheduler, checkpoint, progress)
+        seed = genome_seed(seed, checkpoint)
+        return fit_genome(model, sites, resources, threshold=threshold, draws=draws, seed=seed)
+    options = Options(integration=integration, strategy=strategy, threshold=threshold, draws=draws)
+    # A Dask worker may not start the processes that chains of NUTS run in.
+    options = replace(
+        options, engine=engine, seed=seed, threads=threads if scheduler is None else 1
+    )
+    work = partial(chosen.posterior, options=options)
+    if scheduler is None:
+        return work(prepare(model, sites))
+    from bayesmeth._api.selection.remote import run_remotely
+
+    return run_remotely(scheduler, work, prepare(model, sites))
+
+
+def compare(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    methods: Iterable[str] = COMPARED,
+    terms: str | Iterable[str | Iterable[str]] | None = None,
+    draws: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> xr.Dataset:
+    """The evidence by each method, with its error and its cost.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    methods
+        Those of `evidence`, by default all. "laplace" and "ep" may name a rule of integration, as
+        in "laplace:ccd".
+    terms
+        A formula in place of the model's, or a list of covariate sets to weigh against each other,
+        each a formula or a list of terms.
+    draws, engine, seed, threads
+        As in `evidence`, which gives the same numbers for the same seed.
+    progress
+        Called with the number of runs done and their total.
+
+    Returns
+    -------
+    A Dataset over `method`: `log_evidence`, `se`, `converged`, `seconds`, and the `distance` from
+    the method named by `reference`. A method that fails has NaN, and the reason in `failure`.
+    Pick a row with ``.sel({"method": "ep"})``: xarray takes ``method=`` for an option of its own.
+
+    A list of sets adds the dimension `terms`, the `log_bayes_factor` against the first set, and
+    each set's `probability` under equal prior odds.
+
+    With "pymc" or "stan" among the methods it also has, over `parameter`, the posterior `mean` and
+    `sd`, and against `marginal_reference` the `mean_shift`, `sd_ratio` and `kolmogorov_distance`.
+    """
+    from bayesmeth._mcmc.engines import STAN_ENGINES
+    from bayesmeth.studies.comparison import compare_methods
+
+    variants = as_variants(methods)
+    one_of("engine", engine, STAN_ENGINES)
+    check_hooks(None, progress)
+    options = Options(
+        draws=_as_draws(draws), engine=engine, seed=as_seed(seed), threads=thread_count(threads)
+    )
+    return compare_methods(as_model(model), sites, terms, variants, options, progress)
+
+
+def accuracy(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    truth: Mapping[str, float] | None = None,
+    methods: Iterable[str] = ("laplace", "ep", "exact"),
+    replicates: int = 10,
+    draws: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    """How far each method's evidence is from a reference, over simulated responses.
+
+    Parameters
+    ----------
+    model
+        Each of its terms that is not in `always` is also left out in turn, for a Bayes factor.
+    sites
+        The design: positions, covariates and depths. Its responses are replaced, and may be absent.
+    truth
+        Values to simulate at, by the names that `fit` reports. Parameters not named are drawn from
+        their priors in each replicate. A flat intercept must be named.
+    methods
+        As in `compare`. The reference is "exact", or without it "stan" or "pymc".
+    draws, threads
+        As in `evidence`.
+    seed
+        A replicate's data depend on the seed and its number, and not on `methods`.
+
+    Returns
+    -------
+    A Dataset. By `replicate` and `method`: `log_evidence`, `se`, `error` (against the reference),
+    `converged`, `cpu_seconds` and `failure`. By `term` too: its `log_bayes_factor`, its `inclusion`
+    at even prior odds with the other terms in, and the `_error` of each. By `method`: `bias`, its
+    standard error `bias_se`, and `rmse`. Errors are NaN where the reference did not converge.
+    """
+    from bayesmeth.studies.accuracy import measure_accuracy
+
+    variants, replicates = as_variants(methods), whole_number(replicates, "replicates", 1)
+    options = Options(draws=_as_draws(draws), threads=thread_count(threads))
+    return measure_accuracy(
+        as_model(model), sites, truth, variants, options, replicates, as_seed(seed)
+    )
+
+
+def calibration(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    target: str = "posterior",
+    methods: Iterable[str] = ("laplace", "ep"),
+    generator: Model | str | Path | None = None,
+    replicates: int = 200,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    """Simulate responses from a prior, fit each set, and hold the answers against the truth.
+
+    Parameters
+    ----------
+    sites
+        The design: positions, covariates and depths. Its responses are replaced, and may be absent.
+    target
+        "posterior" checks `fit`, by the rank of each true value among 400 draws. "inclusion" checks
+        `select`, with the true terms drawn from the prior over models.
+    methods
+        For "posterior", those of `fit`, with a rule or strategy if wanted: "ep:eb", "laplace:full".
+        For "inclusion", "laplace", and "ep" for a rescored search.
+    generator
+        The model to simulate from, if not `model`: to see what a wrong model does. It needs a
+        proper intercept.
+    seed
+        A replicate's data depend on the seed and its number, and not on `model` or `methods`.
+
+    Returns
+    -------
+    A Dataset with `calibrated` by `method` (no test rejects, at 1% for all together), the tests'
+    `p_value`, and `failure` by `replicate` and `method`.
+
+    For "posterior", by `quantity`: each replicate's `rank` from 0 to 1, the `coverage` of central
+    95% intervals, and the `bias` in posterior standard deviations. The quantities are the
+    parameters that both models have, the linear predictor at a random site, and the log likelihood.
+
+    For "inclusion": each replicate's `inclusion` and `included` by `term`; by `bin` of probability,
+    the `predicted` and `observed` shares of so many `cases`; and the `brier` score.
+    """
+    from bayesmeth import select
+    from bayesmeth.results.studies import FEWEST_REPLICATES
+    from bayesmeth.studies.calibration import EXPERIMENTS, calibrate
+
+    one_of("target", target, EXPERIMENTS)
+    variants = EXPERIMENTS[target].variants(methods)
+    replicates = whole_number(replicates, "replicates", FEWEST_REPLICATES)
+    model, seed = as_model(model), as_seed(seed)
+    generator = model if generator is None else as_model(generator)
+    infer = partial(fit if target == "posterior" else select, model, threads=thread_count(threads))
+    return calibrate(target, model, generator, sites, infer, variants, replicates, seed)
+
+
+def bridge_sampling(
+    draws: ArrayLike,
+    log_density: Callable[[np.ndarray], Any],
+    *,
+    proposal: Proposal | None = None,
+    vectorized: bool = False,
+    seed: int | None = None,
+) -> Evidence:
+    """The log of the integral of exp(`log_density`), from posterior draws, with its error.
+
+    `draws` has the shape (chain, draw, parameter), (draw, parameter) or, for one parameter,
+    (draw,), in the order sampled. `log_density` takes a vector of parameters, or if `vectorized`
+    a matrix with one in each row, and gives log prior + log likelihood with all constants, or
+    -inf outside the support.
+
+    `proposal` has `rvs` and `logpdf`, as a frozen SciPy distribution does. By default it is a
+    normal fitted to the first half of each chain. Raises FitError if it overlaps the posterior
+    too little, or if the draws do not follow `log_density`.
+    """
+    from bayesmeth.methods.draws import bridge_from_draws
+
+    found = bridge_from_draws(draws, log_density, proposal, vectorized, as_seed(seed))
+    return found.report("bridge")
+
+
+def harmonic_mean(
+    draws: ArrayLike, log_likelihood: Callable[[np.ndarray], Any], *, vectorized: bool = False
+) -> Evidence:
+    """The harmonic mean of the likelihood over posterior draws. It is unreliable, and warns so.
+
+    The arguments are as for `bridge_sampling`, but the function leaves out the prior, which must
+    be proper.
+    """
+    from bayesmeth.methods.draws import harmonic_mean_from_draws
+
+    return harmonic_mean_from_draws(draws, log_likelihood, vectorized).report("harmonic-mean")
+
+
+def to_pymc(model: Model | str | Path, sites: pd.DataFrame) -> pymc.Model:
+    """The model on these sites as a `pymc.Model`, to sample or extend.
+
+    Its variables are `Intercept`, `coefficients` (by `column`), each free hyperparameter, and
+    `delta`, `zeta`, `linear_predictor` and `y` (by `site`: the input rows of the fitted sites).
+    Under rw1, `Intercept` does not include the walk's mean, as it does in the result of `fit`.
+    """
+    from bayesmeth._mcmc.layout import Layout
+
+    layout = Layout(prepare(model, sites))
+    from bayesmeth._mcmc.pymc_model import plain_model
+
+    return plain_model(layout)
+
+
+def to_stan(
+    model: Model | str | Path, sites: pd.DataFrame, folder: str | Path
+) -> tuple[Path, Path]:
+    """Write the Stan program and its data for these sites into `folder`, and return both paths.
+
+    They are what the method "stan" runs, and any Stan interface takes them. `intercept`,
+    `coefficients`, `delta` and `eta` are transformed parameters.
+    """
+    from bayesmeth.methods.sampling import write_stan
+
+    return write_stan(prepare(model, sites), Path(folder))
+
+
+def load(path: str | Path) -> Any:
+    """Read a result from a netCDF file into memory, and close the file.
+
+    The file may come from a command's ``--out`` or from a result's ``to_netcdf``. Its attributes
+    say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
+    """
+    from bayesmeth.io.read import as_path
+    from bayesmeth.results import evidence, posterior, storage
+
+    stored: Any = storage.read(as_path(path))
+    if stored.attrs.get("kind") == evidence.KIND:
+        return evidence.from_stored(stored)
+    is_fit = "posterior" in stored and stored["posterior"].attrs.get("kind") == posterior.KIND
+    return posterior.from_stored(stored) if is_fit else stored
+
+
+def _as_draws(draws: int | None) -> int | None:
+    return None if draws is None else whole_number(draws, "draws", 1)
