@@ -11,6 +11,7 @@ from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
+    GaussianFit,
     LatentField,
     LinearParameters,
     Shift,
