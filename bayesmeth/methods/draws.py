@@ -38,8 +38,10 @@ def bridge_from_draws(
         for rows in (points, proposed.reshape(points.shape))
     )
     estimate = bridge(at_posterior, at_proposal)
-    fields = vars(estimate) | {"diagnostics": {"seed": seed, **estimate.diagnostics}}
-    return Estimation(**fields, seconds=time.perf_counter() - started)
+    seconds, diagnostics = time.perf_counter() - started, {"seed": seed, **estimate.diagnostics}
+    return Estimation(
+        log_evidence=estimate.log_evidence, se=estimate.se, seconds=seconds, diagnostics=diagnostics
+    )
 
 
 def harmonic_mean_from_draws(
