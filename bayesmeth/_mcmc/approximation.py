@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmeth._mcmc.guide import Guide, PseudoObservations, build_guide, rough_observations
+from bayesmeth._mcmc.guide import (
+    Preconditioner,
+    PseudoObservations,
+    precondition,
+    rough_observations,
+)
 from bayesmeth._mcmc.layout import Layout
 
 
@@ -25,16 +30,16 @@ class Approximation:
     peaks: Sequence[Peak]
     observe: Callable[[np.ndarray], Iterable[PseudoObservations]]
 
-    def guide(self, layout: Layout, peak: Peak) -> Guide:
+    def preconditioner(self, layout: Layout, peak: Peak) -> Preconditioner:
         (observations,) = self.observe(peak.centre[None])
-        return build_guide(layout, peak.centre, observations)
+        return precondition(layout, peak.centre, observations)
 
 
 def rough_approximation(layout: Layout) -> Approximation:
     """From the data alone, without a fit."""
-    observations, d = rough_observations(layout), len(layout.free)
+    d = len(layout.free)
     peak = Peak(np.zeros(d), np.eye(d), 1.0)
-    return Approximation([peak], lambda theta: [observations] * len(theta))
+    return Approximation([peak], lambda rows: [rough_observations(layout, row) for row in rows])
 
 
 def nearest_peak(peaks: Sequence[Peak], theta: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from bayesmeth._errors import FitError, InputError, cause_of, is_full
 from bayesmeth._files import Scratch, replacing
 from bayesmeth._mcmc import cmdstan_process
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
-from bayesmeth._mcmc.stan_data import program_path
+from bayesmeth._mcmc.stan_data import PROGRAM_NAME, stan_program
 
 _DIGITS = 17  # CmdStan's default of 6 or 8 would round a log density to 1e-3.
 _NUMBERS_AT_ONCE = 2**20
@@ -57,7 +57,7 @@ def compiled_program(*, retry: bool = True) -> Path:
 
     Without `retry`, a toolchain that has failed is not given another minute to fail again.
     """
-    source, home = program_path(), find_cmdstan()
+    source, home = stan_program().encode(), find_cmdstan()
     if home is None:
         raise InputError(
             "no CmdStan was found; run install_cmdstan, or set CMDSTAN to its folder, "
@@ -65,7 +65,7 @@ def compiled_program(*, retry: bool = True) -> Path:
         )
     with _reporting("compile the program"):
         # The makefile states the version.
-        key = _digest(source.read_bytes(), os.fsencode(home), (home / "makefile").read_bytes())
+        key = _digest(source, os.fsencode(home), (home / "makefile").read_bytes())
         executable = _cache_folder() / f"stan-{key}" / "bayesmeth.exe"
         if _starts(executable):
             return executable
@@ -120,7 +120,7 @@ def _starts(executable: Path) -> bool:
         return False
 
 
-def _compile(source: Path, executable: Path) -> None:
+def _compile(source: bytes, executable: Path) -> None:
     """Built apart and then moved, so that two processes never share a half-made file."""
     with suppress(OSError):
         print("bayesmeth: compiling the Stan program, a minute or two (once)", file=sys.stderr)
@@ -129,8 +129,8 @@ def _compile(source: Path, executable: Path) -> None:
         str(executable.parent)
     )
     with _room(executable.parent if in_cache else None) as folder:
-        copy = str(shutil.copy(source, folder))
-        built = cmdstan_process.run_apart(folder, cmdstan_process.compile_program, copy)
+        (copy := folder / PROGRAM_NAME).write_bytes(source)
+        built = cmdstan_process.run_apart(folder, cmdstan_process.compile_program, str(copy))
         with replacing(executable) as scratch:
             shutil.copy(built, scratch)
 

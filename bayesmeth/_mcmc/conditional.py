@@ -1,6 +1,6 @@
 """A Gaussian for the latent values given the hyperparameters, as a density over points.
 
-It follows the chain of sites, which no normal fitted to the draws can do in thousands of
+It follows the process along the sites, which no normal fitted to the draws can do in thousands of
 dimensions. It is the latent part of the proposal for bridge sampling.
 """
 
@@ -9,32 +9,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesmeth._mcmc.approximation import Approximation
-from bayesmeth._mcmc.coordinates import Coordinates
-from bayesmeth._mcmc.guide import Guide, build_guide
+from bayesmeth._mcmc.guide import Coordinates, Preconditioner, precondition
 from bayesmeth._mcmc.layout import Layout
 
 
 class ConditionalGaussian:
-    """Over the points of a sampler that uses `guide`. At each theta it is the standard normal in
-    the coordinates of a guide built for that very theta. Without free hyperparameters the two
-    guides are the same."""
+    """Over the points of a sampler that uses `preconditioner`. At each theta it is the standard
+    normal in the coordinates of one built for that very theta."""
 
-    def __init__(self, layout: Layout, guide: Guide, approximation: Approximation) -> None:
-        self._layout, self._guide, self._approximation = layout, guide, approximation
+    def __init__(
+        self, layout: Layout, preconditioner: Preconditioner, approximation: Approximation
+    ) -> None:
+        self._layout, self._preconditioner, self._approximation = (
+            layout,
+            preconditioner,
+            approximation,
+        )
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A point for each row of `theta`, and its log density given theta."""
-        z = rng.standard_normal((len(theta), self._layout.dimension - theta.shape[1]))
+        d, split = theta.shape[1], self._layout.split
+        z = rng.standard_normal((len(theta), self._layout.dimension - d))
         points, log_density = np.hstack([theta, z]), _log_standard_normal(z)
         for row, own, samplers in self._coordinates(theta):
-            points[row] = samplers.point(own.latent(points[row]))
+            points[row, d:] = samplers.standardised(own.latent(split(points[row])[1:]))
             log_density[row] += samplers.log_jacobian - own.log_jacobian
         return points, log_density
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         d, points, log_ratio = len(self._layout.free), points.copy(), np.zeros(len(points))
         for row, own, samplers in self._coordinates(points[:, :d]):
-            points[row] = own.point(samplers.latent(points[row]))
+            points[row, d:] = own.standardised(samplers.latent(self._layout.split(points[row])[1:]))
             log_ratio[row] = samplers.log_jacobian - own.log_jacobian
         return _log_standard_normal(points[:, d:]) + log_ratio
 
@@ -44,8 +49,8 @@ class ConditionalGaussian:
         # Neighbours in theta come in turn, so that each fit starts from a similar one.
         layout, rows = self._layout, np.lexsort(np.round(theta).T)
         for row, observed in zip(rows, self._approximation.observe(theta[rows]), strict=True):
-            own = Coordinates(layout, build_guide(layout, theta[row], observed), theta[row])
-            yield row, own, Coordinates(layout, self._guide, theta[row])
+            own = Coordinates(layout, precondition(layout, theta[row], observed), theta[row])
+            yield row, own, Coordinates(layout, self._preconditioner, theta[row])
 
 
 def _log_standard_normal(z: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """Choosing a sampler. Each library is imported only when it is asked for."""
 
 from bayesmeth._errors import FitError, InputError, suggest, warn
-from bayesmeth._mcmc.guide import Guide
-from bayesmeth._mcmc.layout import BLOCKS, Layout
+from bayesmeth._mcmc.guide import Preconditioner
+from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.sampler import Sampler
-from bayesmeth._mcmc.stan_data import stan_data
+from bayesmeth._mcmc.stan_data import parameter_shapes, stan_data
 
 STAN_ENGINES = ("auto", "cmdstan", "stanli")
 LIBRARIES = {"pymc": ("pymc", "pytensor"), "stanli": ("stanli",), "cmdstan": ("cmdstanpy",)}
@@ -32,17 +32,16 @@ def choose_engine(method: str, engine: str) -> str:
     return "cmdstan"
 
 
-def make_sampler(engine: str, layout: Layout, guide: Guide) -> Sampler:
+def make_sampler(engine: str, layout: Layout, preconditioner: Preconditioner) -> Sampler:
     if engine == "pymc":
         from bayesmeth._mcmc.pymc_sampler import PymcSampler
 
-        return PymcSampler(layout, guide)
+        return PymcSampler(layout, preconditioner)
     if engine == "stanli":
         from bayesmeth._mcmc.stanli_sampler import StanliSampler
 
-        return StanliSampler(stan_data(layout, guide))
+        return StanliSampler(stan_data(layout, preconditioner))
     from bayesmeth._mcmc.cmdstan_sampler import CmdStanSampler, compiled_program
 
-    sizes = zip(BLOCKS, layout.block_sizes, strict=True)
-    shapes = {name: () if name == "z_intercept" else (size,) for name, size in sizes}
-    return CmdStanSampler(compiled_program(), stan_data(layout, guide), shapes)
+    shapes = parameter_shapes(layout)
+    return CmdStanSampler(compiled_program(), stan_data(layout, preconditioner), shapes)

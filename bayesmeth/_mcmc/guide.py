@@ -1,4 +1,4 @@
-"""The guide: a change of variables under which the posterior is close to a standard normal.
+"""The preconditioner: a change of variables that brings the posterior near a standard normal.
 
 Each latent value has a normal prior given those before it, with precision q and mean m. The
 samplers move z, where
@@ -6,11 +6,11 @@ samplers move z, where
     value = (q m + shift) / (q + precision) + z / sqrt(q + precision)
 
 and (precision, shift) is what a Gaussian stand-in for the likelihood says about the value, with
-all later ones integrated out. The order is coefficients, intercept, process, iid. The samplers
-add the Jacobian, so a poor guide costs time and cannot change the posterior.
+all later ones integrated out. The order is coefficients, intercept, terms. The samplers add the
+Jacobian, so a poor preconditioner costs time and cannot change the posterior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,65 +18,65 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky_banded
 
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.process import innovations, recur, transition
+from bayesmeth.terms.base import recur
 
 # Each fitted site's likelihood as exp(shift * eta - precision * eta^2 / 2): (precision, shift).
 PseudoObservations = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class Preconditioner:
     """A coupling is how fast a shift falls with the intercept or the coefficients.
 
-    The process's part holds what later nodes say. A node's own sites are added at each theta, by
-    `site_weights`, because their say changes by orders of magnitude as the noise does.
+    The nodes' part holds what later nodes say. A node's own sites are added at each theta, by
+    `_site_weights`, because their say changes by orders of magnitude as the noise does.
     """
 
-    rotation: np.ndarray  # [p, p], orthogonal: coefficients = rotation @ (guided values)
+    rotation: np.ndarray  # [p, p], orthogonal: coefficients = rotation @ (their values)
     coefficient_precision: np.ndarray
     coefficient_shift: np.ndarray
     intercept_precision: float
     intercept_shift: float
     intercept_coupling: np.ndarray  # [p]
-    process_precision: np.ndarray
-    process_shift: np.ndarray
-    process_coupling: np.ndarray  # [nodes, 1 + p]
-    process_weights: np.ndarray  # [nodes, order]: how fast the shift rises with earlier nodes
-    site_precision: np.ndarray
+    node_precision: np.ndarray
+    node_shift: np.ndarray
+    node_coupling: np.ndarray  # [nodes, 1 + p]
+    node_weights: np.ndarray  # [nodes, order]: how fast the shift rises with earlier nodes
+    site_precision: np.ndarray  # per unit of the family's precision, if it has one
     site_shift: np.ndarray
 
 
-def site_weights(layout: Layout, theta: Mapping[str, Any], precision: Any, math: Any) -> Any:
-    """What to multiply the sites' factors by: as they stand, and with zeta integrated out.
+def _site_weights(
+    layout: Layout, unit: Any, priors: Sequence[tuple[Any, Any]], precision: Any
+) -> list[Any]:
+    """Entry k multiplies the sites' factors, to integrate out the noise from term k on."""
+    weights = [unit]
+    for each, (_, variance) in zip(layout.terms[::-1], priors[::-1], strict=True):
+        later = weights[0]
+        weights.insert(0, later / (1 + later * variance * precision) if each.is_noise else later)
+    return weights
 
-    A Gaussian site's factor is per unit of its precision. `math` is NumPy or PyTensor.
-    """
-    weight = math.exp(theta["response.precision"]) if "response.precision" in theta else 1.0
-    if not layout.model.iid:
-        return weight, weight
-    return weight, weight / (1 + weight * math.exp(-theta["iid.precision"]) * precision)
 
-
-def rough_observations(layout: Layout) -> PseudoObservations:
-    """Each site's empirical logit or log rate, with its large-sample precision."""
-    value, size = layout.value, layout.size
-    if layout.model.response.family == "gaussian":
-        precision, centre = np.ones(len(value)), value
-    elif layout.model.response.family == "poisson":
-        precision, centre = value + 0.5, np.log((value + 0.5) / size)
-    else:
-        precision = (value + 0.5) * (size - value + 0.5) / (size + 1)
-        centre = np.log((value + 0.5) / (size - value + 0.5))
+def rough_observations(layout: Layout, theta: np.ndarray) -> PseudoObservations:
+    """The likelihood's curvature near each site's own peak. For a normal one this is exact."""
+    family, y, n = layout.model.response, layout.value, layout.size
+    centre = family.initial_eta(y, n)
+    precision = family.derivatives(y, n, layout.by_component(theta)[0], centre)[1]
     return precision, precision * centre
 
 
-def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservations) -> Guide:
-    """The guide that makes z exactly standard normal at `theta`, if the stand-in were the truth."""
-    by_name = layout.by_name(theta)
-    if layout.model.response.family == "gaussian":
-        observations = rough_observations(layout)  # which are exact
-    site_precision, site_shift = np.maximum(observations[0], 1e-12), observations[1]
-    _, kept = site_weights(layout, by_name, site_precision, np)
+def precondition(
+    layout: Layout, theta: np.ndarray, observations: PseudoObservations
+) -> Preconditioner:
+    """It makes z exactly standard normal at `theta`, if the stand-in is the truth and at most one
+    term is structured. With more, each is treated as if it alone explained its sites."""
+    of_family, _, *of_terms = layout.by_component(theta)
+    if layout.model.response.is_normal:
+        observations = rough_observations(layout, theta)
+    unit = np.exp(of_family[0]) if layout.has_precision else 1.0
+    site_precision, site_shift = np.maximum(observations[0] / unit, 1e-12), observations[1] / unit
+    priors = [each.conditionals(np, own) for each, own in zip(layout.terms, of_terms, strict=True)]
+    kept = _site_weights(layout, unit, priors, site_precision)[0]
     precision, shift = kept * site_precision, kept * site_shift
 
     # The information on (intercept, coefficients) is kept as a square root, rows' rows, because
@@ -87,49 +87,61 @@ def build_guide(layout: Layout, theta: np.ndarray, observations: PseudoObservati
     rows[0][0, 0] = np.sqrt(layout.model.intercept_precision)
     node_precision, node_weights = np.zeros(n_nodes), np.zeros((n_nodes, layout.order))
     messages = np.zeros((n_nodes, 1 + width))
-    if layout.kind:
-        weights, variance = transition(layout, by_name)
+    for each, (weights, variance) in zip(layout.terms[::-1], priors[::-1], strict=True):
+        if (node := each.nodes.of_site) is None:
+            continue
+        weights = np.empty((each.size, 0)) if weights is None else weights
         sums = np.column_stack(
-            [np.bincount(layout.node, column, n_nodes) for column in (shift, *precision * x.T)]
+            [np.bincount(node, column, each.size) for column in (shift, *precision * x.T)]
         )
+        information = np.bincount(node, precision, each.size)
         try:
-            pivots, carried = _factor(weights, variance, sums[:, 1])
+            pivots, carried = _factor(weights, variance, information)
         except LinAlgError:
-            pass  # A process too stiff to factor is all but fixed, and needs no guide.
-        else:
-            node_precision = np.maximum(pivots - 1 / variance - sums[:, 1], 0)
-            if layout.order > 1:
-                node_weights = pivots[:, None] * carried - weights / variance[:, None]
-            messages = recur(carried, sums, transposed=True)
-            absorbed = recur(carried, messages[:, 1:] / pivots[:, None])
-            messages -= sums
-            rows.append(innovations(weights, absorbed) / np.sqrt(variance)[:, None])
-            x = x - absorbed[layout.node]
+            continue  # A process too stiff to factor is all but fixed, and needs no help.
+        node_precision[each.rows] = np.maximum(pivots - 1 / variance - information, 0)
+        if (order := each.nodes.order) > 1:
+            node_weights[each.rows, :order] = (
+                pivots[:, None] * carried - weights / variance[:, None]
+            )
+        passed = recur(carried, sums, transposed=True)
+        absorbed = recur(carried, passed[:, 1:] / pivots[:, None])
+        messages[each.rows] = passed - sums
+        rows.append(_innovations(weights, absorbed) / np.sqrt(variance)[:, None])
+        x = x - absorbed[node]
     rows.append(np.sqrt(precision)[:, None] * x)
     root = np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
     linear = shift @ x
     _, singular, axes = np.linalg.svd(root[1:, 1:])
 
-    return Guide(
+    return Preconditioner(
         rotation=axes.T,
         coefficient_precision=singular**2,
         coefficient_shift=axes @ (linear[1:] - root[0, 1:] / root[0, 0] * linear[0]),
         intercept_precision=max(root[0, 0] ** 2 - layout.model.intercept_precision, 0.0),
         intercept_shift=linear[0],
         intercept_coupling=root[0, 0] * root[0, 1:],
-        process_precision=node_precision,
-        process_shift=messages[:, 0],
-        process_coupling=messages[:, 1:],
-        process_weights=node_weights,
+        node_precision=node_precision,
+        node_shift=messages[:, 0],
+        node_coupling=messages[:, 1:],
+        node_weights=node_weights,
         site_precision=site_precision,
         site_shift=site_shift,
     )
 
 
+def _innovations(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The shocks that `recur` turns into `values`, which may have columns."""
+    shocks = values.copy()
+    for lag in range(1, weights.shape[1] + 1):
+        shocks[lag:] -= (weights[lag:, lag - 1] * values[:-lag].T).T
+    return shocks
+
+
 def _factor(
     weights: np.ndarray, variance: np.ndarray, information: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The process's posterior in the prior's form: each node's precision given earlier nodes,
+    """A term's posterior in the prior's form: each node's precision given earlier nodes,
     and its weights on them. This is the banded Cholesky factor taken from the last node back."""
     n, order = weights.shape
     taps = np.column_stack([np.ones(n), -weights])[::-1] / np.sqrt(variance)[::-1, None]
@@ -140,3 +152,84 @@ def _factor(
             band[j - i, i:] += (taps[:, i] * taps[:, j])[: n - i]
     factor = cholesky_banded(band, lower=True, check_finite=False)[:, ::-1]
     return factor[0] ** 2, -(factor[1:] / factor[0]).T
+
+
+class Coordinates:
+    """The preconditioner's linear map from z to the latent values, at one value of theta.
+
+    Both come as lists: the coefficients, the intercept, and the nodes of each term. A subclass
+    that replaces `xp`, `recur` and `sum_by_node` builds the same map in PyTensor.
+    """
+
+    xp: Any = np
+    recur: Any = staticmethod(recur)
+    sum_by_node: Any = staticmethod(np.bincount)
+
+    def __init__(self, layout: Layout, preconditioner: Preconditioner, theta: Any) -> None:
+        self._layout, self._given, xp, given = layout, preconditioner, self.xp, preconditioner
+        of_family, (log_precision,), *of_terms = layout.by_component(theta)
+        pairs = zip(layout.terms, of_terms, strict=True)
+        self.priors = [each.conditionals(xp, own) for each, own in pairs]
+        unit = xp.exp(of_family[0]) if layout.has_precision else 1.0
+        self._kept = _site_weights(layout, unit, self.priors, given.site_precision)[1:]
+        self._precisions = [
+            xp.exp(log_precision) + given.coefficient_precision,
+            np.array([given.intercept_precision + layout.model.intercept_precision]),
+        ]
+        self._carried: list[Any] = [None, None]  # the weights of each block on its earlier nodes
+        for k, (each, (weights, variance)) in enumerate(
+            zip(layout.terms, self.priors, strict=True)
+        ):
+            precision = 1 / variance + self._from_sites(k, given.site_precision)
+            if not each.is_noise:
+                precision = precision + given.node_precision[each.rows]
+            if weights is not None:
+                later = given.node_weights[each.rows, : each.nodes.order]
+                weights = (weights / variance[:, None] + later) / precision[:, None]
+            self._precisions.append(precision)
+            self._carried.append(weights)
+
+    @property
+    def log_jacobian(self) -> Any:
+        return -0.5 * sum(self.xp.log(precision).sum() for precision in self._precisions)
+
+    def latent(self, z: Sequence[Any]) -> list[Any]:
+        values: list[Any] = []
+        for own, precision, carried in zip(z, self._precisions, self._carried, strict=True):
+            value = self._shift(values) / precision + own / self.xp.sqrt(precision)
+            if not values:
+                value = self.xp.dot(self._given.rotation, value)
+            values.append(value if carried is None else self.recur(carried, value))
+        return values
+
+    def standardised(self, latent: Sequence[np.ndarray]) -> np.ndarray:
+        """The inverse of `latent`, with the blocks joined."""
+        blocks = []
+        for k, value in enumerate([latent[0] @ self._given.rotation, *latent[1:]]):
+            carried, root = self._carried[k], np.sqrt(self._precisions[k])
+            shocks = value if carried is None else _innovations(carried, value)
+            blocks.append(shocks * root - self._shift(latent[:k]) / root)
+        return np.concatenate(blocks)
+
+    def predictor(self, latent: Sequence[Any]) -> Any:
+        """At the fitted sites, from the coefficients, the intercept and any of the first terms."""
+        terms = zip(self._layout.terms, latent[2:], strict=False)
+        fixed = latent[1][0] + self.xp.dot(self._layout.x, latent[0])
+        return sum((each.at_sites(values) for each, values in terms), fixed)
+
+    def _shift(self, earlier: Sequence[Any]) -> Any:
+        """Of the block that follows these."""
+        given, xp, k = self._given, self.xp, len(earlier) - 2
+        if not earlier:
+            return given.coefficient_shift
+        if len(earlier) == 1:
+            return given.intercept_shift - (given.intercept_coupling * earlier[0]).sum()
+        own = self._from_sites(k, given.site_shift - given.site_precision * self.predictor(earlier))
+        if (each := self._layout.terms[k]).is_noise:
+            return own
+        coupled = xp.dot(given.node_coupling[each.rows], xp.concatenate([earlier[1], earlier[0]]))
+        return own + given.node_shift[each.rows] - coupled
+
+    def _from_sites(self, k: int, by_site: Any) -> Any:
+        each, kept = self._layout.terms[k], self._kept[k] * by_site
+        return kept if each.is_noise else self.sum_by_node(each.nodes.of_site, kept, each.size)

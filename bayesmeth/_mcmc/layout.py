@@ -1,58 +1,94 @@
 """The unknowns of a design as the samplers hold them."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmeth._design.design import Design
+from bayesmeth._errors import InputError
+from bayesmeth.model.spec import Model, components
+from bayesmeth.terms.base import Nodes, Term
 
-BLOCKS = ("theta", "z_coefficients", "z_intercept", "z_process", "z_iid")
+_FORMS = {
+    "PyMC": {"family": ["to_pymc"], "term": ["conditionals"], "prior": ["to_pymc"]},
+    "Stan": {"family": ["stan"], "term": ["conditionals", "stan"], "prior": ["stan"]},
+}
+
+
+def check_forms(model: Model, library: str) -> None:
+    """Refuse a model that "PyMC" or "Stan" cannot state.
+
+    An inherited form does not count, since it would state the parent's density without a word.
+    """
+    parts: list[tuple[str, str, Any]] = [("family", model.response.family, model.response)]
+    parts += [("term", term.kind, term) for term in model.latent]
+    parts += [("prior", h.prior, h.distribution) for h in model.hyperparameters() if h.distribution]
+    for sort, name, part in parts:
+        if missing := [form for form in _FORMS[library][sort] if form not in vars(type(part))]:
+            raise InputError(
+                f"the {sort} {name!r} has no form in {library}; define {' and '.join(missing)} "
+                f"in the class {type(part).__name__}, or use the method 'laplace' or 'ep'"
+            )
+
+
+class TermLayout(NamedTuple):
+    """A term is structured, or else noise: independent from site to site."""
+
+    term: Term
+    nodes: Nodes
+    size: int
+    rows: slice  # among the nodes of all structured terms
+
+    @property
+    def is_noise(self) -> bool:
+        return self.nodes.of_site is None
+
+    def at_sites(self, values: Any) -> Any:
+        return values if self.is_noise else values[self.nodes.of_site]
+
+    def conditionals(self, xp: Any, theta: Sequence[Any]) -> tuple[Any, Any]:
+        """Weights by (node, lag), or None if there are no lags, and each node's variance."""
+        weights, variance = self.term.conditionals(xp, theta, self.nodes.gap, self.nodes.history)
+        return xp.stack(weights, axis=1) if weights else None, variance
 
 
 class Layout:
-    """The fitted sites, and the nodes of the process that bear on them.
+    """The fitted sites, and the nodes of each term that bear on them.
 
-    A node is a distinct position of a chain. An rw1 or ou needs only those with a fitted site,
-    since it can be filled in between them afterwards. An ar needs them all.
-
-    A point of the samplers' space is the concatenation of `BLOCKS`.
+    A point of the samplers' space holds the free hyperparameters, and then a value of z for each
+    coefficient, the intercept, and each node of each term. The model lists its noise last.
     """
 
     def __init__(self, design: Design) -> None:
-        self.design, self.model = design, design.model
-        fitted, process = design.fitted, design.model.process
+        self.design, self.model, self.free = design, design.model, design.free
+        fitted, family = design.fitted, design.model.response
         self.value, self.size, self.x = design.value[fitted], design.size[fitted], design.x[fitted]
-        self.kind = process.kind if process else None
-        self.order = process.state_size if process else 0
-        self.free = tuple(each for each in self.model.hyperparameters() if each.fixed is None)
-        self._fixed_theta = {
-            each.name: float(each.internal(each.fixed))
-            for each in self.model.hyperparameters()
-            if each.fixed is not None
-        }
+        self.terms: list[TermLayout] = []
+        self.n_nodes = 0
+        for term in self.model.latent:
+            nodes, first = term.nodes(design.places), self.n_nodes
+            self.n_nodes += 0 if nodes.of_site is None else len(nodes.gap)
+            size = len(self.value) if nodes.of_site is None else len(nodes.gap)
+            self.terms.append(TermLayout(term, nodes, size, slice(first, self.n_nodes)))
+        self.order = max((each.nodes.order for each in self.terms), default=0)
+        # A normal likelihood's information is taken to grow as the exponential of its first theta.
+        self.has_precision = family.is_normal and bool(family.hyperparameters())
 
-        # Over all sites: each one's place among the distinct positions, and those that are nodes.
-        is_new = np.r_[True, (np.diff(design.segment) != 0) | (np.diff(design.position) != 0)]
-        self.place = np.cumsum(is_new) - 1
-        self.place_chain, self.place_position = design.segment[is_new], design.position[is_new]
-        self.is_node = np.full(is_new.sum(), self.kind == "ar")
-        self.is_node[self.place[fitted]] = process is not None
-
-        chain, position = self.place_chain[self.is_node], self.place_position[self.is_node]
-        self.n_nodes = len(chain)
-        self.node = (np.cumsum(self.is_node) - 1)[self.place[fitted]]
-        self.history = np.minimum(np.arange(len(chain)) - np.searchsorted(chain, chain), self.order)
-        self.gap = np.where(self.history > 0, np.diff(position, prepend=0), 1.0)
-
-        n_iid = len(self.value) if self.model.iid else 0
-        self.block_sizes = (len(self.free), self.x.shape[1], 1, self.n_nodes, n_iid)
+        self.block_sizes = (len(self.free), self.x.shape[1], 1, *(each.size for each in self.terms))
         self.dimension = sum(self.block_sizes)
-        self._ends = np.cumsum(self.block_sizes).tolist()
+        self._blocks = list(pairwise(accumulate(self.block_sizes, initial=0)))
+        self._fixed = [
+            [None if h.fixed is None else np.float64(h.internal(h.fixed)) for h in own]
+            for own in (part.hyperparameters() for part in components(self.model))
+        ]
 
     def split(self, point: np.ndarray) -> list[np.ndarray]:
         """The blocks of a point, or of points on the last axis."""
-        return [point[..., a:b] for a, b in zip([0, *self._ends[:-1]], self._ends, strict=True)]
+        return [point[..., start:stop] for start, stop in self._blocks]
 
-    def by_name(self, theta: np.ndarray) -> Mapping[str, np.ndarray | float]:
-        """Every hyperparameter on its internal scale, given the free ones on the last axis."""
-        return self._fixed_theta | {each.name: theta[..., i] for i, each in enumerate(self.free)}
+    def by_component(self, free: Any) -> list[list[Any]]:
+        """The theta of the family, the covariates and each term, given the free values in turn."""
+        given = iter(free)
+        return [[next(given) if fixed is None else fixed for fixed in own] for own in self._fixed]

@@ -1,4 +1,4 @@
-"""PyMC's own NUTS on the guided model."""
+"""PyMC's own NUTS on the preconditioned model."""
 
 import errno
 import logging
@@ -15,17 +15,17 @@ from pymc.exceptions import SamplingError
 from pytensor import config
 
 from bayesmeth._errors import FitError, cannot
-from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.guide import Preconditioner
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.pymc_model import guided_model
+from bayesmeth._mcmc.pymc_model import preconditioned_model
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
 
 
 class PymcSampler:
     engine = "pymc"
 
-    def __init__(self, layout: Layout, guide: Guide) -> None:
-        self._layout, self._model = layout, guided_model(layout, guide)
+    def __init__(self, layout: Layout, preconditioner: Preconditioner) -> None:
+        self._layout, self._model = layout, preconditioned_model(layout, preconditioner)
         self._names = [variable.name for variable in self._model.value_vars]
         sizes = [size for size in layout.block_sizes[1:] if size]
         shapes = [()] * len(layout.free) + [(size,) for size in sizes]

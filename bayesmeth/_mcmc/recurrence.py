@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayesmeth._mcmc.process import recur
+from bayesmeth.terms.base import recur
 
 
 class Recurrence(Op):

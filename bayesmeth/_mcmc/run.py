@@ -7,7 +7,7 @@ import numpy as np
 from bayesmeth._errors import InputError
 from bayesmeth._mcmc.approximation import Approximation, Peak
 from bayesmeth._mcmc.engines import make_sampler
-from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.guide import Preconditioner
 from bayesmeth._mcmc.layout import Layout
 from bayesmeth._mcmc.sampler import Chains, Sampler
 
@@ -19,7 +19,7 @@ _MOST_NUMBERS = 2**27  # 1 GB an array, of which a fit holds about six
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    guide: Guide
+    preconditioner: Preconditioner
     sampler: Sampler
     chains: Chains
 
@@ -35,11 +35,11 @@ class Plan:
     rng: np.random.Generator
 
     def run(self, peak: Peak, n_chains: int, draws_a_chain: int) -> Run:
-        guide = self.approximation.guide(self.layout, peak)
+        preconditioner = self.approximation.preconditioner(self.layout, peak)
         starts = self.rng.uniform(-1.5, 1.5, (n_chains, self.layout.dimension))
         theta = self.layout.split(starts)[0]
         theta[:] = peak.centre + theta @ peak.scale.T
-        sampler = make_sampler(self.engine, self.layout, guide)
+        sampler = make_sampler(self.engine, self.layout, preconditioner)
         chains = sampler.sample(
             starts,
             warmup=warmup_for(draws_a_chain),
@@ -47,7 +47,7 @@ class Plan:
             seed=int(self.rng.integers(1, 2**31)),
             threads=self.threads,
         )
-        return Run(guide, sampler, chains)
+        return Run(preconditioner, sampler, chains)
 
 
 def warmup_for(draws_a_chain: int) -> int:

@@ -37,7 +37,7 @@ class Chains:
 
 
 class Sampler(Protocol):
-    """One model with one guide, over the points of its layout."""
+    """One model with one preconditioner, over the points of its layout."""
 
     engine: str
 

@@ -7,19 +7,16 @@ import stanli
 
 from bayesmeth._errors import FitError
 from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
-from bayesmeth._mcmc.stan_data import program_path
+from bayesmeth._mcmc.stan_data import stan_program
 
-
-@cache
-def _translated_program() -> str:
-    return stanli.stan_to_mir(program_path().read_text(encoding="utf-8"))
+_translated = cache(stanli.stan_to_mir)
 
 
 class StanliSampler:
     engine = "stanli"
 
     def __init__(self, data: str) -> None:
-        self._model = stanli.Model(mir=_translated_program(), data=data)
+        self._model = stanli.Model(mir=_translated(stan_program()), data=data)
 
     def sample(
         self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int

@@ -4,16 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmeth._mcmc.coordinates import Coordinates
-from bayesmeth._mcmc.guide import Guide
+from bayesmeth._mcmc.guide import Coordinates, Preconditioner
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.process import fill_in
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Arrays by (chain, draw, ...), with sites in design order. `structured` is the linear
-    predictor without zeta."""
+    """Arrays by (chain, draw, ...), with sites in design order. `delta` is the sum of the
+    structured terms, and `structured` the linear predictor without the noise."""
 
     theta: np.ndarray
     intercept: np.ndarray
@@ -23,26 +21,33 @@ class Draws:
     linear_predictor: np.ndarray
 
 
-def unpack(layout: Layout, guide: Guide, points: np.ndarray, rng: np.random.Generator) -> Draws:
+def unpack(
+    layout: Layout, preconditioner: Preconditioner, points: np.ndarray, rng: np.random.Generator
+) -> Draws:
     """Sites that were not fitted are drawn from the prior, given the rest of each draw."""
-    design, theta = layout.design, layout.split(points)[0]
-    values = np.empty_like(points)
+    design, values = layout.design, np.empty_like(points)
     for index in np.ndindex(points.shape[:-1]):
-        latent = Coordinates(layout, guide, theta[index]).latent(points[index])
-        values[index] = np.concatenate([theta[index], *latent])
-    _, coefficients, intercept, at_nodes, zeta = layout.split(values)
+        theta, *z = layout.split(points[index])
+        values[index] = np.concatenate(
+            [theta, *Coordinates(layout, preconditioner, theta).latent(z)]
+        )
+    theta, coefficients, intercept, *at_nodes = layout.split(values)
 
-    structured = intercept + coefficients @ design.x.T
-    delta = None
-    if layout.kind:
-        delta = fill_in(layout, theta, at_nodes, rng)
-        structured += delta
-    predictor = structured
-    if layout.model.iid:
-        sd = np.exp(-np.asarray(layout.by_name(theta)["iid.precision"]) / 2)[..., None]
-        predictor = sd * rng.standard_normal(structured.shape)
-        predictor[..., design.fitted] = zeta
-        predictor += structured
+    delta = noise = None
+    of_terms = layout.by_component(np.moveaxis(theta, -1, 0))[2:]
+    for each, own, drawn in zip(layout.terms, of_terms, at_nodes, strict=True):
+        filled = each.term.fill_in(own, design.places, drawn, rng)
+        if each.is_noise:
+            noise = _plus(filled, noise)
+        else:
+            delta = _plus(filled, delta)
+    structured = _plus(intercept + coefficients @ design.x.T, delta)
+    predictor = structured if noise is None else _plus(noise, structured)
     return Draws(
         theta.copy(), intercept[..., 0].copy(), coefficients.copy(), delta, structured, predictor
     )
+
+
+def _plus(total: np.ndarray, more: np.ndarray | None) -> np.ndarray:
+    """In place, since these arrays can take a gigabyte each."""
+    return total if more is None else np.add(total, more, out=total)

@@ -112,6 +112,24 @@ class Family(Component):
     def distribution(self, n: Any, theta: Any, eta: Any) -> Any:
         """The frozen SciPy distribution of y. Simulation draws from it, and tests trust it."""
 
+    # The samplers' forms. A family may go without, and a subclass does not inherit them.
+
+    # The body of the Stan function `log_likelihood` in stan/template.stan, with all constants.
+    stan: ClassVar[str]
+
+    @property
+    def stan_constants(self) -> tuple[float, ...]:
+        """Numbers that follow its hyperparameters in Stan's `theta`."""
+        return ()
+
+    def stan_columns(self, y: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
+        """Its data in Stan: the integer arrays are `counts`, in order, and the rest `reals`."""
+        return [y, n]
+
+    def to_pymc(self, pm: Any, pt: Any, y: Any, n: Any, theta: Any, eta: Any, dims: Any) -> None:
+        """Add the observed variable "y" to the open model. `pt` is `pytensor.tensor`."""
+        raise NotImplementedError
+
 
 NEGLIGIBLE_NODE = 1e-7  # its share of the sum
 

@@ -117,6 +117,14 @@ class Binomial(Family):
 
         return stats.binom(np.asarray(n, dtype=np.int64), special.expit(eta))
 
+    stan = "return binomial_logit_lpmf(counts[1] | counts[2], eta);"
+
+    def stan_columns(self, y: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
+        return [y.astype(np.int64), n.astype(np.int64)]
+
+    def to_pymc(self, pm: Any, pt: Any, y: Any, n: Any, theta: Any, eta: Any, dims: Any) -> None:
+        pm.Binomial("y", n=n.astype(np.int64), logit_p=eta, observed=y.astype(np.int64), dims=dims)
+
 
 def _rarer_logit(eta: Any) -> Any:
     return np.maximum(-np.abs(eta), -_SATURATED)

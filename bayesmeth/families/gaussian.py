@@ -62,3 +62,8 @@ class Gaussian(Family):
         from scipy import stats
 
         return stats.norm(eta, np.exp(-theta[0] / 2))
+
+    stan = "return normal_lpdf(reals[1] | eta, exp(-theta[1] / 2));"
+
+    def to_pymc(self, pm: Any, pt: Any, y: Any, n: Any, theta: Any, eta: Any, dims: Any) -> None:
+        pm.Normal("y", mu=eta, sigma=pt.exp(-theta[0] / 2), observed=y, dims=dims)

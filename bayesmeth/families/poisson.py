@@ -74,6 +74,14 @@ class Poisson(Family):
 
         return stats.poisson(n * _rate(eta))
 
+    stan = "return poisson_log_lpmf(counts[1] | eta + reals[1]);"
+
+    def stan_columns(self, y: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
+        return [y.astype(np.int64), np.log(n)]
+
+    def to_pymc(self, pm: Any, pt: Any, y: Any, n: Any, theta: Any, eta: Any, dims: Any) -> None:
+        pm.Poisson("y", mu=pt.exp(eta + np.log(n)), observed=y.astype(np.int64), dims=dims)
+
 
 def _rate(eta: Any) -> Any:
     """Held where no product with it overflows or is denormal."""

@@ -44,6 +44,19 @@ class Prior(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> float: ...
 
+    # The samplers' forms. A prior may go without, and a subclass does not inherit them.
+
+    # The body of the Stan function `hyperprior` in stan/template.stan, with all constants.
+    stan: ClassVar[str]
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        """Add the variable `name` to the open model, and return its internal value.
+
+        That must be the one value that PyMC samples. `pt` is `pytensor.tensor`. Give numbers as
+        NumPy's, since PyTensor holds a plain float in single precision whenever that is exact.
+        """
+        raise NotImplementedError
+
 
 class GammaPrior(Prior):
     """Gamma(shape, rate) on the value itself."""
@@ -61,6 +74,12 @@ class GammaPrior(Prior):
 
     def draw(self, rng: np.random.Generator) -> float:
         return np.log(rng.gamma(self.parameters[0], 1 / self.parameters[1]))
+
+    stan = "return gamma_lpdf(exp(theta) | given[1], given[2]) + theta;"
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        shape, rate = np.array(self.parameters)
+        return pt.log(pm.Gamma(name, alpha=shape, beta=rate))
 
 
 class PenalisedComplexity(Prior):
@@ -83,6 +102,18 @@ class PenalisedComplexity(Prior):
     def draw(self, rng: np.random.Generator) -> float:
         return -2 * np.log(rng.exponential(1 / self.rate))
 
+    stan = """
+        real rate = -log(given[2]) / given[1];
+        return exponential_lpdf(exp(-theta / 2) | rate) - theta / 2 - log(2);
+    """
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        def precision(rate: Any, size: Any) -> Any:
+            return pt.exp(-2 * pt.log(pm.Exponential.dist(lam=rate, size=size)))
+
+        rate, log = np.float64(self.rate), pm.distributions.transforms.log
+        return pt.log(pm.CustomDist(name, rate, dist=precision, default_transform=log))
+
 
 class NormalPrior(Prior):
     """N(mean, variance) on the internal value."""
@@ -101,6 +132,16 @@ class NormalPrior(Prior):
 
     def draw(self, rng: np.random.Generator) -> float:
         return rng.normal(self.parameters[0], math.sqrt(self.parameters[1]))
+
+    stan = "return normal_lpdf(theta | given[1], sqrt(given[2]));"
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        mean, variance = np.array(self.parameters)
+        if scale == "log":
+            return pt.log(pm.LogNormal(name, mu=mean, sigma=np.sqrt(variance)))
+        logit = pm.Normal(f"{name}_logit", mu=mean, sigma=np.sqrt(variance))
+        pm.Deterministic(name, pt.tanh(logit / 2))
+        return logit
 
 
 @dataclass(frozen=True)
@@ -178,6 +219,7 @@ _OF_A_PRECISION: dict[str, tuple[Callable[..., Prior], tuple[Callable[[Any], flo
     "gamma": (GammaPrior, (positive, positive)),
     "pc": (PenalisedComplexity, (positive, probability)),
 }
+PRIORS = {kind: prior for kind, (prior, _) in _OF_A_PRECISION.items()} | {"normal": NormalPrior}
 
 
 def _read_precision(value: Any) -> float | Prior:

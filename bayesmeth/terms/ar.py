@@ -112,6 +112,27 @@ class Autoregression(Process):
         history = np.minimum(np.arange(len(noise)), self.order)
         return recur(weights[history], np.sqrt(left[history]) * noise)
 
+    stan = """
+        // Durbin-Levinson: row k + 1 predicts from k earlier values.
+        int K = rows(theta) - 1;
+        matrix[K + 1, K + 1] table = rep_matrix(0, K + 1, K + 1);
+        table[1, K + 1] = exp(-theta[1]);
+        for (k in 1:K) {
+          real r = tanh(theta[k + 1] / 2);
+          for (j in 1:(k - 1)) {
+            table[k + 1, j] = table[k, j] - r * table[k, k - j];
+          }
+          table[k + 1, k] = r;
+          table[k + 1, K + 1] = table[k, K + 1] / square(cosh(theta[k + 1] / 2));
+        }
+        return table[depth];
+    """
+
+    def conditionals(self, xp: Any, theta: Any, gap: Any, history: Any) -> tuple[list[Any], Any]:
+        weights, left = durbin_levinson(theta[1:], xp)
+        by_lag = [xp.stack(column)[history] for column in zip(*weights, strict=True)]
+        return by_lag, xp.exp(-theta[0]) * xp.stack(left)[history]
+
 
 def _pacf(logit: Any) -> tuple[Any, Any]:
     """r, and 1 - r^2 without cancellation."""

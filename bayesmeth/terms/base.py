@@ -24,6 +24,18 @@ class Places(NamedTuple):
         return list(map(slice, [0, *ends], ends))
 
 
+class Nodes(NamedTuple):
+    """The values of a term that a sampler holds. Each is normal given the `order` before it.
+
+    Without `of_site`, each fitted site has an independent node, and the arrays describe one.
+    """
+
+    of_site: np.ndarray | None  # the node of each fitted site
+    gap: np.ndarray  # to the node before; 1 where a segment starts
+    history: np.ndarray  # the earlier nodes in its segment, counted up to `order`
+    order: int
+
+
 class Term(Component):
     """A table `[[latent]]`: a Gaussian prior of mean zero for one part of the linear predictor.
 
@@ -57,6 +69,37 @@ class Term(Component):
     @abstractmethod
     def draw(self, theta: Sequence[float], places: Places, rng: np.random.Generator) -> np.ndarray:
         """Its value at every site, from the prior. Studies judge the methods by such draws."""
+
+    # The samplers' forms. A term may go without, and a subclass inherits neither `conditionals`
+    # nor `stan`.
+
+    # `conditionals` again, as the body of the Stan function of that name in stan/template.stan.
+    stan: ClassVar[str]
+
+    @property
+    def stan_constants(self) -> tuple[float, ...]:
+        """Numbers that follow its hyperparameters in Stan's `theta`."""
+        return ()
+
+    def nodes(self, places: Places) -> Nodes:
+        return Nodes(None, np.ones(1), np.zeros(1, dtype=np.int64), 0)
+
+    def conditionals(self, xp: Any, theta: Any, gap: Any, history: Any) -> tuple[list[Any], Any]:
+        """(weights, variance) of x[n] ~ N(sum_k weights[k][n] x[n - 1 - k], variance[n]).
+
+        `xp` is NumPy or `pytensor.tensor`. A weight that reaches beyond `history` must be 0.
+        """
+        raise NotImplementedError
+
+    def fill_in(
+        self, theta: Sequence[Any], places: Places, at_nodes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws at every site, from draws at the nodes (on the last axis) and of theta."""
+        variance = self.conditionals(np, theta, 1.0, 0)[1]
+        noise = rng.standard_normal((*at_nodes.shape[:-1], len(places.fitted)))
+        values = np.sqrt(variance)[..., None] * noise
+        values[..., places.fitted] = at_nodes
+        return values
 
 
 class Process(Term):
@@ -127,6 +170,55 @@ class Process(Term):
     def inla_constant(self, places: Places) -> float | None:
         """The part of its normalising constant that R-INLA omits, where its prior equals ours."""
         return None
+
+    def _distinct(self, places: Places) -> tuple[np.ndarray, Places]:
+        """Each site's index among the distinct places, and those, with the nodes as `fitted`.
+
+        A process with a state of one number and any gaps needs only the places with a fitted site.
+        """
+        is_new = np.r_[True, (np.diff(places.segment) != 0) | (np.diff(places.position) != 0)]
+        place = np.cumsum(is_new) - 1
+        is_node = np.full(is_new.sum(), self.by_rank or self.state_size > 1)
+        is_node[place[places.fitted]] = True
+        return place, Places(places.segment[is_new], places.position[is_new], is_node)
+
+    def nodes(self, places: Places) -> Nodes:
+        place, (segment, position, is_node) = self._distinct(places)
+        segment, position = segment[is_node], self.scale(position)[is_node]
+        earlier = np.arange(len(segment)) - np.searchsorted(segment, segment)
+        gap = np.where(earlier > 0, np.diff(position, prepend=0), 1.0)
+        of_site = (np.cumsum(is_node) - 1)[place[places.fitted]]
+        return Nodes(of_site, gap, np.minimum(earlier, self.state_size), self.state_size)
+
+    def fill_in(
+        self, theta: Sequence[Any], places: Places, at_nodes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each missing place is drawn given the place before it and the next node of its segment.
+
+        This calls `conditionals` with arrays of theta, and one gap.
+        """
+        place, (segment, position, is_node) = self._distinct(places)
+        nodes, missing = np.flatnonzero(is_node), np.flatnonzero(~is_node)
+        values = np.empty((len(segment), *at_nodes.shape[:-1]))
+        values[nodes] = np.moveaxis(at_nodes, -1, 0)
+        for here, following in zip(missing, np.searchsorted(nodes, missing), strict=True):
+            after = nodes[min(following, len(nodes) - 1)]
+            has_after = after > here and segment[after] == segment[here]
+            precision = shift = 0.0
+            if here > 0 and segment[here - 1] == segment[here]:
+                gap = position[here] - position[here - 1]
+                (weight,), variance = self.conditionals(np, theta, gap, 1)
+                precision, shift = 1 / variance, weight * values[here - 1] / variance
+            elif self.stationary or not has_after:  # Else it runs backwards from the first node.
+                precision = 1 / self.conditionals(np, theta, 1.0, 0)[1]
+            if has_after:
+                gap = position[after] - position[here]
+                (weight,), variance = self.conditionals(np, theta, gap, 1)
+                precision = precision + weight**2 / variance
+                shift = shift + weight * values[after] / variance
+            noise = rng.standard_normal(at_nodes.shape[:-1])
+            values[here] = shift / precision + noise / np.sqrt(precision)
+        return np.moveaxis(values[place], 0, -1)
 
 
 def recur(weights: np.ndarray, shocks: np.ndarray, *, transposed: bool = False) -> np.ndarray:

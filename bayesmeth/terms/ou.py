@@ -37,3 +37,14 @@ class OrnsteinUhlenbeck(Process):
         carried = np.exp(-np.exp(shape[0]) * gaps)
         carried[0] = 0.0
         return recur(carried[:, None], np.sqrt(1 - carried**2) * noise)
+
+    stan = """
+        vector[rows(gap)] decayed = exp(theta[2]) * gap;
+        vector[rows(gap)] left = 1 - continues - continues .* expm1(-2 * decayed);
+        return append_col(continues .* exp(-decayed), exp(-theta[1]) * left);
+    """
+
+    def conditionals(self, xp: Any, theta: Any, gap: Any, history: Any) -> tuple[list[Any], Any]:
+        continues, decayed = 1.0 * (history > 0), xp.exp(theta[1]) * gap
+        left = 1 - continues - continues * xp.expm1(-2 * decayed)
+        return [continues * xp.exp(-decayed)], xp.exp(-theta[0]) * left

@@ -51,3 +51,16 @@ class RandomWalk(Process):
             return None
         nodes = np.unique(places.position[places.fitted])
         return float(np.log(len(nodes)) - np.log(np.diff(nodes)).sum()) / 2
+
+    stan = """
+        vector[rows(gap)] steps = exp(-theta[1]) * (continues .* gap);
+        return append_col(continues, steps + square(theta[2]) * (1 - continues));
+    """
+
+    @property
+    def stan_constants(self) -> tuple[float, ...]:
+        return (START_SD,)
+
+    def conditionals(self, xp: Any, theta: Any, gap: Any, history: Any) -> tuple[list[Any], Any]:
+        continues = 1.0 * (history > 0)
+        return [continues], xp.exp(-theta[0]) * (continues * gap) + START_SD**2 * (1 - continues)

@@ -119,7 +119,7 @@ def log_likelihood(design, hyper, eta):
     return stats.norm.logpdf(value, eta, hyper["response.precision"] ** -0.5)
 
 
-def log_joint(design, theta, coefficients, intercept, delta, zeta):
+def log_joint(design, theta, coefficients, intercept, *terms):
     """log p(y, theta, latent values)."""
     hyper, model = natural(design, theta), design.model
     total = log_hyperprior(design, theta)
@@ -128,11 +128,13 @@ def log_joint(design, theta, coefficients, intercept, delta, zeta):
         total += stats.norm.logpdf(intercept, 0, model.intercept_precision**-0.5).sum()
     eta = intercept + design.x[design.fitted] @ coefficients
     if model.process:
+        delta = terms[0]
         sites, node = node_sites(design)
         covariance = process_covariance(design, hyper)[np.ix_(sites, sites)]
         total += stats.multivariate_normal.logpdf(delta, cov=covariance)
         eta = eta + delta[node]
     if model.iid:
+        zeta = terms[-1]
         total += stats.norm.logpdf(zeta, 0, hyper["iid.precision"] ** -0.5).sum()
         eta = eta + zeta
     return total + log_likelihood(design, hyper, eta).sum()

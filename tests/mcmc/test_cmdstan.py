@@ -21,12 +21,13 @@ import pytest
 import stanli
 
 import bayesmeth as bm
+from bayesmeth._files import shipped
 from bayesmeth._mcmc import cmdstan_sampler
 from bayesmeth._mcmc.cmdstan_sampler import compiled_program
 from bayesmeth._mcmc.engines import choose_engine, make_sampler
-from bayesmeth._mcmc.guide import build_guide, rough_observations
+from bayesmeth._mcmc.guide import precondition, rough_observations
 from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.stan_data import program_path
+from bayesmeth._mcmc.stan_data import stan_program
 from tests.mcmc import reference
 
 VERSION = "CMDSTAN_VERSION := 2.39.0\n"
@@ -64,13 +65,15 @@ def times_built(home):
 def sampler_and_starts(engine="cmdstan"):
     process = {"kind": "rw1", "precision": reference.PC}
     layout = Layout(reference.design_for("binomial", process, None))
-    guide = build_guide(layout, np.zeros(len(layout.free)), rough_observations(layout))
+    theta = np.zeros(len(layout.free))
+    preconditioner = precondition(layout, theta, rough_observations(layout, theta))
     starts = np.random.default_rng(0).uniform(-1, 1, (2, layout.dimension))
-    return make_sampler(engine, layout, guide), starts
+    return make_sampler(engine, layout, preconditioner), starts
 
 
 def test_stanc_takes_the_program_without_a_warning(cmdstan, tmp_path):
-    command = [cmdstan / "bin" / "stanc", program_path(), f"--o={tmp_path / 'program.hpp'}"]
+    (program := tmp_path / "program.stan").write_text(stan_program())
+    command = [cmdstan / "bin" / "stanc", program, f"--o={tmp_path / 'program.hpp'}"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
@@ -81,7 +84,7 @@ def test_the_program_is_compiled_once_and_outside_the_package(home, capfd):
     assert compiled_program().is_file()
     assert times_built(home) == 1
     assert capfd.readouterr().err.count("compiling the Stan program") == 1
-    assert list(program_path().parent.iterdir()) == [program_path()]
+    assert [each.name for each in shipped("stan").iterdir()] == ["template.stan"]
 
 
 def test_an_executable_that_no_longer_starts_is_compiled_again(home):
@@ -260,7 +263,7 @@ def test_the_exported_files_run_on_their_own_and_hold_no_text_of_the_users(tmp_p
     covariates = {"formula": "`my covariate`", "intercept": {"precision": 1}}
     design = reference.design_for(response, process, 2.0, sites, **covariates)
     program, data = bm.to_stan(design.model, sites, tmp_path / "out")
-    assert program.read_bytes() == program_path().read_bytes()
+    assert program.read_text() == stan_program()
     assert "my covariate" not in data.read_text()
 
     fit = stanli.Model(stan_file=str(program), data=data).sample(chains=1, seed=1, refresh=0)

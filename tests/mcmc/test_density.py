@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._mcmc.coordinates import Coordinates
 from bayesmeth._mcmc.engines import make_sampler
-from bayesmeth._mcmc.guide import build_guide, rough_observations
+from bayesmeth._mcmc.guide import Coordinates, precondition, rough_observations
 from bayesmeth._mcmc.layout import Layout
 from tests.mcmc import reference
 from tests.mcmc.reference import GAMMA, PC, RESPONSES, design_for
@@ -46,13 +45,13 @@ COVERING_CASES = [
 ]
 
 
-def log_densities(engine, layout, guide, points):
+def log_densities(engine, layout, preconditioner, points):
     if engine != "pymc":
-        return make_sampler(engine, layout, guide).log_density(points)
+        return make_sampler(engine, layout, preconditioner).log_density(points)
     # The sampler's own function comes with a gradient, which is most of the time to build it.
-    from bayesmeth._mcmc.pymc_model import guided_model
+    from bayesmeth._mcmc.pymc_model import preconditioned_model
 
-    model = guided_model(layout, guide)
+    model = preconditioned_model(layout, preconditioner)
     function, names = model.compile_logp(), [variable.name for variable in model.value_vars]
     blocks = ([*theta, *filter(len, latent)] for theta, *latent in map(layout.split, points))
     return [function(dict(zip(names, values, strict=True))) for values in blocks]
@@ -65,15 +64,18 @@ def test_each_engine_has_the_dense_log_density(engine):
     for family, process, (iid, covariates) in COVERING_CASES + cases:
         layout = Layout(design_for(family, process, iid, **covariates))
         d = len(layout.free)
-        guide = build_guide(layout, rng.normal(size=d), rough_observations(layout))
+        theta = rng.normal(size=d)
+        preconditioner = precondition(layout, theta, rough_observations(layout, theta))
         points = 0.7 * rng.normal(size=(3, layout.dimension))
-        found = log_densities(engine, layout, guide, points)
+        found = log_densities(engine, layout, preconditioner, points)
         for point, value in zip(points, found, strict=True):
-            latent = Coordinates(layout, guide, point[:d]).latent
+            coordinates = Coordinates(layout, preconditioner, point[:d])
             # The map is linear, so unit steps give its Jacobian exactly.
-            moved = [np.concatenate(latent(point + step)) for step in np.eye(len(point))[d:]]
-            log_jacobian = np.linalg.slogdet(moved - np.concatenate(latent(point)))[1]
-            expected = reference.log_joint(layout.design, point[:d], *latent(point)) + log_jacobian
+            steps = [point, *(point + np.eye(len(point))[d:])]
+            latent, *moved = (coordinates.latent(layout.split(each)[1:]) for each in steps)
+            jacobian = list(map(np.concatenate, moved)) - np.concatenate(latent)
+            expected = reference.log_joint(layout.design, point[:d], *latent)
+            expected += np.linalg.slogdet(jacobian)[1]
             assert value == pytest.approx(expected, abs=1e-8, rel=0), layout.model
 
 
@@ -98,6 +100,7 @@ def test_the_model_to_take_away_has_the_dense_log_density(family, process, other
         zeta = point["z_iid"] / np.sqrt(hyper["iid.precision"])
         log_jacobian -= len(zeta) * np.log(hyper["iid.precision"]) / 2
     latent = point.get("coefficients", np.empty(0)), point["Intercept"], delta, zeta
+    latent = *latent[:2], *filter(len, latent[2:])
     expected = reference.log_joint(design, theta, *latent) + log_jacobian
     assert model.compile_logp()(point) == pytest.approx(expected, abs=1e-8, rel=0)
 

@@ -28,7 +28,7 @@ def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
         peaks.sort(key=lambda peak: -peak.share)
         return Approximation(peaks, partial(_observe, layout, engine)), []
     note = (
-        "the fast fit that guides the sampler failed, so the chains start blind "
+        "the fast fit that preconditions the sampler failed, so the chains start blind "
         "and a second mode of the hyperparameters would go unseen"
     )
     return rough_approximation(layout), [note]
@@ -41,4 +41,6 @@ def _observe(layout: Layout, engine: Engine, theta: np.ndarray) -> Iterator[Pseu
         for lane, converged in enumerate(np.isfinite(values)):
             precision = factors.weight[:, lane].copy()
             shift = factors.slope[:, lane] + precision * factors.centre[:, lane]
-            yield (precision, shift) if converged else rough_observations(layout)
+            yield (
+                (precision, shift) if converged else rough_observations(layout, theta[first + lane])
+            )

@@ -69,7 +69,7 @@ def _bridge_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> 
     aside = len(points) // 4 if layout.free else 0
     kept = points[aside:]
     marginal = FittedNormal(layout.split(points[:aside] if aside else points)[0])
-    conditional = ConditionalGaussian(layout, run.guide, plan.approximation)
+    conditional = ConditionalGaussian(layout, run.preconditioner, plan.approximation)
 
     at_posterior = run.sampler.log_density(kept) - marginal.logpdf(layout.split(kept)[0])
     at_posterior -= conditional.log_density(kept)
