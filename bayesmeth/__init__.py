@@ -24,10 +24,10 @@ _HOMES = {
     "harmonic_mean": "api",
     "load": "api",
     "load_paper_data": "io.paper",
-    "mjmcmc": "_api.mjmcmc",
+    "mjmcmc": "api",
     "plot": "results.plots",
     "read_sites": "io.read",
-    "select": "_api.select",
+    "select": "api",
     "simulate": "studies.simulate",
     "to_pymc": "api",
     "to_stan": "api",
@@ -36,8 +36,6 @@ _HOMES = {
 
 # Editors and type checkers read the same names from here, and so also catch a misspelt one.
 if TYPE_CHECKING:
-    from bayesmeth._api.mjmcmc import mjmcmc as mjmcmc
-    from bayesmeth._api.select import select as select
     from bayesmeth._errors import BayesmethWarning as BayesmethWarning
     from bayesmeth._errors import FitError as FitError
     from bayesmeth._errors import InputError as InputError
@@ -49,6 +47,8 @@ if TYPE_CHECKING:
     from bayesmeth.api import fit as fit
     from bayesmeth.api import harmonic_mean as harmonic_mean
     from bayesmeth.api import load as load
+    from bayesmeth.api import mjmcmc as mjmcmc
+    from bayesmeth.api import select as select
     from bayesmeth.api import to_pymc as to_pymc
     from bayesmeth.api import to_stan as to_stan
     from bayesmeth.io.annotate import annotate as annotate

@@ -19,7 +19,7 @@ from bayesmeth._arguments import (
     thread_count,
     whole_number,
 )
-from bayesmeth._design.build import prepare
+from bayesmeth._design.build import as_sites, build_designs, prepare
 from bayesmeth._errors import InputError
 from bayesmeth.methods import COMPARED, as_method, as_variants, method_names
 from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Options
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
     from bayesmeth._backends.estimators import Proposal
     from bayesmeth.results.evidence import Evidence
+    from bayesmeth.search.mjmcmc import Budget, Progress
 
 
 def evidence(
@@ -164,9 +165,161 @@ def fit(
     work = partial(chosen.posterior, options=options)
     if scheduler is None:
         return work(prepare(model, sites))
-    from bayesmeth._api.selection.remote import run_remotely
+    from bayesmeth._genome.cluster import run_remotely
 
     return run_remotely(scheduler, work, prepare(model, sites))
+
+
+def select(
+    model: Model | str | Path,
+    sites: pd.DataFrame,
+    *,
+    models: Budget = 10_000,
+    steps: int | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    method: str = "laplace",
+    rescore: str | None = None,
+    logic: bool = False,
+    guided: bool = True,
+    threshold: float | None = 0.5,
+    checkpoint: str | Path | None = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Find the posterior over subsets of the model's terms.
+
+    Parameters
+    ----------
+    model
+        Its formula lists the candidates, `inclusion` gives their prior probabilities, and the
+        terms in `always` are in every model. Any `structures` are searched too.
+    threads
+        By default one a core. The result does not depend on it.
+    scheduler
+        The address of a Dask scheduler, or a Client. Its workers then do the work.
+    method
+        What scores the models inside the search: any method of `evidence`.
+    rescore
+        The method that the probabilities come from. "auto", or None, scores likely models again by
+        "ep-corrected" and predicts the change for the others, until every inclusion probability is
+        settled to 0.01. "ep" and "ep-corrected" go on to 99.9% of the posterior probability. The
+        search's own `method`, as "laplace" is by default, leaves its scores as they are.
+    logic
+        Also discover Boolean expressions of the binary terms, such as ``CG and not CODE``.
+    threshold
+        As in `fit`. None leaves out the site levels, and saves their time.
+    checkpoint
+        A file that keeps the scores. If it exists, the search resumes from it. One from other
+        data, another model or another seed is refused.
+    models, steps, seconds, seed, guided, progress
+        As in `mjmcmc`.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `mjmcmc` returns, with each model's `log_evidence` and each term's `inclusion_prior`.
+        By `site`, it has what `fit` gives in `sites`, averaged over the models.
+        The attribute `method` names the method that the probabilities come from.
+        With structures it has `structure_probability` and each model's `model_structure`.
+        From 100,000 sites models are screened, and `scored_in_full` marks the `n_models` of them
+        that got passes over the data of their own.
+    """
+    from bayesmeth._api.methods.genome import genome_seed
+    from bayesmeth._api.methods.scale import route
+    from bayesmeth.io.sites import SiteTable
+    from bayesmeth.search import blocks, evaluator, selection, subsets
+    from bayesmeth.search.logic import open_logic
+
+    rescore = "auto" if rescore is None else rescore
+    one_of("rescore setting", rescore, ("auto", *method_names("deterministic")))
+    first, auto = as_method(method), rescore == "auto"
+    final = first if auto else as_method(rescore)
+    model, threads = as_model(model), thread_count(threads)
+    check_hooks(checkpoint, progress)
+    sites = route(
+        model, sites, "a search for logic terms" if logic else blocks.obstacle(first, final)
+    )
+    by_blocks = isinstance(sites, SiteTable)
+    settings = selection.Settings(
+        models=models,
+        steps=steps,
+        seconds=seconds,
+        seed=(genome_seed if by_blocks else selection.search_seed)(seed, checkpoint),
+        method=first,
+        final=selection.default_rescoring(first, checkpoint, by_blocks) if auto else final,
+        auto=auto,
+        guided=bool(guided),
+        threshold=None if threshold is None else as_threshold(threshold, model),
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    if by_blocks:
+        with blocks.open_blocks(model, sites, settings, threads, scheduler) as screened:
+            return selection.select_in(screened)
+    designs = build_designs(model, as_sites(sites))
+    with evaluator.open_workers(scheduler, threads) as workers:
+        if not logic:
+            return selection.select_in(subsets.space_of(model, designs, settings, workers))
+        with open_logic(model, sites, designs, settings, workers) as space:
+            return selection.select_in(space)
+
+
+def mjmcmc(
+    score: Callable[[np.ndarray], float],
+    n_terms: int,
+    *,
+    models: Budget = 2000,
+    steps: int | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    threads: int | None = 1,
+    guided: bool = True,
+    checkpoint: str | Path | None = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Search the subsets of `n_terms` terms by mode jumping MCMC.
+
+    Parameters
+    ----------
+    score
+        Maps a Boolean array of length `n_terms` to the log posterior, up to a constant. It is
+        called once a model, in this process. -inf rules a model out; NaN marks a failure.
+    models, steps, seconds
+        The search stops at the first of these: unique models scored, steps of all chains together,
+        or wall time. ``models="all"``, or a budget that covers the space, enumerates it.
+        ``models=None`` leaves the other two to decide.
+    seed
+        Fixes the result on any number of threads. By default one is drawn, and recorded.
+    threads
+        More than one calls `score` from several threads at once, which pays if it releases the
+        GIL. None is one a core.
+    guided
+        False runs the chains alone, which is the published algorithm.
+    checkpoint
+        A file that keeps the scores. If it exists, the search resumes from it, after scoring its
+        best model again to check that `score` is the same function.
+    progress
+        Called as ``progress(done, total)`` with counts of models; `total` is None with no budget.
+
+    Returns
+    -------
+    xarray.Dataset
+        `models` (best first) with their `probability`, `inclusion` by term, the same two from
+        visit frequencies, the `trace` of log mass found, and diagnostics.
+    """
+    from bayesmeth.search.mjmcmc import as_limits
+    from bayesmeth.search.selection import search_by, search_seed
+
+    if not callable(score):
+        raise InputError(f"score is a {type(score).__name__}; give a function of a Boolean array")
+    n_terms = whole_number(n_terms, "n_terms", 1)
+    limits = as_limits(models, steps, seconds, 2**n_terms)
+    check_hooks(checkpoint, progress)
+    options = {"threads": thread_count(threads), "progress": progress}
+    seed = search_seed(seed, checkpoint)
+    return search_by(score, n_terms, limits, checkpoint, seed=seed, guided=bool(guided), **options)
 
 
 def compare(

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.selection.averaging import _heaviest
 from bayesmeth._core import integration
 from bayesmeth._design.build import prepare
 from bayesmeth._design.logic import Expressions
 from bayesmeth.methods.marginals import _site_draws_a_chain
+from bayesmeth.search.subsets import averaging_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 
@@ -108,9 +108,12 @@ def test_the_draws_by_site_are_bounded(n_sites, asked, draws):
     assert 4 * _site_draws_a_chain(250, n_sites, asked=asked) == draws
 
 
-@pytest.mark.parametrize(("n_sites", "n_models"), [(100, 64), (10_000, 10), (10**6, 3)])
-def test_levels_are_averaged_over_3_to_64_models(n_sites, n_models):
-    assert len(_heaviest(np.full(1000, 0.001), n_sites)) == n_models
+@pytest.mark.parametrize(
+    ("n_sites", "limits"),
+    [(100, (64, 256)), (10_000, (10, 256)), (30_000, (3, 100)), (10**6, (3, 8))],
+)
+def test_levels_are_averaged_over_3_to_256_models(n_sites, limits):
+    assert averaging_limits(n_sites) == limits
 
 
 def test_the_outputs_show_1000_models_and_40_terms(tmp_path):

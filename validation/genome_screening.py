@@ -22,14 +22,14 @@ from study import Study, print_table
 import bayesmeth as bm
 from bayesmeth._api.methods.genome import Resources, open_genome
 from bayesmeth._api.methods.scale import as_table
-from bayesmeth._api.selection import screened_search
-from bayesmeth._api.selection.searching import Settings
 from bayesmeth._core.engine import Scorer
 from bayesmeth._design.build import prepare
 from bayesmeth._genome.screening import first_centre
 from bayesmeth.io.sites import load_sites
 from bayesmeth.model.spec import as_model
+from bayesmeth.search.blocks import Blocks
 from bayesmeth.search.estimates import renormalise
+from bayesmeth.search.selection import Settings
 
 STRONG = {"CG": 3.0}
 # Each is about three standard errors at 100,000 sites, where the evidence for it is near even.
@@ -73,12 +73,10 @@ def compare(model: bm.Model, sites: pd.DataFrame) -> xr.Dataset:
         began = time.process_time()
         scores[way], seconds[way] = scorer.score(models)[0], time.process_time() - began
 
-    unset = dict.fromkeys(["steps", "seconds", "rescore", "threshold", "checkpoint", "progress"])
-    settings = Settings(models=10_000, seed=1, guided=True, **unset)
     stages = {"coding": 1.0, "approach": 1.0}
     began = time.process_time()
     with open_genome(model, as_table(sites), Resources(1), stages, 1) as genome:
-        screening = screened_search.screening_of(genome, settings)
+        screening = Blocks(model, genome, Settings(models=10_000, seed=1)).screening
         alone = replace(screening, most=1)
         start = first_centre(screening, genome.guesses)
         shared = time.process_time() - began

@@ -24,10 +24,10 @@ from scipy.linalg.lapack import dpotrf
 from scipy.special import logsumexp
 
 import bayesmeth as bm
-from bayesmeth._api.selection.searching import model_prior
 from bayesmeth._core.engine import Scorer
 from bayesmeth._design.build import prepare
 from bayesmeth.search.mjmcmc import Limits, search
+from bayesmeth.search.selection import model_prior
 
 Score = Callable[[np.ndarray], float]
 

@@ -124,6 +124,7 @@ def fit(
 DEFAULT_MODELS = 10_000
 _MODELS_SHOWN = 5
 _TERMS_SHOWN = 30
+_ERRORS = ("laplace_error", "rescore_error", "averaging_error")
 # Each column that the tables show: its heading and format.
 _COLUMNS = {
     "structure": ("structure", ""),
@@ -134,7 +135,7 @@ _COLUMNS = {
     "probability_mcmc": ("by visits", ".3f"),
     "inclusion_prior": ("prior", ".3f"),
     "prior": ("prior", ".3f"),
-    "laplace_error": ("Laplace - EP", ".1f"),
+    "laplace_error": ("Laplace's error", ".1f"),
 }
 
 
@@ -148,9 +149,17 @@ class Search:
     every: Annotated[bool, option("Score every model.", None, "--all")] = False
     steps: Annotated[int | None, option("Stop at this many steps.", "N")] = None
     seconds: Annotated[float | None, option("Stop after this long.", "S")] = None
+    method: Annotated[
+        Literal[method_names()],  # type: ignore[valid-type]
+        option("What scores the models inside the search: any method of evidence.", "METHOD"),
+    ] = "laplace"
     rescore: Annotated[
-        Literal["ep", "laplace"] | None,
-        option("Score the best models again by ep, as is the default among structures.", "METHOD"),
+        Literal[("auto", *method_names("deterministic"))] | None,  # type: ignore[valid-type]
+        option(
+            f"What the probabilities come from: {', '.join(method_names('deterministic'))}, or by "
+            "default auto, which rescores as many models by the best of them as are needed.",
+            "METHOD",
+        ),
     ] = None
     logic: Annotated[bool, option("Also discover Boolean terms.", None, "--logic")] = False
     guided: Annotated[bool, option("Plain is the paper's algorithm.", None, "--guided/--plain")] = (
@@ -197,7 +206,7 @@ def select(
         if store and store.exists():
             terminal.say(f"Resuming from {store}.")
         with terminal.working("Searching", unit=unit, seconds=seconds) as progress:
-            from bayesmeth._api import select as api
+            from bayesmeth import api
 
             result = api.select(
                 model, sites, scheduler=scheduler, checkpoint=store, progress=progress, **keywords
@@ -238,12 +247,14 @@ def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
     if "discovered" in result:
         more["discovered"] = terms[result["discovered"].values]
     return {
+        "method": result.attrs["method"],
         "n_models": result["n_models"].item(),
         "search_seconds": result.attrs["search_seconds"],
         **{
             name: dict(zip(terms, result[name].values, strict=True)) if name in result else None
             for name in ("inclusion", "inclusion_mcmc", "inclusion_prior")
         },
+        **{n: result[n].item() for n in _ERRORS if n in result},
         "median_model": terms[result["median_model"].values],
         **more,
         **({} if true is None else {"true_model": true}),

@@ -1,10 +1,11 @@
 """The workers of a Dask scheduler as a crew."""
 
 import asyncio
+import json
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -218,3 +219,12 @@ def _connect(scheduler: Any) -> Any:
         ) from None
     finally:
         logger.setLevel(level)
+
+
+def run_remotely(scheduler: Any, work: Callable[[Any], Any], data: Any) -> Any:
+    """Work that does not divide is one task. The warnings in its result are given here."""
+    with open_crew(scheduler, 1) as crew:
+        result = crew.one(Job(work, Shared(data), ()))
+    for note in json.loads(result.attrs["warnings"]):
+        warn(note)
+    return result

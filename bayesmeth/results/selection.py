@@ -1,18 +1,21 @@
 """A finished search as a Dataset, with a verdict on whether it ran long enough."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmeth._errors import FitError
-from bayesmeth.search import estimates, rescore
+from bayesmeth.search import estimates
 from bayesmeth.search.estimates import missing_mass
 from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.surrogate import Rescoring
 
 _MOST_MISSING = 0.05
 _LEAST_KEPT = 0.8
+_LARGEST_RESCORE_ERROR = 0.01
 _WIDEST_GAP = 0.1
 _LARGEST_R_HAT = 1.2
 # A term that the data say nothing about sits at one half, and rounding must not let it in.
@@ -35,13 +38,13 @@ def build_selection(
     *,
     expand: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
     inclusion_prior: np.ndarray | None = None,
-    rescoring: rescore.Rescoring | None = None,
-    gaps: np.ndarray | float = 0.0,
+    rescoring: Rescoring | None = None,
+    offsets: np.ndarray | float = 0.0,
 ) -> xr.Dataset:
     """Label an outcome. `expand` maps rows of searched coordinates to rows of `terms`.
 
-    Give `inclusion_prior` if the scores are log evidences, apart from the prior. `gaps` is what was
-    added to each model's Laplace evidence to make its score.
+    Give `inclusion_prior` if the scores are log evidences, apart from the prior. `offsets` is what
+    was added to each model's evidence to make its score.
     """
     included = expand(outcome.included)
     failed = np.isnan(outcome.scores)
@@ -78,14 +81,14 @@ def build_selection(
         "n_jumps": outcome.jumps,
         "n_jumps_accepted": outcome.jumps_accepted,
         "stopped": outcome.stopped,
-        "missing_mass": missing_mass(outcome),
+        "missing_mass": missing_mass(replace(outcome, scores=outcome.scores + corrections)),
         "estimator_gap": abs(searched_inclusion - chains.inclusion).max(initial=0.0),
     }
     if inclusion_prior is not None:
         variables["log_evidence"] = ("model", (outcome.scores + corrections)[order])
         variables["inclusion_prior"] = ("term", inclusion_prior)
     if rescoring:
-        laplace = outcome.scores - gaps
+        laplace = outcome.scores - offsets
         before = estimates.renormalise(np.where(failed, -np.inf, laplace + outcome.log_priors))
         variables |= {
             "rescored": ("model", rescoring.rescored[order]),
@@ -94,6 +97,8 @@ def build_selection(
             "inclusion_laplace": ("term", estimates.inclusion(before, included)),
             "rescore_shift": abs(probability - before).sum() / 2,
         }
+        if rescoring.error is not None:
+            variables["rescore_error"] = rescoring.error
     coords = {"term": terms, "scored": np.arange(1, len(included) + 1)}
     result = xr.Dataset(variables, coords, attrs | {"search_seconds": outcome.seconds})
     return result.assign(long_enough=not _doubts(result))
@@ -130,16 +135,18 @@ def cautions(result: xr.Dataset) -> list[str]:
             )
     if "population_mass" in result and (mass := result.population_mass.item()) < _LEAST_KEPT:
         said.append(
-            f"the expressions shown hold {mass:.0%} of the mass found, and the rest is spread over "
-            "many others, which the probabilities leave out"
+            f"the expressions shown have {mass:.0%} of the posterior probability found, and the "
+            "rest is spread over many others, which the probabilities leave out"
         )
     if "rescored" in result:
         if n_failed := result.n_rescore_failed.item():
             said.append(f"rescoring failed for {n_failed:,} models, whose correction is predicted")
-        if (mass := result.probability[result.rescored].sum().item()) < 1 - _MOST_MISSING:
+        if (error := float(result.get("rescore_error", 0.0))) > _LARGEST_RESCORE_ERROR:
+            mass = result.probability[result.rescored].sum().item()
             said.append(
-                f"the rescored models hold only {mass:.0%} of the mass; for the others the "
-                "correction is predicted from their terms"
+                f"the rescored models have {mass:.0%} of the posterior probability, and for the "
+                "others the correction is predicted from their terms, so an inclusion probability "
+                f"may be off by up to {error:.2f}; to score every model so, search with that method"
             )
     return said
 
@@ -149,7 +156,9 @@ def _doubts(result: xr.Dataset) -> list[str]:
         return []
     doubts = []
     if (missing := result.missing_mass.item()) > _MOST_MISSING:
-        doubts.append(f"an estimated {missing:.0%} of the posterior mass is in models not scored")
+        doubts.append(
+            f"an estimated {missing:.0%} of the posterior probability is in models not scored"
+        )
     if "estimator_gap" not in result:
         return doubts
     if (gap := result.estimator_gap.item()) > _WIDEST_GAP:

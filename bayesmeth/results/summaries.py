@@ -83,14 +83,22 @@ def of_search(selection: Any) -> str:
         mass = selection["probability"][selection["scored_in_full"]].sum().item()
         text = (
             f"Screened {selection['n_screened'].item():,} models, and scored in full {n_models:,} "
-            f"that hold {mass:.1%} of the mass ({selection.attrs['search_seconds']:.1f} s, seed "
-            f"{selection.attrs['seed']})."
+            f"that have {mass:.1%} of the posterior probability "
+            f"({selection.attrs['search_seconds']:.1f} s, seed {selection.attrs['seed']})."
         )
     if stopped != "enumerated" and not is_logic:
-        text += f" An estimated {selection['missing_mass'].item():.1%} of the mass is in others."
+        missing = selection["missing_mass"].item()
+        text += f" An estimated {missing:.1%} of the posterior probability is in others."
+    settings = json.loads(selection.attrs["settings"])
+    first = settings.get("method", "laplace")  # which version 1 of the format does not record
+    text += f" The probabilities come from {settings.get('rescore') or first}"
     if "rescore_shift" in selection:
-        text += f" Rescoring by EP moved {selection['rescore_shift'].item():.1%} of the mass."
-    return text
+        count, shift = selection["rescored"].sum().item(), selection["rescore_shift"].item()
+        text += (
+            f": rescoring {count:,} model{'s' * (count != 1)} moved {shift:.1%} of the posterior "
+            f"probability from where {first} put it"
+        )
+    return text + "."
 
 
 def of_sites(result: Any) -> str:

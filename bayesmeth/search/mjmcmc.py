@@ -12,11 +12,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from heapq import heappop, heappush
 from itertools import count
-from typing import NamedTuple
+from numbers import Real
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence
 
+from bayesmeth._arguments import whole_number
+from bayesmeth._errors import InputError
 from bayesmeth.search.moves import Chain, Walk, Walker, annealed_restarts, find_start
 from bayesmeth.search.scores import BatchFunction, ScoreCache, Store
 from bayesmeth.search.space import to_rows
@@ -46,6 +49,9 @@ _CROWDED, _FEWEST_IN_A_CROWD = 16, 2048
 
 # (models scored, models to score if that is known)
 Progress = Callable[[int, int | None], object]
+
+Budget = int | Literal["all"] | None
+MOST_TO_ENUMERATE = 2**24
 
 # The steps that each chain may take. They bound the time spent on models that are scored already.
 _FIRST_STEPS = 2000
@@ -366,6 +372,27 @@ class Limits(NamedTuple):
     def for_scores_alone(self, n_terms: int) -> "Limits":
         """Where the visits are not wanted, an enumeration need not run the chains."""
         return self._replace(steps=N_CHAINS) if self.enumerates(2**n_terms) else self
+
+
+def as_limits(models: Budget, steps: int | None, seconds: float | None, size: int) -> Limits:
+    """`size` is the number of models that there are."""
+    if models is None and steps is None and seconds is None:
+        raise InputError("the search has no limit; give models, steps or seconds")
+    if seconds is not None and not (isinstance(seconds, Real) and 0 < seconds < math.inf):
+        raise InputError(f"seconds must be a positive number, not {seconds!r}")
+    if models is not None:
+        models = size if models == "all" else whole_number(models, "models", 1)
+    limits = Limits(
+        models,
+        None if steps is None else whole_number(steps, "steps", 1),
+        None if seconds is None else float(seconds),
+    )
+    if limits.enumerates(size) and size > MOST_TO_ENUMERATE:
+        raise InputError(
+            f"there are up to 2^{(size - 1).bit_length()} models, too many to enumerate (the most "
+            f"is {MOST_TO_ENUMERATE:,}); search them with a budget of models instead"
+        )
+    return limits
 
 
 @dataclass(frozen=True)

@@ -126,11 +126,9 @@ def key_of(content: bytes) -> int:
     return int.from_bytes(hashlib.sha256(content).digest()) % 2**KEY_BITS
 
 
-def stored_seed(path: str | Path | None) -> int | None:
-    """The seed of the search that wrote `path`, if there is such a file."""
-    if path is None or not Path(path).exists():
-        return None
-    return _read(Path(path))[0]["identity"].get("seed")
+def stored_identity(path: str | Path | None) -> dict[str, Any]:
+    """That of the search that wrote `path`. It is empty if there is no such file."""
+    return {} if path is None or not Path(path).exists() else _read(Path(path))[0]["identity"]
 
 
 def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:

@@ -77,7 +77,9 @@ def test_it_is_the_same_on_two_threads_and_resumed(tmp_path, monkeypatch):
     with pytest.raises(bm.InputError, match="from another search"):
         bm.select(MODEL, sites, **options)
     xr.testing.assert_equal(discover(MODEL, sites, models=600, threads=2, **options), whole)
-    monkeypatch.setattr("bayesmeth._api.selection.evaluator.Evaluator.scorer", lambda *_: None)
+    monkeypatch.setattr(
+        "bayesmeth.search.evaluator.Evaluator.score", lambda _, method, rows: rows[:0, 0]
+    )
     xr.testing.assert_equal(discover(MODEL, sites, models=600, **options), whole)
 
 

@@ -100,7 +100,7 @@ def test_select_passes_its_options_on(command, data, monkeypatch, line, expected
         given.update(keywords)
         raise bm.FitError("recorded")
 
-    monkeypatch.setattr("bayesmeth._api.select.select", record)
+    monkeypatch.setattr("bayesmeth.api.select", record)
     command("select", "paper", data, *line.split()).error(status=1)
     assert {name: given[name] for name in expected} == expected
 

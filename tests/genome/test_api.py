@@ -78,7 +78,7 @@ def test_scoring_in_full_is_bounded_whatever_the_budget(
     shrink()
     limits = {"_MOST_WORK": most_work, "_FEWEST_IN_FULL": 2, "_MOST_IN_FULL": 4}
     for name, value in limits.items():
-        monkeypatch.setattr(f"bayesmeth._api.selection.screened_search.{name}", value)
+        monkeypatch.setattr(f"bayesmeth.search.blocks.{name}", value)
     assert bm.select(model, sites, models=50, seed=1, threshold=None).n_models == n_models
 
 

@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from bayesmeth.search import estimates
 from bayesmeth.search.estimates import missing_mass
 from bayesmeth.search.mjmcmc import Limits, search
-from bayesmeth.search.rescore import rescore_best
 from bayesmeth.search.space import from_bytes, members, to_bytes, to_rows
+from bayesmeth.search.surrogate import rescore_best
 
 N_TERMS = 14
 EVERY = to_rows(range(2**N_TERMS), N_TERMS)

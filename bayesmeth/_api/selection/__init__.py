@@ -1,1 +1,0 @@
-"""The parts of `select`: its kinds of search, and what they share."""
