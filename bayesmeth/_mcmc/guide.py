@@ -170,8 +170,9 @@ class Coordinates:
         of_family, (log_precision,), *of_terms = layout.by_component(theta)
         pairs = zip(layout.terms, of_terms, strict=True)
         self.priors = [each.conditionals(xp, own) for each, own in pairs]
-        unit = xp.exp(of_family[0]) if layout.has_precision else 1.0
-        self._kept = _site_weights(layout, unit, self.priors, given.site_precision)[1:]
+        self._of_family = of_family
+        self._unit = xp.exp(of_family[0]) if layout.has_precision else 1.0
+        self._kept = _site_weights(layout, self._unit, self.priors, given.site_precision)[1:]
         self._precisions = [
             xp.exp(log_precision) + given.coefficient_precision,
             np.array([given.intercept_precision + layout.model.intercept_precision]),
@@ -216,6 +217,36 @@ class Coordinates:
         terms = zip(self._layout.terms, latent[2:], strict=False)
         fixed = latent[1][0] + self.xp.dot(self._layout.x, latent[0])
         return sum((each.at_sites(values) for each, values in terms), fixed)
+
+    def remainder(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log likelihood less its stand-in, but for a constant, and its gradient in z."""
+        layout, given, family = self._layout, self._given, self._layout.model.response
+        eta = self.predictor(
+            self.latent(layout.split(np.append(np.zeros(len(layout.free)), z))[1:])
+        )
+        at = layout.value, layout.size, self._of_family, eta
+        shift, precision = self._unit * given.site_shift, self._unit * given.site_precision
+        value = family.log_kernel(*at).sum() - eta @ (shift - precision * eta / 2)
+        return value, self._transposed(family.derivatives(*at)[0] - shift + precision * eta)
+
+    def _transposed(self, slope: np.ndarray) -> np.ndarray:
+        """A gradient in the predictor as one in z: the steps of `latent`, backwards."""
+        layout, given = self._layout, self._given
+        blocks, linear = [], np.zeros(1 + layout.x.shape[1])
+        for k, each in reversed(list(enumerate(layout.terms))):
+            precision, carried = self._precisions[2 + k], self._carried[2 + k]
+            own = slope if each.is_noise else self.sum_by_node(each.nodes.of_site, slope, each.size)
+            own = own if carried is None else recur(carried, own, transposed=True)
+            blocks.append(own / np.sqrt(precision))
+            slope = slope - self._kept[k] * given.site_precision * each.at_sites(own / precision)
+            if not each.is_noise:
+                linear -= (own / precision) @ given.node_coupling[each.rows]
+        intercept = linear[:1] + slope.sum()
+        coefficients = linear[1:] + slope @ layout.x
+        coefficients -= given.intercept_coupling * intercept / self._precisions[1]
+        blocks.append(intercept / np.sqrt(self._precisions[1]))
+        blocks.append(coefficients @ given.rotation / np.sqrt(self._precisions[0]))
+        return np.concatenate(blocks[::-1])
 
     def _shift(self, earlier: Sequence[Any]) -> Any:
         """Of the block that follows these."""

@@ -12,21 +12,22 @@ from bayesmeth.model.spec import Model, components
 from bayesmeth.terms.base import Nodes, Term
 
 _FORMS = {
-    "PyMC": {"family": ["to_pymc"], "term": ["conditionals"], "prior": ["to_pymc"]},
-    "Stan": {"family": ["stan"], "term": ["conditionals", "stan"], "prior": ["stan"]},
+    "pymc": {"family": ["to_pymc"], "term": ["conditionals"], "prior": ["to_pymc"]},
+    "stan": {"family": ["stan"], "term": ["conditionals", "stan"], "prior": ["stan"]},
 }
 
 
-def check_forms(model: Model, library: str) -> None:
-    """Refuse a model that "PyMC" or "Stan" cannot state.
+def check_forms(model: Model, backend: str) -> None:
+    """Refuse a model that "pymc" or "stan" cannot state.
 
     An inherited form does not count, since it would state the parent's density without a word.
     """
     parts: list[tuple[str, str, Any]] = [("family", model.response.family, model.response)]
     parts += [("term", term.kind, term) for term in model.latent]
     parts += [("prior", h.prior, h.distribution) for h in model.hyperparameters() if h.distribution]
+    library = "PyMC" if backend == "pymc" else "Stan"
     for sort, name, part in parts:
-        if missing := [form for form in _FORMS[library][sort] if form not in vars(type(part))]:
+        if missing := [form for form in _FORMS[backend][sort] if form not in vars(type(part))]:
             raise InputError(
                 f"the {sort} {name!r} has no form in {library}; define {' and '.join(missing)} "
                 f"in the class {type(part).__name__}, or use the method 'laplace' or 'ep'"

@@ -84,5 +84,5 @@ def _log_normal(value: Any, variance: Any) -> Any:
 
 def _hyperparameters(layout: Layout) -> list[Any]:
     """The free ones, on the internal scale, which is also the scale on which PyMC samples them."""
-    check_forms(layout.model, "PyMC")
+    check_forms(layout.model, "pymc")
     return [h.distribution.to_pymc(pm, pt, h.name, h.scale) for h in layout.free if h.distribution]

@@ -56,7 +56,7 @@ def parameter_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
 def stan_data(layout: Layout, preconditioner: Preconditioner) -> str:
     """The program's data as JSON. It holds numbers only: no name of the user's enters Stan."""
     model = layout.model
-    check_forms(model, "Stan")
+    check_forms(model, "stan")
     with np.errstate(invalid="ignore"):  # A count beyond 64 bits turns negative.
         columns = model.response.stan_columns(layout.value, layout.size)
     counts = [column for column in columns if column.dtype.kind == "i"]

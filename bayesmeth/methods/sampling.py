@@ -17,7 +17,7 @@ from bayesmeth._errors import warn
 from bayesmeth._files import replacing
 from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
 from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
-from bayesmeth._mcmc.layout import Layout
+from bayesmeth._mcmc.layout import Layout, check_forms
 from bayesmeth._mcmc.run import (
     CHAINS,
     DEFAULT_DRAWS,
@@ -29,7 +29,7 @@ from bayesmeth._mcmc.run import (
     warmup_for,
 )
 from bayesmeth._mcmc.sampler import STATISTICS
-from bayesmeth._mcmc.stan_data import stan_data, stan_program
+from bayesmeth._mcmc.stan_data import PROGRAM_NAME, stan_data, stan_program
 from bayesmeth._mcmc.unpack import Draws, unpack
 from bayesmeth.methods.base import Estimation, Options
 from bayesmeth.results import posterior
@@ -93,11 +93,12 @@ def sample_evidence(
 
 
 def write_stan(design: Design, folder: Path) -> tuple[Path, Path]:
-    """The program and the data that Stan is given, under the guide of the main mode."""
+    """The program and the data that Stan is given, preconditioned at the main mode."""
+    check_forms(design.model, "stan")
     layout = Layout(design)
     approximation, _ = approximate(layout)
     data = stan_data(layout, approximation.preconditioner(layout, approximation.peaks[0]))
-    program_file, data_file = folder / "bayesmeth.stan", folder / "data.json"
+    program_file, data_file = folder / PROGRAM_NAME, folder / "data.json"
     with replacing(program_file) as new_program, replacing(data_file) as new_data:
         new_program.write_text(stan_program(), encoding="utf-8")
         new_data.write_text(data, encoding="utf-8")
@@ -162,6 +163,7 @@ def _plan(
     backend: str, design: Design, options: Options, seed: int, draws_a_chain: int
 ) -> tuple[Plan, list[str]]:
     layout, threads = Layout(design), options.threads
+    check_forms(design.model, backend)
     check_size(layout, CHAINS * draws_a_chain)
     engine = choose_engine(backend, options.engine)
     approximation, notes = approximate(layout)

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._mcmc.engines import make_sampler
-from bayesmeth._mcmc.guide import Coordinates, precondition, rough_observations
+from bayesmeth._mcmc.guide import precondition, rough_observations
 from bayesmeth._mcmc.layout import Layout
 from tests.mcmc import reference
+from tests.mcmc.densities import latent_and_jacobian, log_densities
 from tests.mcmc.reference import GAMMA, PC, RESPONSES, design_for
 
 PROPER = {"precision": 0.3}
@@ -45,18 +45,6 @@ COVERING_CASES = [
 ]
 
 
-def log_densities(engine, layout, preconditioner, points):
-    if engine != "pymc":
-        return make_sampler(engine, layout, preconditioner).log_density(points)
-    # The sampler's own function comes with a gradient, which is most of the time to build it.
-    from bayesmeth._mcmc.pymc_model import preconditioned_model
-
-    model = preconditioned_model(layout, preconditioner)
-    function, names = model.compile_logp(), [variable.name for variable in model.value_vars]
-    blocks = ([*theta, *filter(len, latent)] for theta, *latent in map(layout.split, points))
-    return [function(dict(zip(names, values, strict=True))) for values in blocks]
-
-
 @pytest.mark.usefixtures("uncompiled")
 def test_each_engine_has_the_dense_log_density(engine):
     rng = np.random.default_rng(0)
@@ -69,13 +57,8 @@ def test_each_engine_has_the_dense_log_density(engine):
         points = 0.7 * rng.normal(size=(3, layout.dimension))
         found = log_densities(engine, layout, preconditioner, points)
         for point, value in zip(points, found, strict=True):
-            coordinates = Coordinates(layout, preconditioner, point[:d])
-            # The map is linear, so unit steps give its Jacobian exactly.
-            steps = [point, *(point + np.eye(len(point))[d:])]
-            latent, *moved = (coordinates.latent(layout.split(each)[1:]) for each in steps)
-            jacobian = list(map(np.concatenate, moved)) - np.concatenate(latent)
-            expected = reference.log_joint(layout.design, point[:d], *latent)
-            expected += np.linalg.slogdet(jacobian)[1]
+            latent, log_jacobian = latent_and_jacobian(layout, preconditioner, point)
+            expected = reference.log_joint(layout.design, point[:d], *latent) + log_jacobian
             assert value == pytest.approx(expected, abs=1e-8, rel=0), layout.model
 
 
