@@ -10,7 +10,6 @@ from bayesmeth.search import estimates
 from bayesmeth.search.estimates import missing_mass
 from bayesmeth.search.mjmcmc import Limits, search
 from bayesmeth.search.space import from_bytes, members, to_bytes, to_rows
-from bayesmeth.search.surrogate import rescore_best
 
 N_TERMS = 14
 EVERY = to_rows(range(2**N_TERMS), N_TERMS)
@@ -102,35 +101,3 @@ def test_chains_held_in_different_modes_are_seen_to_disagree():
     # Independent draws: the spread of 8 chains is within a factor of 3 of the binomial error.
     ratio = estimates.from_chains(mixed, included).standard_error[:2] / np.sqrt(2 / 9 / 14_400)
     assert ((ratio > 1 / 3) & (ratio < 3)).all()
-
-
-def rescored_posterior(table, better):
-    outcome = search(tabulated(table), N_TERMS, Limits(2**N_TERMS, steps=8), seed=1)
-    rescoring = rescore_best(outcome, tabulated(better), threads=2)
-    return rescoring, estimates.renormalise(outcome.log_posterior + rescoring.corrections)
-
-
-def test_rescoring_finds_mass_that_the_first_score_gave_almost_none():
-    table = EVERY @ np.array([15.0, 1, -1, 0.5, *[-7] * 10])
-    better = table + 20 - 16 * EVERY[:, 0] + 0.3 * np.sin(np.arange(len(table)))
-    rescoring, probability = rescored_posterior(table, better)
-    assert abs(probability - estimates.renormalise(better)).sum() / 2 < 0.001
-    assert probability[rescoring.rescored].sum() >= 0.999
-    assert rescoring.rescored.sum() < 250
-
-
-def test_rescoring_is_bounded_on_a_flat_posterior_and_predicts_the_rest():
-    table = 0.1 * coupled(1)
-    better = table + 5 + EVERY @ np.linspace(-0.3, 0.3, N_TERMS)
-    rescoring, probability = rescored_posterior(table, better)
-    assert rescoring.rescored.sum() == 500 + N_TERMS
-    assert abs(probability - estimates.renormalise(better)).sum() / 2 < 0.01
-
-
-def test_a_failed_rescoring_is_flagged_and_keeps_its_mass():
-    table = EVERY @ np.array([2.0, 1, *[-9] * 12])
-    better = table + 5
-    better[0b11] = np.nan
-    rescoring, probability = rescored_posterior(table, better)
-    assert np.flatnonzero(rescoring.failed).tolist() == [0b11] and not rescoring.rescored[0b11]
-    np.testing.assert_allclose(probability, estimates.renormalise(table))

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._core.engine import Engine
+from bayesmeth.search.selection import DEFAULT_RESCORING
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 
@@ -129,7 +130,7 @@ def test_a_structure_that_cannot_be_fitted_has_no_probability(table, monkeypatch
 
 @pytest.mark.parametrize("rescore", [None, "laplace"])
 def test_structures_with_many_hyperparameters_match_separate_evidence(rescore):
-    """Here quick scores come from anchors, and EP is carried over from Laplace's points."""
+    """Here quick scores come from a reference posterior, and EP is carried over from Laplace's points."""
     effects = {"CG": 2, "CODE": 1}
     sites = bm.simulate(250, effects=effects, latent="ar", pacf=(0.5, -0.7), depth=5, seed=1)
     prior = {"precision": {"pc": [3, 0.01]}}
@@ -148,7 +149,7 @@ def test_structures_with_many_hyperparameters_match_separate_evidence(rescore):
         )
         return np.array([bm.evidence(each, sites, method=method).log_evidence for each in models])
 
-    expected = separately(rescore or "ep")
+    expected = separately(rescore or DEFAULT_RESCORING)
     np.testing.assert_allclose(result.probability, softmax(expected), atol=0.02)
     rescored = result.rescored.values
     np.testing.assert_allclose(result.log_evidence[rescored], expected[rescored], atol=0.06)

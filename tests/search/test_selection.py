@@ -9,6 +9,8 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._core.engine import Scorer
+from bayesmeth.results.summaries import of_search
+from bayesmeth.search.selection import DEFAULT_RESCORING
 
 pytestmark = pytest.mark.filterwarnings("ignore:the search may be too short|on these data the Lap")
 
@@ -78,9 +80,11 @@ def test_threads_and_route_change_nothing(sites):
         bm.select(binomial(), sites, models=60, seed=3, threads=n, threshold=None) for n in (1, 2)
     )
     xr.testing.assert_equal(one, two)
-    every = bm.select(binomial(), sites, models="all", seed=4, threshold=None)
+    every = bm.select(binomial(), sites, models="all", seed=4, threshold=None, rescore="laplace")
     by_model = dict(zip(map(tuple, every.models.values), every.log_evidence.values, strict=True))
-    assert [by_model[tuple(row)] for row in one.models.values] == list(one.log_evidence.values)
+    assert [by_model[tuple(row)] for row in one.models.values] == list(
+        one.log_evidence_laplace.values
+    )
 
 
 def test_a_result_saves_and_can_be_made_again_from_its_file(table, tmp_path):
@@ -120,7 +124,7 @@ def test_a_checkpoint_resumes_and_refuses_other_data_or_another_model(table, tmp
 def test_rescoring_gives_the_posterior_under_ep(sites):
     formula = "CHG + CG + CODE"
     result = bm.select(binomial(formula), sites, seed=1, rescore="ep", threshold=None)
-    laplace = bm.select(binomial(formula), sites, seed=1, threshold=None)
+    laplace = bm.select(binomial(formula), sites, seed=1, rescore="laplace", threshold=None)
     subsets = [" + ".join(result.term.values[row]) or "1" for row in result.models.values]
     ep = softmax([bm.evidence(binomial(each), sites, method="ep").log_evidence for each in subsets])
     np.testing.assert_allclose(result.probability, ep, atol=1e-3)
@@ -131,10 +135,35 @@ def test_rescoring_gives_the_posterior_under_ep(sites):
         bm.select(binomial(), sites, rescore="exact")
 
 
+def test_the_default_gives_the_inclusion_of_a_search_wholly_by_the_better_method(sites):
+    options = {"seed": 1, "threshold": None}
+    found = bm.select(binomial(), sites, **options)
+    whole = bm.select(binomial(), sites, method=DEFAULT_RESCORING, **options)
+    assert found.attrs["method"] == whole.attrs["method"] == DEFAULT_RESCORING
+    assert abs(found.inclusion - whole.inclusion).max() < found.rescore_error <= 0.005
+    assert abs(found.inclusion_laplace - whole.inclusion).max() > 0.01
+    assert found.rescored[0] and found.rescored.sum() < 64 and "rescored" not in whole
+    assert found.laplace_error.item() == pytest.approx(whole.laplace_error.item(), abs=0.7)
+    assert f"come from {DEFAULT_RESCORING}: rescoring" in of_search(found)
+    xr.testing.assert_equal(found, bm.select(binomial(), sites, rescore="auto", **options))
+
+
+def test_any_method_scores_the_search_and_marks_its_checkpoint(table, tmp_path):
+    model, options = gaussian("a + b"), {"seed": 1, "checkpoint": tmp_path / "scores"}
+    found = bm.select(model, table, method="exact", **options)
+    exact = [exact_log_evidence(table, row) for row in found.models.values]
+    np.testing.assert_allclose(found.log_evidence, exact, atol=1e-6)
+    assert of_search(found).endswith("come from exact.") and "inclusion_laplace" not in found
+    with pytest.raises(bm.InputError, match="its method differs"):
+        bm.select(model, table, **options)
+    with pytest.raises(bm.InputError, match="unknown method 'lapalce'"):
+        bm.select(model, table, method="lapalce")
+
+
 def test_the_papers_selection(real_data):
     sites = pd.read_csv(real_data / "data" / "arabidopsis.csv")
     with pytest.warns(bm.BayesmethWarning, match="nats too low"):
-        result = bm.select("paper", sites, models=600, seed=1, threshold=None)
+        result = bm.select("paper", sites, models=600, seed=1, rescore="laplace", threshold=None)
     assert list(result.term[result.best_model]) == ["CHG", "CG", "CODE"]
     np.testing.assert_allclose(result.probability[:4], [0.344, 0.242, 0.182, 0.129], atol=0.005)
     found = result.inclusion.sel(term=["CHG", "CG", "CODE", "Ma", "Mg", "STRD", "EXPR"])

@@ -91,7 +91,7 @@ def test_the_result_holds_a_model_that_gives_its_evidence_and_levels():
     assert bm.Model.from_toml(result.spec_given) == model
     best = bm.Model.from_toml(result.spec).with_structure("none").with_terms(["a and not b"])
     assert result.probability[0] > 0.8 and result.model_structure[0] == "none"
-    evidence = bm.evidence(best, sites, method="ep").log_evidence
+    evidence = bm.evidence(best, sites, method=result.attrs["method"]).log_evidence
     assert result.log_evidence[0].item() == pytest.approx(evidence, abs=1e-3)
     np.testing.assert_allclose(result["mean"], bm.fit(best, sites)["sites"]["mean"], atol=0.02)
 

@@ -5,10 +5,12 @@ import pytest
 from scipy.special import expit
 
 import bayesmeth as bm
-from bayesmeth._api.selection import averaging
+from bayesmeth._core.marginals.mixture import point_count
 from bayesmeth._design.build import prepare
 from bayesmeth.methods import METHODS
 from bayesmeth.methods.base import Options
+from bayesmeth.search import evaluator
+from bayesmeth.search.subsets import _SCORES, average_levels
 
 pytestmark = pytest.mark.filterwarnings("ignore:on these data the Laplace")
 PRIOR = {"gamma": [2, 1]}
@@ -26,6 +28,18 @@ def sites():
     return table.sample(frac=1, random_state=0).reset_index(drop=True)
 
 
+def average(designs, weights, threshold=0.5):
+    """Each design counts as one term."""
+
+    def fit(index):
+        design = designs[index]
+        options = point_count(len(design.row)), threshold, _SCORES
+        return evaluator.Evaluator(design).levels(np.ones(len(design.terms), bool), None, *options)
+
+    rows, probability = np.eye(len(designs), dtype=bool), np.divide(weights, sum(weights))
+    return average_levels(designs[0], rows, probability, fit, threads=2)
+
+
 def test_limits_are_quantiles_of_the_mixture(sites):
     """The members differ in terms, in latent structure and in how they sort the sites."""
     design = prepare(MODEL, sites)
@@ -33,9 +47,9 @@ def test_limits_are_quantiles_of_the_mixture(sites):
         response=RESPONSE, covariates={"formula": "1"}, latent=[{"kind": "iid", "precision": PRIOR}]
     )
     members = [(np.array([True, False, False]), 3), (prepare(other, sites), 2), (design, 1)]
-    found = averaging.average_sites(design, members, threshold=0.3, threads=2)
-
     designs = [design.keep(members[0][0]), members[1][0], design]
+    found, _ = average(designs, [3, 2, 1], threshold=0.3)
+
     fits = [
         METHODS["ep"].posterior(each, Options(threshold=0.3, draws=4000 * weight, seed=weight))
         for each, (_, weight) in zip(designs, members, strict=True)
@@ -52,20 +66,31 @@ def test_limits_are_quantiles_of_the_mixture(sites):
 
 
 def test_it_says_what_it_leaves_out(sites, monkeypatch):
-    real = averaging.explore
+    real = evaluator.explore
 
     def explore(design, method):
         if not design.terms:
             raise bm.FitError("no mode")
         return real(design, method)
 
-    monkeypatch.setattr(averaging, "explore", explore)
-    design, terms = prepare(MODEL, sites), np.tri(4, 3, -1, dtype=bool)
-    found = averaging.average_sites(design, list(zip(terms, [0.3, 0.5, 0.195, 0.005], strict=True)))
-    assert (found.averaged_models, found.averaged_mass) == (2, pytest.approx(0.695))
-    assert "2 models that hold" in next(iter(averaging.cautions(found)))
-    with pytest.raises(bm.FitError, match="every model"):
-        averaging.average_sites(design, [(terms[0], 1.0)])
+    monkeypatch.setattr(evaluator, "explore", explore)
+    designs = list(map(prepare(MODEL, sites).keep, np.tri(4, 3, -1, dtype=bool)))
+    found, notes = average(designs, [0.3, 0.5, 0.195, 0.005])
+    assert (found.averaged_models, found.averaged_mass) == (3, pytest.approx(0.7))
+    assert "3 models that have 70%" in notes[0] and found.averaging_error > 0.005
+    with pytest.raises(bm.FitError, match="every likely model"):
+        average(designs[:1], [1.0])
+
+
+def test_few_models_give_the_levels_of_all(sites, monkeypatch):
+    model = MODEL.with_terms("CG + CHG + STRD + DT1 + DT2 + DT3")
+    options = {"seed": 0, "rescore": "laplace"}
+    monkeypatch.setattr("bayesmeth.search.subsets.averaging_limits", lambda _: (3, 64))
+    few = bm.select(model, sites, **options)
+    monkeypatch.setattr("bayesmeth.search.subsets.averaging_limits", lambda _: (64, 64))
+    every = bm.select(model, sites, **options)
+    assert few.averaged_models < every.averaged_models and every.averaged_mass > 0.99
+    assert abs(few["mean"] - every["mean"]).max() < min(few.averaging_error, 0.005)
 
 
 def test_select_carries_the_average(sites):
