@@ -56,6 +56,10 @@ _ROUNDING = 1e-9
 _MISMATCH_SCORE = 6.0
 
 
+class NoOverlap(FitError):
+    """The proposal is too far from the posterior."""
+
+
 def bridge(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Estimate:
     """The evidence from l at the posterior draws, in their order, and at independent proposals."""
     if not np.isfinite(at_posterior).all() or not (at_proposal < np.inf).all():
@@ -113,7 +117,7 @@ def _check_match(not_s_posterior: np.ndarray, s_proposal: np.ndarray) -> None:
 
 
 def _no_overlap(shared: float) -> FitError:
-    return FitError(
+    return NoOverlap(
         f"bridge sampling failed: posterior and proposal overlap in {shared:.2g} draws, and "
         f"{MIN_SHARED_DRAWS} are needed; take more draws, or fewer sites or parameters"
     )

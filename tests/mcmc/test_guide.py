@@ -44,8 +44,8 @@ def test_on_a_gaussian_model_the_proposal_is_the_posterior(process, iid, seed):
     theta, elsewhere = rng.normal(size=(2, len(layout.free)))
     preconditioner = exact_preconditioner(layout, elsewhere)
     exact = Approximation([], lambda rows: [exact_observations(layout, row) for row in rows])
-    proposal = ConditionalGaussian(layout, preconditioner, exact)
-    (point,), (log_proposal,) = proposal.draw(theta[None], rng)
+    proposal = ConditionalGaussian(layout, preconditioner, exact, rng)
+    (point,), (log_proposal,) = proposal.draw(theta[None])
     assert proposal.log_density(point[None])[0] == pytest.approx(log_proposal, abs=1e-8)
 
     coordinates = Coordinates(layout, preconditioner, theta)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesmeth._backends.estimators import Estimate, FittedNormal, bridge
+from bayesmeth._backends.estimators import Estimate, FittedNormal, NoOverlap, bridge
 from bayesmeth._errors import FitError
 from bayesmeth._mcmc.approximation import Peak, nearest_peak
 from bayesmeth._mcmc.conditional import ConditionalGaussian
@@ -19,6 +19,10 @@ from bayesmeth._mcmc.run import CHAINS, MIN_DRAWS, Plan, Run
 _NEGLIGIBLE_SHARE = 0.001
 MINOR_SHARE = 0.05
 _FEWEST_IN_A_CELL = 100
+# Annealing divides the gap between the two samples' log ratios by its number of stages.
+_GAP_A_STAGE, _FEWEST_STAGES, _MOST_STAGES = 3.0, 4, 64
+_WIDEST_GAP = 8 * _MOST_STAGES
+_DRAWS_A_PATH, _FEWEST_PATHS, _PILOT_DRAWS = 8, 200, 16
 
 
 def run_in_cells(plan: Plan, draws_a_chain: int) -> dict[Peak, Run]:
@@ -69,14 +73,28 @@ def _bridge_in_cell(plan: Plan, run: Run, cells: Sequence[Peak], peak: Peak) -> 
     aside = len(points) // 4 if layout.free else 0
     kept = points[aside:]
     marginal = FittedNormal(layout.split(points[:aside] if aside else points)[0])
-    conditional = ConditionalGaussian(layout, run.preconditioner, plan.approximation)
+    conditional = ConditionalGaussian(layout, run.preconditioner, plan.approximation, rng)
 
-    at_posterior = run.sampler.log_density(kept) - marginal.logpdf(layout.split(kept)[0])
-    at_posterior -= conditional.log_density(kept)
+    def log_ratios(drawn: np.ndarray, n_proposals: int) -> tuple[np.ndarray, np.ndarray]:
+        at_posterior = run.sampler.log_density(drawn) - marginal.logpdf(layout.split(drawn)[0])
+        at_posterior -= conditional.log_density(drawn)
+        theta = marginal.rvs(n_proposals, rng)
+        inside = nearest_peak(cells, theta) == cells.index(peak)
+        proposed, log_conditional = conditional.draw(theta[inside])
+        at_proposal = np.full(len(theta), -np.inf)
+        at_proposal[inside] = run.sampler.log_density(proposed) - log_conditional
+        return at_posterior, at_proposal - marginal.logpdf(theta)
 
-    theta = marginal.rvs(len(points), rng)
-    inside = nearest_peak(cells, theta) == cells.index(peak)
-    proposed, log_conditional = conditional.draw(theta[inside], rng)
-    at_proposal = np.full(len(theta), -np.inf)
-    at_proposal[inside] = run.sampler.log_density(proposed) - log_conditional
-    return bridge(at_posterior, at_proposal - marginal.logpdf(theta))
+    at_posterior, at_proposal = log_ratios(kept, len(points))
+    try:
+        return bridge(at_posterior, at_proposal)
+    except NoOverlap:
+        reached = at_proposal[np.isfinite(at_proposal)]
+        gap = np.median(at_posterior) - np.median(reached) if reached.size else np.inf
+        if gap > _WIDEST_GAP:
+            raise
+    stages = int(np.clip(np.ceil(gap / _GAP_A_STAGE), _FEWEST_STAGES, _MOST_STAGES))
+    conditional.anneal(stages, points[:: len(points) // _PILOT_DRAWS])
+    kept = kept[:: np.clip(len(kept) // _FEWEST_PATHS, 1, _DRAWS_A_PATH)]
+    estimate = bridge(*log_ratios(kept, len(kept)))
+    return replace(estimate, diagnostics=estimate.diagnostics | {"annealing_stages": stages})
