@@ -363,7 +363,7 @@ def compare(
     With "pymc" or "stan" among the methods it also has, over `parameter`, the posterior `mean` and
     `sd`, and against `marginal_reference` the `mean_shift`, `sd_ratio` and `kolmogorov_distance`.
     """
-    from bayesmeth._mcmc.engines import STAN_ENGINES
+    from bayesmeth._backends.runs import STAN_ENGINES
     from bayesmeth.studies.comparison import compare_methods
 
     variants = as_variants(methods)
@@ -519,10 +519,10 @@ def to_pymc(model: Model | str | Path, sites: pd.DataFrame) -> pymc.Model:
     `delta`, `zeta`, `linear_predictor` and `y` (by `site`: the input rows of the fitted sites).
     Under rw1, `Intercept` does not include the walk's mean, as it does in the result of `fit`.
     """
-    from bayesmeth._mcmc.layout import Layout
+    from bayesmeth._backends.coordinates import Layout
 
     layout = Layout(prepare(model, sites))
-    from bayesmeth._mcmc.pymc_model import plain_model
+    from bayesmeth._backends.pymc_sampler import plain_model
 
     return plain_model(layout)
 

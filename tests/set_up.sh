@@ -30,7 +30,7 @@ cmdstan() {
     fi
     # Only compiling needs the environment. The tests find the executable in the user's cache.
     "$conda" run --prefix "$folder" "$PWD/.venv/bin/python" -c \
-        'from bayesmeth._mcmc.engines import choose_engine; choose_engine("stan", "cmdstan")'
+        'from bayesmeth._backends.runs import choose_engine; choose_engine("stan", "cmdstan")'
 }
 
 # The first Python that can make an environment, of version 3.$1 or later.

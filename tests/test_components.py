@@ -12,18 +12,17 @@ import pytest
 from scipy import optimize, stats
 
 import bayesmeth as bm
+from bayesmeth._backends.coordinates import Coordinates, Layout, precondition, rough_observations
 from bayesmeth._core.engine import Engine
 from bayesmeth._design.build import prepare
-from bayesmeth._mcmc.guide import Coordinates, precondition, rough_observations
-from bayesmeth._mcmc.layout import Layout
 from bayesmeth.families import FAMILIES
 from bayesmeth.model.priors import PRIORS
 from bayesmeth.model.spec import components
 from bayesmeth.terms import TERMS
-from tests.mcmc import reference
-from tests.mcmc.conftest import cmdstan, engine, uncompiled  # noqa: F401
-from tests.mcmc.densities import latent_and_jacobian, log_densities
-from tests.mcmc.reference import GAMMA, PC
+from tests.backends import reference
+from tests.backends.conftest import cmdstan, engine, uncompiled  # noqa: F401
+from tests.backends.densities import latent_and_jacobian, log_densities
+from tests.backends.reference import GAMMA, PC
 
 REQUIRED = {"value": "methylated"}
 VARIANTS = {

@@ -12,7 +12,7 @@ import bayesmeth as bm
 
 PACKAGE = Path(bm.__file__).parent
 # Class names that are still defined twice. Take a name out once it is not, and add none.
-DUPLICATE_CLASSES = {"Peak", "Quadratic"}
+DUPLICATE_CLASSES = {"Quadratic"}
 
 # Other libraries are skipped for speed.
 MYPY_SETTINGS = """

@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeth._api.methods.approximation import approximate
-from bayesmeth._api.methods.bridging import MINOR_SHARE, bridge_over_cells, run_in_cells
 from bayesmeth._arguments import as_seed, whole_number
 from bayesmeth._backends import estimators
+from bayesmeth._backends.chains import STATISTICS, Health, approximate, check_chains, check_modes
+from bayesmeth._backends.coordinates import Draws, Layout, check_forms, unpack
 from bayesmeth._backends.estimators import Estimate
+from bayesmeth._backends.runs import (
+    CHAINS,
+    DEFAULT_DRAWS,
+    LIBRARIES,
+    MIN_DRAWS,
+    MINOR_SHARE,
+    Plan,
+    Run,
+    bridge_over_cells,
+    chains_by_mode,
+    check_size,
+    choose_engine,
+    run_in_cells,
+    warmup_for,
+)
+from bayesmeth._backends.stan import PROGRAM_NAME, stan_data, stan_program
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
 from bayesmeth._files import replacing
-from bayesmeth._mcmc.checks import Health, check_chains, check_peaks
-from bayesmeth._mcmc.engines import LIBRARIES, choose_engine
-from bayesmeth._mcmc.layout import Layout, check_forms
-from bayesmeth._mcmc.run import (
-    CHAINS,
-    DEFAULT_DRAWS,
-    MIN_DRAWS,
-    Plan,
-    Run,
-    chains_by_peak,
-    check_size,
-    warmup_for,
-)
-from bayesmeth._mcmc.sampler import STATISTICS
-from bayesmeth._mcmc.stan_data import PROGRAM_NAME, stan_data, stan_program
-from bayesmeth._mcmc.unpack import Draws, unpack
 from bayesmeth.methods.base import Estimation, Options
 from bayesmeth.results import posterior
 
@@ -47,7 +47,7 @@ def sample_posterior(backend: str, design: Design, options: Options) -> Any:
     threshold = options.threshold
     sample = _Sample(plan, _run_by_mass(plan, draws_a_chain))
     drawn, fitted = sample.draws, design.fitted
-    notes += sample.health().notes + check_peaks(plan.layout, plan.approximation.peaks, drawn.theta)
+    notes += sample.health().notes + check_modes(plan.layout, plan.approximation.modes, drawn.theta)
     for note in notes:
         warn(note)
     pointwise = posterior.log_likelihood_without_iid(
@@ -97,7 +97,7 @@ def write_stan(design: Design, folder: Path) -> tuple[Path, Path]:
     check_forms(design.model, "stan")
     layout = Layout(design)
     approximation, _ = approximate(layout)
-    data = stan_data(layout, approximation.preconditioner(layout, approximation.peaks[0]))
+    data = stan_data(layout, approximation.preconditioner(layout, approximation.modes[0]))
     program_file, data_file = folder / PROGRAM_NAME, folder / "data.json"
     with replacing(program_file) as new_program, replacing(data_file) as new_data:
         new_program.write_text(stan_program(), encoding="utf-8")
@@ -136,13 +136,13 @@ def by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
     runs = run_in_cells(plan, draws_a_chain)
     estimate, shares = bridge_over_cells(plan, runs)
     checked: list[Health] = []
-    modes = []
-    for peak, share in sorted(shares.items(), key=lambda item: -item[1]):
-        sample = _Sample(plan, [runs[peak]])
+    by_mode = []
+    for mode, share in sorted(shares.items(), key=lambda item: -item[1]):
+        sample = _Sample(plan, [runs[mode]])
         if share > MINOR_SHARE or not checked:
             checked.append(sample.health())
-        modes.append((share, sample.parameters))
-    return estimate, checked, [], modes
+        by_mode.append((share, sample.parameters))
+    return estimate, checked, [], by_mode
 
 
 def by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
@@ -154,9 +154,9 @@ def by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
 
 
 def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
-    peaks = plan.approximation.peaks
-    counts = zip(peaks, chains_by_peak([peak.share for peak in peaks]), strict=True)
-    return [plan.run(peak, n_chains, draws_a_chain) for peak, n_chains in counts if n_chains]
+    modes = plan.approximation.modes
+    counts = zip(modes, chains_by_mode([mode.share for mode in modes]), strict=True)
+    return [plan.run(mode, n_chains, draws_a_chain) for mode, n_chains in counts if n_chains]
 
 
 def _plan(

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth._design.build import prepare
-from tests.mcmc import reference
+from tests.backends import reference
 
 
 def prior_precision(design, hyper):

@@ -16,9 +16,9 @@ from bayesmeth._core import elementary, mixed
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.lanes import lanes
 from bayesmeth._design.build import prepare
+from tests.backends import reference
+from tests.backends.reference import GAMMA, PC
 from tests.core import dense
-from tests.mcmc import reference
-from tests.mcmc.reference import GAMMA, PC
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 PROCESSES = {

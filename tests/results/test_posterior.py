@@ -7,8 +7,8 @@ from scipy import special, stats
 import bayesmeth as bm
 from bayesmeth._design.build import prepare
 from bayesmeth.results import posterior, storage
-from tests.mcmc import reference
-from tests.mcmc.reference import GAMMA, design_for
+from tests.backends import reference
+from tests.backends.reference import GAMMA, design_for
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])

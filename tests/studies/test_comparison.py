@@ -13,7 +13,7 @@ from bayesmeth._core.integration import Integrated
 from bayesmeth.methods import METHODS
 from bayesmeth.results.studies import kolmogorov_distance, weighted_marginal
 from bayesmeth.studies import comparison
-from tests.mcmc import reference
+from tests.backends import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 SITES = reference.table().dropna()

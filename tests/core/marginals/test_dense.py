@@ -15,7 +15,7 @@ from bayesmeth._core.marginals.gaussian import (
 )
 from bayesmeth._core.marginals.skew import cubed_covariances
 from bayesmeth._core.marginals.strategies import marginals
-from tests.mcmc import reference
+from tests.backends import reference
 
 PROCESSES = {
     "none": None,

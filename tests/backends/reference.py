@@ -16,7 +16,7 @@ RESPONSES = {
 
 
 def table(n=18, seed=0):
-    """Unsorted, with replicates, unfitted sites, a one-site chain and a chain with no data."""
+    """Unsorted, with replicates, unfitted sites, a one-site segment and a segment with no data."""
     rng = np.random.default_rng(seed)
     total = rng.integers(2, 9, n)
     total[[0, 3, 4, n - 1]] = 0
@@ -84,11 +84,11 @@ def process_covariance(design, hyper):
     if process is None:
         return np.zeros((len(design.row),) * 2)
     scale = 1 / hyper[f"{process.kind}.precision"]
-    for chain in np.unique(design.segment):
-        position = design.position[design.segment == chain]
+    for segment in np.unique(design.segment):
+        position = design.position[design.segment == segment]
         distance = np.abs(position[:, None] - position)
         if process.kind == "rw1":
-            out = np.abs(position - position[design.fitted[design.segment == chain].argmax()])
+            out = np.abs(position - position[design.fitted[design.segment == segment].argmax()])
             blocks.append(100 + scale * (out[:, None] + out - distance) / 2)
         elif process.kind == "ou":
             blocks.append(scale * np.exp(-hyper["ou.decay"] * distance))

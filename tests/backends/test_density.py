@@ -5,11 +5,10 @@ import pytest
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._mcmc.guide import precondition, rough_observations
-from bayesmeth._mcmc.layout import Layout
-from tests.mcmc import reference
-from tests.mcmc.densities import latent_and_jacobian, log_densities
-from tests.mcmc.reference import GAMMA, PC, RESPONSES, design_for
+from bayesmeth._backends.coordinates import Layout, precondition, rough_observations
+from tests.backends import reference
+from tests.backends.densities import latent_and_jacobian, log_densities
+from tests.backends.reference import GAMMA, PC, RESPONSES, design_for
 
 PROPER = {"precision": 0.3}
 PROCESSES = [
@@ -106,7 +105,7 @@ def test_the_recurrence_has_the_gradient_of_a_dense_solve(mode):
     import pytensor
     import pytensor.tensor as pt
 
-    from bayesmeth._mcmc.recurrence import Recurrence
+    from bayesmeth._backends.pymc_sampler import Recurrence
 
     rng = np.random.default_rng(2)
     weights, shocks, cost = rng.normal(size=(6, 2)), rng.normal(size=6), rng.normal(size=6)

@@ -3,14 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayesmeth._mcmc.approximation import Approximation
-from bayesmeth._mcmc.conditional import ConditionalGaussian
-from bayesmeth._mcmc.engines import make_sampler
-from bayesmeth._mcmc.guide import Coordinates, precondition
-from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.unpack import unpack
-from tests.mcmc import reference
-from tests.mcmc.reference import GAMMA, design_for
+from bayesmeth._backends.chains import Approximation
+from bayesmeth._backends.coordinates import Coordinates, Layout, precondition, unpack
+from bayesmeth._backends.runs import ConditionalGaussian, make_sampler
+from tests.backends import reference
+from tests.backends.reference import GAMMA, design_for
 
 PROCESSES = [
     None,
@@ -36,7 +33,7 @@ def exact_preconditioner(layout, theta):
 
 @given(st.sampled_from(PROCESSES), st.sampled_from([None, GAMMA]), st.integers(0, 99))
 def test_on_a_gaussian_model_the_proposal_is_the_posterior(process, iid, seed):
-    """So joint / proposal is p(y, theta) at every point, whichever preconditioner the sampler has."""
+    """So joint / proposal is p(y, theta) at every point, under any preconditioner."""
     layout, rng = (
         gaussian_layout(process, iid, reference.table(seed=seed)),
         np.random.default_rng(seed),
@@ -81,7 +78,7 @@ def test_huge_collinear_covariates_are_whitened_too():
     assert np.ptp(sampler.log_density(points) + 0.5 * (points**2).sum(axis=1)) < 1e-6
 
 
-def test_a_walk_too_stiff_to_factor_still_has_a_guide():
+def test_a_walk_too_stiff_to_factor_still_has_a_preconditioner():
     layout = gaussian_layout({"kind": "rw1", "precision": 1e30}, None)
     preconditioner = exact_preconditioner(layout, np.zeros(1))
     assert all(np.isfinite(part).all() for part in vars(preconditioner).values())

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bayesmeth._mcmc.cmdstan_sampler import find_cmdstan
+from bayesmeth._backends.cmdstan_sampler import find_cmdstan
 
 FROM_CONDA = Path(os.environ.get("CMDSTAN_ENV", Path(__file__).parents[2] / ".cmdstan"))
 

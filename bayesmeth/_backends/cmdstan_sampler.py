@@ -19,11 +19,11 @@ import cmdstanpy
 import numpy as np
 import platformdirs
 
+from bayesmeth._backends import cmdstan_process
+from bayesmeth._backends.chains import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
+from bayesmeth._backends.stan import PROGRAM_NAME, stan_program
 from bayesmeth._errors import FitError, InputError, cause_of, is_full
 from bayesmeth._files import Scratch, replacing
-from bayesmeth._mcmc import cmdstan_process
-from bayesmeth._mcmc.sampler import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
-from bayesmeth._mcmc.stan_data import PROGRAM_NAME, stan_program
 
 _DIGITS = 17  # CmdStan's default of 6 or 8 would round a log density to 1e-3.
 _NUMBERS_AT_ONCE = 2**20

@@ -7,13 +7,12 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayesmeth as bm
-from bayesmeth._api.methods import approximation
 from bayesmeth._design.build import prepare
 from bayesmeth.methods import METHODS
 from bayesmeth.methods.base import Options
 from bayesmeth.results import storage
-from tests.mcmc import reference
-from tests.mcmc.reference import GAMMA, RESPONSES, design_for, on_a_grid, two_mode_design
+from tests.backends import reference
+from tests.backends.reference import GAMMA, RESPONSES, design_for, on_a_grid, two_mode_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 TOY = pd.DataFrame({"y": [2.0]})
@@ -51,7 +50,7 @@ def test_the_toy_has_its_closed_form(engine, uncompiled):
     assert found.diagnostics["engine"] == engine
 
 
-def test_the_density_is_the_samplers_own_whatever_the_guide(monkeypatch):
+def test_the_density_is_the_samplers_own_whatever_the_preconditioner(monkeypatch):
     class Failing:
         def __init__(self, *_):
             pass
@@ -59,7 +58,8 @@ def test_the_density_is_the_samplers_own_whatever_the_guide(monkeypatch):
         def integrate(self):
             raise bm.FitError("no mode")
 
-    monkeypatch.setattr(approximation, "Engine", Failing)
+    for name in ("Engine", "EPEngine"):
+        monkeypatch.setattr(f"bayesmeth._backends.chains.{name}", Failing)
     design = walk_design()
     with pytest.warns(bm.BayesmethWarning, match="start blind"):
         found = sample_evidence(design, **settings("stanli", 2000))
@@ -104,6 +104,30 @@ def test_counts_have_the_evidence_of_nested_quadrature(family, stan):
     expected = np.log(integrate.quad(density, -5, 4, epsabs=0)[0])
     found = sample_evidence(design, **settings(stan, 2000))
     assert abs(found.log_evidence - expected) < 4 * found.se < 0.1
+
+
+@pytest.mark.parametrize("precision", [0.1, {"gamma": [2, 20]}])
+def test_annealing_bridges_many_skewed_sites(precision):
+    """Most sites have no methylated read, and EP's Gaussian alone shares no draw with them."""
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(12, special.expit(rng.normal(-4, 3, 900)))
+    sites = pd.DataFrame({"total": 12, "methylated": counts})
+    design = design_for("binomial", None, precision, sites, formula="1")
+    found = sample_evidence(design, **settings("stanli", 400))
+
+    eta, intercept = np.arange(-30, 20, 0.1), np.arange(-6, -2, 0.05)[:, None]
+    likelihood = stats.binom.pmf(np.arange(13), 12, special.expit(eta)[:, None])
+
+    def given(theta):
+        by_count = 0.1 * stats.norm.pdf(eta, intercept, np.exp(-theta / 2)) @ likelihood
+        return special.logsumexp(np.log(by_count) @ np.bincount(counts, minlength=13), b=0.05)
+
+    expected = given(np.log(0.1))
+    if design.free:
+        grid = [given(t) + reference.log_hyperprior(design, [t]) for t in np.arange(-3, -1.4, 0.04)]
+        expected = special.logsumexp(grid, b=0.04)
+    assert found.diagnostics["annealing_stages"] >= 4
+    assert abs(found.log_evidence - expected) < 4 * found.se < 1
 
 
 def test_evidence_adds_up_two_modes(stan):

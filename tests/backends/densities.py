@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from bayesmeth._mcmc.engines import make_sampler
-from bayesmeth._mcmc.guide import Coordinates
+from bayesmeth._backends.coordinates import Coordinates
+from bayesmeth._backends.runs import make_sampler
 
 
 def log_densities(engine, layout, preconditioner, points):
     if engine != "pymc":
         return make_sampler(engine, layout, preconditioner).log_density(points)
     # The sampler's own function comes with a gradient, which is most of the time to build it.
-    from bayesmeth._mcmc.pymc_model import preconditioned_model
+    from bayesmeth._backends.pymc_sampler import preconditioned_model
 
     model = preconditioned_model(layout, preconditioner)
     function, names = model.compile_logp(), [variable.name for variable in model.value_vars]

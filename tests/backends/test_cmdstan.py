@@ -21,14 +21,13 @@ import pytest
 import stanli
 
 import bayesmeth as bm
+from bayesmeth._backends import cmdstan_sampler
+from bayesmeth._backends.cmdstan_sampler import compiled_program
+from bayesmeth._backends.coordinates import Layout, precondition, rough_observations
+from bayesmeth._backends.runs import choose_engine, make_sampler
+from bayesmeth._backends.stan import stan_program
 from bayesmeth._files import shipped
-from bayesmeth._mcmc import cmdstan_sampler
-from bayesmeth._mcmc.cmdstan_sampler import compiled_program
-from bayesmeth._mcmc.engines import choose_engine, make_sampler
-from bayesmeth._mcmc.guide import precondition, rough_observations
-from bayesmeth._mcmc.layout import Layout
-from bayesmeth._mcmc.stan_data import stan_program
-from tests.mcmc import reference
+from tests.backends import reference
 
 VERSION = "CMDSTAN_VERSION := 2.39.0\n"
 UNLINKED = "/usr/bin/ld: main.o: undefined reference to \\`tbb::detail::r1::observe"

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import accumulate, chain
 from string import Template
 from textwrap import dedent, indent
@@ -9,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeth._errors import InputError
+from bayesmeth._backends.chains import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
+from bayesmeth._backends.coordinates import Layout, Preconditioner, check_forms
+from bayesmeth._errors import FitError, InputError
 from bayesmeth._files import shipped
-from bayesmeth._mcmc.guide import Preconditioner
-from bayesmeth._mcmc.layout import Layout, check_forms
 from bayesmeth.families import FAMILIES
 from bayesmeth.model.priors import PRIORS
 from bayesmeth.model.spec import components
@@ -104,3 +105,53 @@ def stan_data(layout: Layout, preconditioner: Preconditioner) -> str:
 def _firsts(parts: Sequence[Any]) -> list[int]:
     """Where each part starts in their concatenation, counting from 1, and where a next would."""
     return list(accumulate(map(len, parts), initial=1))
+
+
+# Stan through stanli, which interprets the program and needs no C++ toolchain.
+
+
+@cache
+def _translated(program: str) -> str:
+    import stanli
+
+    return stanli.stan_to_mir(program)
+
+
+class StanliSampler:
+    engine = "stanli"
+
+    def __init__(self, data: str) -> None:
+        import stanli
+
+        self._model = stanli.Model(mir=_translated(stan_program()), data=data)
+
+    def sample(
+        self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int
+    ) -> Chains:
+        try:
+            fit = self._model.sample(
+                chains=len(starts),
+                inits=starts,
+                warmup=warmup,
+                samples=draws,
+                seed=seed,
+                parallel_chains=min(threads, len(starts)),
+                delta=TARGET_ACCEPTANCE,
+                max_depth=MAX_TREE_DEPTH,
+                refresh=0,
+            )
+        except RuntimeError as error:
+            raise FitError(f"Stan could not sample ({error}); try method 'pymc'") from error
+        # The parameters come first, and none is constrained.
+        points = fit.draws()[..., : starts.shape[1]].copy()
+        statistics = {name: fit[column].reshape(-1, draws) for name, column in STATISTICS.items()}
+        return Chains(points, statistics)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self._at(point) for point in points])
+
+    def _at(self, point: np.ndarray) -> float:
+        try:
+            return self._model.log_prob_grad(point)[0]
+        except RuntimeError:  # Stan rejects a point at which a value overflows.
+            return -np.inf

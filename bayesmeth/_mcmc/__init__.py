@@ -1,1 +1,0 @@
-"""NUTS through PyMC or Stan, each with its own statement of the posterior density."""
