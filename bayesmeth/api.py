@@ -341,8 +341,7 @@ def compare(
     model
         A Model, a model file, or the name of a shipped model.
     methods
-        Those of `evidence`, by default all. "laplace" and "ep" may name a rule of integration, as
-        in "laplace:ccd".
+        Those of `evidence`. A deterministic one may name a rule of integration: "laplace:ccd".
     terms
         A formula in place of the model's, or a list of covariate sets to weigh against each other,
         each a formula or a list of terms.
