@@ -69,7 +69,7 @@ def posterior(prior: str, sites: pd.DataFrame, method: str, draws: int) -> xr.Da
 
 def search(prior: str, sites: pd.DataFrame, models: int) -> xr.Dataset:
     model = model_of(prior, None)
-    return bm.select(model, sites, models=models, threshold=None, **_RUN)
+    return bm.select(model, sites, models=models, rescore="laplace", threshold=None, **_RUN)
 
 
 def terms_of(selection: xr.Dataset, rank: int) -> list[str]:

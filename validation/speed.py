@@ -104,7 +104,15 @@ def threads() -> Iterator[bool]:
     fewer = model.with_terms(prepare(model, sites).terms[:12])
     for label, chosen, budget in (("MJMCMC", model, 4096), ("enumeration", fewer, "all")):
         runs = [
-            bm.select(chosen, sites, models=budget, seed=1, threads=count, threshold=None)
+            bm.select(
+                chosen,
+                sites,
+                models=budget,
+                seed=1,
+                threads=count,
+                rescore="laplace",
+                threshold=None,
+            )
             for count in (1, 2) * 7
         ]
         one, two = np.reshape([run.search_seconds for run in runs], (-1, 2)).min(axis=0)
@@ -161,7 +169,7 @@ def wide_grid(engine: Engine) -> float:
 
 def all_models() -> Iterator[bool]:
     sites = bm.load_paper_data()
-    result = bm.select("paper", sites, models="all", threshold=None)
+    result = bm.select("paper", sites, models="all", rescore="laplace", threshold=None)
     scored, log_evidence = int(result["n_models"]), result["log_evidence"].values
     failed = 2**17 - int(np.isfinite(log_evidence).sum())
     figure = f"{failed} failed, {result.search_seconds:.0f} s"

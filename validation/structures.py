@@ -42,7 +42,8 @@ def run(truth: str, n_sites: int, seed: int) -> xr.Dataset:
     for name in likeliest if seed == CHECKED_SEED else ():
         best = result.isel(model=(result.model_structure.values == name).argmax())
         model = MODEL.with_structure(name).with_terms(result.term.values[best.models].tolist())
-        gaps.append(best.log_evidence - bm.evidence(model, sites, method="ep").log_evidence)
+        alone = bm.evidence(model, sites, method=result.attrs["method"])
+        gaps.append(best.log_evidence - alone.log_evidence)
     kept = result[["structure_probability", "structure_probability_laplace", "n_rescore_failed"]]
     return kept.assign(gap=np.abs(gaps).max() if gaps else np.nan).drop_attrs()
 

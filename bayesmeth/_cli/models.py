@@ -237,7 +237,9 @@ def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
     from bayesmeth.results import summaries
 
     terms = result["term"].values
-    of_model = [n for n in ("log_evidence", "probability", "scored_in_full") if n in result]
+    of_model = [
+        n for n in ("log_evidence", "probability", "scored_in_full", "rescored") if n in result
+    ]
     by_model = {"terms": [terms[row] for row in result["models"].values]}
     by_model |= {name: result[name].values for name in of_model}
     more = {}

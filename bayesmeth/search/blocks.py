@@ -25,6 +25,7 @@ _SCREENED_MODELS = 10_000
 # Models are scored in full until that has taken this many sites, within these limits.
 _MOST_WORK, _FEWEST_IN_FULL, _MOST_IN_FULL = 4e7, 24, 200
 _RESCORED_BY_DEFAULT = 4
+_FAR = 20.0  # nats
 _AVERAGED_MASS, _MOST_AVERAGED = 0.99, 1000
 _LEAST_MASS_IN_FULL = 0.5
 _WIDEST_DISAGREEMENT = 0.3
@@ -76,6 +77,12 @@ class Blocks(Space):
         self._screen, self._terms, self._modes = again.screen, again.terms, again.modes
         failed = again.in_full & np.isnan(again.outcome.scores)
         corrections = again.outcome.scores - outcome.scores
+        # Far from the best model a screen is poor, but much of that cancels between two screens.
+        far = outcome.log_posterior < outcome.log_posterior.max() - _FAR
+        far &= again.outcome.log_posterior < again.outcome.log_posterior.max() - _FAR
+        far &= self._found.in_full & ~again.in_full
+        rows = self.expand(outcome.included[far])
+        corrections[far] = again.screen.look_up(rows)[0] - self._found.screen.look_up(rows)[0]
         corrections[np.isnan(corrections)] = np.nanmedian(corrections)
         return Rescoring(corrections, again.in_full & ~failed, failed)
 

@@ -67,7 +67,7 @@ def _largest(values: np.ndarray, leaving: float) -> np.ndarray:
 # A better score.
 
 MOST_RESCORED = 500
-_CORRECTION_SPREAD, _LARGEST_SD = 0.3, 5.0  # nats
+_CORRECTION_SPREAD, _LARGEST_SD = 0.3, 2.5  # nats
 _FEWEST_A_ROUND = 8
 
 
@@ -98,7 +98,7 @@ def rescore_best(
     A model that its predicted correction makes likely is rescored in the next round.
 
     Errors e in the predictions move a term's inclusion P by the sum of p (exp(e) - 1) (x - P) over
-    the models, where x marks those with the term. For the error, each e is one standard deviation,
+    the models, where x marks those with the term. For the error, each e is two standard deviations,
     with the sign that does most harm.
     """
     included, log_posterior = outcome.included, outcome.log_posterior
@@ -116,12 +116,14 @@ def rescore_best(
             measured[chosen], tried[chosen] = values - outcome.scores[chosen], True
             seen, sd = np.isfinite(measured), np.full(len(included), _LARGEST_SD)
             if seen.any():
-                fit = Regression(included, seen, measured[seen], _CORRECTION_SPREAD)
+                # Methods that agree on several models, as for a Gaussian response, are believed.
+                spread = np.ptp(measured[seen]) if seen.sum() >= _FEWEST_A_ROUND else np.inf
+                fit = Regression(included, seen, measured[seen], min(spread, _CORRECTION_SPREAD))
                 # Effects that overlap do not add up, so no prediction may leave the range seen.
                 predicted = fit.predict().clip(measured[seen].min(), measured[seen].max())
                 corrections, sd = np.where(seen, measured, predicted), fit.sd().clip(0, _LARGEST_SD)
             probability = renormalise(log_posterior + corrections)
-            doubt = probability * np.expm1(sd) * ~seen
+            doubt = probability * np.expm1(2 * sd) * ~seen
             inclusion, inside = _totals(probability, included), _totals(doubt, included)
             error = (inside * (1 - inclusion) + (doubt.sum() - inside) * inclusion).max(initial=0)
 

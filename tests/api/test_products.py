@@ -93,7 +93,7 @@ def test_levels_average_each_models_own(table):
 def test_scores_of_the_whole_formulas_columns_are_not_resumed(table, tmp_path):
     """Those of an older checkpoint stay only where the columns are the same either way."""
     model, path = gaussian("g * x"), tmp_path / "checkpoint"
-    options = {"seed": 1, "threshold": None, "checkpoint": path}
+    options = {"seed": 1, "threshold": None, "checkpoint": path, "rescore": "laplace"}
     first = bm.select(model, table, **options)
     stored = dict(np.load(path))
     header = json.loads(str(stored["header"]))

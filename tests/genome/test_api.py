@@ -51,9 +51,9 @@ def weak(model_of):
     return model, sites, bm.select(model, sites, seed=1)
 
 
-def evidence_by_model(result):
+def evidence_by_model(result, name="log_evidence"):
     keys = map(bytes, result.models.values)
-    return pd.Series(result.log_evidence.values, keys).sort_index()
+    return pd.Series(result[name].values, keys).sort_index()
 
 
 def test_screening_keeps_inclusion_when_many_models_share_the_mass(weak, shrink):
@@ -85,9 +85,9 @@ def test_scoring_in_full_is_bounded_whatever_the_budget(
 def test_all_scores_every_model_in_full(weak, shrink, model_of):
     model, sites, _ = weak
     model = model.with_terms("CG + CHG + STRD")
-    expected = bm.select(model, sites, seed=1, threshold=None)
+    expected = bm.select(model, sites, seed=1, threshold=None, rescore="laplace")
     shrink()
-    found = bm.select(model, sites, models="all", seed=1, threshold=None)
+    found = bm.select(model, sites, models="all", seed=1, threshold=None, rescore="laplace")
     assert found.n_models == 8 and found.scored_in_full.all() and "mean" not in found
     np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.05)
     assert found.laplace_error.item() == pytest.approx(expected.laplace_error.item(), abs=0.3)
@@ -244,5 +244,8 @@ def test_a_product_is_coded_as_each_model_would_have_it(model_of, shrink, precis
     shrink()
     found = bm.select(model, sites, models="all", seed=1)
     assert found.term[found.best_model].values.tolist() == ["context:x"]
-    np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.05)
+    # Models that are 700 nats behind have a predicted correction.
+    for name, tolerance in (("log_evidence_laplace", 0.05), ("log_evidence", 1.0)):
+        both = (evidence_by_model(each, name) for each in (found, expected))
+        np.testing.assert_allclose(*both, atol=tolerance)
     assert_same_levels(found, expected, 0.01)

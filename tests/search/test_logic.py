@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import expit, softmax
 
 import bayesmeth as bm
+from bayesmeth.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 NAMES = list("abcdefgh")
@@ -77,9 +78,7 @@ def test_it_is_the_same_on_two_threads_and_resumed(tmp_path, monkeypatch):
     with pytest.raises(bm.InputError, match="from another search"):
         bm.select(MODEL, sites, **options)
     xr.testing.assert_equal(discover(MODEL, sites, models=600, threads=2, **options), whole)
-    monkeypatch.setattr(
-        "bayesmeth.search.evaluator.Evaluator.score", lambda _, method, rows: rows[:0, 0]
-    )
+    monkeypatch.setattr(type(METHODS["laplace"]), "scorer", lambda *_: lambda rows: np.empty(0))
     xr.testing.assert_equal(discover(MODEL, sites, models=600, **options), whole)
 
 

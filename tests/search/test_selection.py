@@ -135,17 +135,25 @@ def test_rescoring_gives_the_posterior_under_ep(sites):
         bm.select(binomial(), sites, rescore="exact")
 
 
-def test_the_default_gives_the_inclusion_of_a_search_wholly_by_the_better_method(sites):
+def test_the_default_gives_the_inclusion_of_a_search_wholly_by_the_better_method():
+    """One read a site, so that Laplace errs."""
+    effects = {"CG": 3, "CHG": 1, "CODE": -1, "STRD": 0.8, "DT1": 0.8}
+    sites = bm.simulate(400, effects=effects, depth=1, latent="ou", iid_precision=0.5, seed=1)
+    model = bm.Model(
+        response={"family": "binomial"},
+        covariates={"formula": " + ".join([*effects, "DT2", "DT3"]), "precision": 0.3},
+        latent=[{"kind": "iid", "precision": {"gamma": [1, 1]}}],
+    )
     options = {"seed": 1, "threshold": None}
-    found = bm.select(binomial(), sites, **options)
-    whole = bm.select(binomial(), sites, method=DEFAULT_RESCORING, **options)
+    found = bm.select(model, sites, **options)
+    whole = bm.select(model, sites, method=DEFAULT_RESCORING, **options)
     assert found.attrs["method"] == whole.attrs["method"] == DEFAULT_RESCORING
     assert abs(found.inclusion - whole.inclusion).max() < found.rescore_error <= 0.005
     assert abs(found.inclusion_laplace - whole.inclusion).max() > 0.01
     assert found.rescored[0] and found.rescored.sum() < 64 and "rescored" not in whole
     assert found.laplace_error.item() == pytest.approx(whole.laplace_error.item(), abs=0.7)
     assert f"come from {DEFAULT_RESCORING}: rescoring" in of_search(found)
-    xr.testing.assert_equal(found, bm.select(binomial(), sites, rescore="auto", **options))
+    xr.testing.assert_equal(found, bm.select(model, sites, rescore="auto", **options))
 
 
 def test_any_method_scores_the_search_and_marks_its_checkpoint(table, tmp_path):
