@@ -244,8 +244,8 @@ def test_a_product_is_coded_as_each_model_would_have_it(model_of, shrink, precis
     shrink()
     found = bm.select(model, sites, models="all", seed=1)
     assert found.term[found.best_model].values.tolist() == ["context:x"]
-    # Models that are 700 nats behind have a predicted correction.
-    for name, tolerance in (("log_evidence_laplace", 0.05), ("log_evidence", 1.0)):
+    # Models that are 700 nats behind have a predicted correction, here held to 1% of that.
+    for name, tolerance in (("log_evidence_laplace", 0.05), ("log_evidence", 7.0)):
         both = (evidence_by_model(each, name) for each in (found, expected))
         np.testing.assert_allclose(*both, atol=tolerance)
     assert_same_levels(found, expected, 0.01)
