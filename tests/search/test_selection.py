@@ -151,7 +151,7 @@ def test_the_default_gives_the_inclusion_of_a_search_wholly_by_the_better_method
     assert abs(found.inclusion - whole.inclusion).max() < found.rescore_error <= 0.005
     assert abs(found.inclusion_laplace - whole.inclusion).max() > 0.01
     assert found.rescored[0] and found.rescored.sum() < 64 and "rescored" not in whole
-    assert found.laplace_error.item() == pytest.approx(whole.laplace_error.item(), abs=0.7)
+    assert found.laplace_error.item() == pytest.approx(whole.laplace_error.item(), rel=0.2)
     assert f"come from {DEFAULT_RESCORING}: rescoring" in of_search(found)
     xr.testing.assert_equal(found, bm.select(model, sites, rescore="auto", **options))
 
