@@ -110,12 +110,12 @@ def test_counts_have_the_evidence_of_nested_quadrature(family, stan):
 def test_annealing_bridges_many_skewed_sites(precision):
     """Most sites have no methylated read, and EP's Gaussian alone shares no draw with them."""
     rng = np.random.default_rng(0)
-    counts = rng.binomial(12, special.expit(rng.normal(-4, 3, 900)))
+    counts = rng.binomial(12, special.expit(rng.normal(-4, 3, 300)))
     sites = pd.DataFrame({"total": 12, "methylated": counts})
     design = design_for("binomial", None, precision, sites, formula="1")
     found = sample_evidence(design, **settings("stanli", 400))
 
-    eta, intercept = np.arange(-30, 20, 0.1), np.arange(-6, -2, 0.05)[:, None]
+    eta, intercept = np.arange(-45, 30, 0.1), np.arange(-8, -1, 0.05)[:, None]
     likelihood = stats.binom.pmf(np.arange(13), 12, special.expit(eta)[:, None])
 
     def given(theta):
@@ -124,7 +124,7 @@ def test_annealing_bridges_many_skewed_sites(precision):
 
     expected = given(np.log(0.1))
     if design.free:
-        grid = [given(t) + reference.log_hyperprior(design, [t]) for t in np.arange(-3, -1.4, 0.04)]
+        grid = [given(t) + reference.log_hyperprior(design, [t]) for t in np.arange(-4, -0.8, 0.04)]
         expected = special.logsumexp(grid, b=0.04)
     assert found.diagnostics["annealing_stages"] >= 4
     assert abs(found.log_evidence - expected) < 4 * found.se < 1

@@ -20,7 +20,6 @@ from bayesmeth.model.priors import PRIORS
 from bayesmeth.model.spec import components
 from bayesmeth.terms import TERMS
 from tests.backends import reference
-from tests.backends.conftest import cmdstan, engine, uncompiled  # noqa: F401
 from tests.backends.densities import latent_and_jacobian, log_densities
 from tests.backends.reference import GAMMA, PC
 
@@ -152,7 +151,7 @@ def test_the_core_has_the_dense_laplace_approximation(family, variant):
 
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(("family", "variant"), PAIRS)
-def test_each_sampler_has_the_dense_density(family, variant, engine):  # noqa: F811
+def test_each_sampler_has_the_dense_density(family, variant, engine):
     assert_has_the_dense_density(engine, design_for(family, variant))
 
 
@@ -161,7 +160,7 @@ def test_those_cases_hold_every_prior():
 
 
 @pytest.mark.usefixtures("uncompiled")
-def test_the_samplers_take_any_list_of_terms(engine):  # noqa: F811
+def test_the_samplers_take_any_list_of_terms(engine):
     design = design_for("gaussian", "rw1")
     latent = [design_for("gaussian", name).model.latent[0] for name in ("ar2", "rw1", "iid", "iid")]
     fixed = [term.model_copy(update={"precision": 1.0 + k}) for k, term in enumerate(latent)]
