@@ -302,7 +302,7 @@ class ConditionalGaussian:
                 path.append(moved if self._rng.random() < chance else path[-1])
             path = path if forwards else path[::-1]
             *before, last = (state[1] for state in path)
-            z, correction = path[-1][0], last - np.diff(self._powers) @ before
+            z, correction = path[-1][0], float(last - np.diff(self._powers) @ before)
         return z, correction - 0.5 * (z @ z + len(z) * np.log(2 * np.pi))
 
     def _trajectory(self, own: Coordinates, power: float, state: tuple) -> tuple[tuple, float]:
