@@ -233,7 +233,9 @@ def draw_from_prior(
             k: given.get(k, float(v)) for k, v in zip(design.columns, drawn, strict=True)
         }
         eta, level = design.x @ np.array([*coefficients.values()]), 0.0
-        for term in model.latent:
+        # Processes, intercept, other terms: a seed's data depend on this order of the draws.
+        processes = [term for term in model.latent if isinstance(term, Process)]
+        for term in processes:
             values = term.draw(internal_values(term, named), design.places, rng)
             level += 0.0 if term.stationary else float(values[design.fitted].mean())
             eta += values
@@ -242,6 +244,9 @@ def draw_from_prior(
         else:
             intercept = level + rng.standard_normal() / math.sqrt(model.intercept_precision)
         eta += intercept - level
+        for term in model.latent:
+            if term not in processes:
+                eta += term.draw(internal_values(term, named), design.places, rng)
         theta = internal_values(model.response, named)
         distribution = model.response.distribution(design.size, theta, eta)
         mean, is_discrete = distribution.mean(), hasattr(distribution.dist, "pmf")

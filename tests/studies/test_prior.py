@@ -141,3 +141,12 @@ def test_terms_follow_the_prior_over_models(prior, expected):
     design, rng = design_of(formula="x * pos", **prior), np.random.default_rng(1)
     shares = np.mean([draw_terms(design, rng) for _ in range(COUNT)], axis=0)
     np.testing.assert_allclose(shares, expected, atol=4 * 0.5 / np.sqrt(COUNT))
+
+
+def test_a_seed_gives_the_released_order_of_draws():
+    """The coefficients, the intercept, and then the independent term."""
+    design = design_of({"kind": "iid", "precision": 9})
+    truth = draw_from_prior(design, np.random.default_rng(1))
+    slope, intercept, *noise = np.random.default_rng(1).standard_normal(2 + len(SITES))
+    expected = intercept / 2 + design.x[:, 0] * slope / np.sqrt(2) + np.divide(noise, 3)
+    np.testing.assert_allclose(truth.linear_predictor, expected)
