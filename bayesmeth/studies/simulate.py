@@ -244,9 +244,9 @@ def draw_from_prior(
         else:
             intercept = level + rng.standard_normal() / math.sqrt(model.intercept_precision)
         eta += intercept - level
-        for term in model.latent:
-            if term not in processes:
-                eta += term.draw(internal_values(term, named), design.places, rng)
+        for other in model.latent:
+            if other not in processes:
+                eta += other.draw(internal_values(other, named), design.places, rng)
         theta = internal_values(model.response, named)
         distribution = model.response.distribution(design.size, theta, eta)
         mean, is_discrete = distribution.mean(), hasattr(distribution.dist, "pmf")
