@@ -31,7 +31,7 @@ def test_structures_are_shown_and_written(command, alternatives, data, tmp_path)
     assert pd.read_csv(tmp_path / "out/models.tsv", sep="\t").structure[0] == best["structure"]
 
     lines = [line.split() for line in command("select", alternatives, data).out.splitlines()]
-    assert "structure probability by visits prior Laplace - EP".split() in lines  # noqa: SIM905
+    assert "structure probability by visits prior Laplace's error".split() in lines  # noqa: SIM905
     assert "choose one with --structure" in command("fit", alternatives, data).error()
 
 
