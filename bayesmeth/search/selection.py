@@ -17,7 +17,7 @@ import xarray as xr
 
 from bayesmeth._arguments import as_seed
 from bayesmeth._errors import FitError, InputError, warn
-from bayesmeth.methods import METHODS
+from bayesmeth.methods import METHODS, method_names
 from bayesmeth.methods.base import Method
 from bayesmeth.model.priors import BetaPrior
 from bayesmeth.results.selection import build_selection, cautions, require_mass
@@ -32,7 +32,10 @@ if TYPE_CHECKING:
     from bayesmeth.model.spec import Model
 
 LAPLACE = METHODS["laplace"]
-DEFAULT_RESCORING = "ep"
+# The most accurate method that has no Monte Carlo error.
+DEFAULT_RESCORING = min(
+    method_names("deterministic"), key=lambda name: METHODS[name].rank or math.inf
+)
 _TOLERANCE = 0.005  # of an inclusion probability: half of what is promised
 _MASS, _AUTO_MASS = 0.999, 0.3  # that is rescored in any case
 _RESCORED_SHARE = 0.1  # of the models, at most: at five times the cost, half the search again

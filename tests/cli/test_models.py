@@ -10,6 +10,7 @@ from scipy import stats
 import bayesmeth as bm
 from bayesmeth._cli import terminal
 from bayesmeth.model.spec import as_model
+from bayesmeth.search.selection import DEFAULT_RESCORING
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 FIVE = "CHG + CG + CODE + STRD + DT1"
@@ -69,6 +70,8 @@ def test_fit_writes_sites_in_input_order(command, data, tmp_path):
 
 def test_select_prints_a_consistent_posterior(command, data):
     found = command("select", "paper", data, "--terms", FIVE, "--all", "--json").json
+    assert found["method"] == DEFAULT_RESCORING and found["models"][0]["rescored"]
+    assert found["laplace_error"] < 0 and found["rescore_error"] <= 0.005
     assert found["n_models"] == len(found["models"]) == 32
     assert found["search_seconds"] > 0
     weights = np.exp(
@@ -88,6 +91,7 @@ def test_select_prints_a_consistent_posterior(command, data):
     [
         ("", {"models": 10_000, "guided": True, "rescore": None, "threshold": None}),
         ("--steps 40 --plain", {"models": None, "steps": 40, "guided": False}),
+        ("--method ep --rescore auto", {"method": "ep", "rescore": "auto"}),
         ("--seconds 2 --models 9", {"models": 9, "seconds": 2}),
         ("--all --rescore ep --threads 1", {"models": "all", "rescore": "ep", "threads": 1}),
         ("--out o --threshold 0.3 --seed 4", {"threshold": 0.3, "seed": 4}),
@@ -167,7 +171,7 @@ def test_a_file_without_context_is_pointed_to_the_reference(command, data, tmp_p
 
 def test_a_file_of_one_context_does_not_search_over_it(command, data, tmp_path):
     pd.read_csv(data).query("context == 'CG'").to_csv(tmp_path / "cg.csv", index=False)
-    found = command("select", "methylome", "cg.csv", "--json").json
+    found = command("select", "methylome", "cg.csv", "--rescore", "laplace", "--json").json
     assert found["inclusion"] == {} and not any("constant" in w for w in found["warnings"])
     kept = command("evidence", "methylome", "cg.csv", "--terms", "context", "--json").json
     assert found["models"][0]["log_evidence"] == pytest.approx(kept["log_evidence"], abs=1e-6)

@@ -53,11 +53,11 @@ def test_a_fit_an_evidence_and_a_comparison_open(folder, expected):
 def test_a_checkpoint_resumes_without_scoring_its_models_again(folder, tmp_path, monkeypatch):
     model, sites = inputs(folder)
     model, score, scored = model.with_structure("rw1 + iid"), Scorer.score, []
-    whole = bm.select(model, sites, seed=1, threshold=None)
+    whole = bm.select(model, sites, seed=1, threshold=None, rescore="laplace")
     monkeypatch.setattr(
         Scorer, "score", lambda self, rows: scored.extend(rows) or score(self, rows)
     )
     checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
-    resumed = bm.select(model, sites, threshold=None, checkpoint=checkpoint)
+    resumed = bm.select(model, sites, threshold=None, checkpoint=checkpoint, rescore="laplace")
     assert resumed.seed == 1 and len(scored) == whole.n_models - 5
     np.testing.assert_allclose(resumed.inclusion, whole.inclusion, atol=0.02)

@@ -171,7 +171,7 @@ def test_no_finite_score_is_an_error(value, n_terms, limits):
 
 
 def test_a_short_search_is_called_short():
-    with pytest.warns(bm.BayesmethWarning, match="too short.*mass is in models not scored"):
+    with pytest.warns(bm.BayesmethWarning, match="too short.*probability is in models not scored"):
         result = bm.mjmcmc(lambda _: 0.0, 14, models=500, seed=1)
     assert not result.long_enough
     assert result.missing_mass == pytest.approx(1 - 500 / 2**14, abs=0.02)
