@@ -125,7 +125,7 @@ def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
 def _observe(layout: Layout, engine: Engine, theta: np.ndarray) -> Iterator[PseudoObservations]:
     for first in range(0, len(theta), WIDTH):
         values = engine.log_density(theta[first : first + WIDTH], _TOLERANCE)
-        factors = engine.problem.work.factors
+        factors = engine.solver.factors
         for lane, converged in enumerate(np.isfinite(values)):
             precision = factors.weight[:, lane].copy()
             shift = factors.slope[:, lane] + precision * factors.centre[:, lane]

@@ -1,20 +1,47 @@
-"""exp and log on lanes, to 1e-13, or 1e-6 in single precision. C has no portable vector forms."""
+"""NumPy's functions on lanes, and the compiling of a family's or a term's NumPy code with them.
 
+exp and log hold to 1e-13, or 1e-6 in single precision. C has no portable vector forms.
+"""
+
+import hashlib
+import inspect
 import math
-from typing import Any
+import os
+from functools import cache
+from pathlib import Path
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any, ClassVar
 
 import numpy as np
+from numba import njit
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 from numpy.polynomial import Chebyshev, Polynomial
 
 from bayesmeth._core.jit import inline
 from bayesmeth._core.lanes import (
-    at_least,
-    at_most,
+    MOST_HYPERPARAMETERS,
+    absolute,
+    any_of,
     binary_exponent,
-    if_less,
     is_single,
+    lanes,
     low_bits_as_exponent,
     mantissa,
+    maximum,
+    minimum,
+    spread_like,
+    sqrt,
+    theta_vector,
+    where,
 )
 
 
@@ -32,14 +59,8 @@ _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
 
 @inline
 def exp(x: Any) -> Any:
-    """The argument is clamped to [-700, 700], or [-80, 80] in single precision."""
-    limit = 80.0 if is_single(x) else 700.0
-    return exp_in_range(at_most(at_least(x, -limit), limit))
-
-
-@inline
-def exp_in_range(x: Any) -> Any:
-    """2^k exp(r) with |r| <= log(2) / 2."""
+    """2^k exp(r) with |r| <= log(2) / 2. The argument is clamped, to keep products normal."""
+    x = minimum(maximum(x, -30.0), 80.0) if is_single(x) else minimum(maximum(x, -700.0), 700.0)
     rounder = _SINGLE_ROUNDER if is_single(x) else _ROUNDER
     rounded = x * (1 / _LOG2) + rounder
     r = x - (rounded - rounder) * _LOG2
@@ -70,21 +91,114 @@ def _log_ratio(s: Any) -> Any:
 def log(x: Any) -> Any:
     """NaN unless x is positive and finite."""
     m = mantissa(x)
-    k = binary_exponent(x) + if_less(math.sqrt(2), m, 1.0, 0.0)
-    m = if_less(math.sqrt(2), m, 0.5 * m, m)
-    return k * _LOG2 + _log_ratio((m - 1.0) / (m + 1.0)) + if_less(0.0, x, 0.0 * x, math.nan)
+    k = binary_exponent(x) + where(math.sqrt(2) < m, 1.0, 0.0)
+    m = where(math.sqrt(2) < m, 0.5 * m, m)
+    return k * _LOG2 + _log_ratio((m - 1.0) / (m + 1.0)) + where(x > 0.0, 0.0 * x, math.nan)
 
 
 @inline
-def log1p_unit(x: Any) -> Any:
+def _log1p_unit(x: Any) -> Any:
     """log(1 + x) for x in [0, 1], with full relative accuracy near 0."""
     edge = math.sqrt(2) - 1
-    s = if_less(edge, x, x - 1.0, x) / (x + if_less(edge, x, 3.0, 2.0))
-    return _log_ratio(s) + if_less(edge, x, _LOG2, 0.0)
+    s = where(edge < x, x - 1.0, x) / (x + where(edge < x, 3.0, 2.0))
+    return _log_ratio(s) + where(edge < x, _LOG2, 0.0)
 
 
 @inline
-def one_minus_exp(x: Any) -> Any:
-    """1 - exp(-x) for x >= 0, without cancellation near 0."""
-    series = x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
-    return if_less(x, 3e-3, series, 1.0 - exp(0.0 - x))
+def logaddexp(a: Any, b: Any) -> Any:
+    return maximum(b, a) + _log1p_unit(exp(-absolute(a - b)))
+
+
+@inline
+def log1p(x: Any) -> Any:
+    return where(absolute(x) < 0.25, _log_ratio(x / (2.0 + x)), log(1.0 + x))
+
+
+@inline
+def expm1(x: Any) -> Any:
+    series = x * (1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
+    return where(absolute(x) < 3e-3, series, exp(x) - 1.0)
+
+
+@inline
+def zeros_like(x: Any) -> Any:
+    return spread_like(x, 0.0)
+
+
+@njit(inline="always")  # so that the registers belong to its caller
+def own_theta(theta: np.ndarray, start: int, stop: int) -> Any:
+    """Some rows, padded with zeros, in registers: what depends on them alone then leaves a loop."""
+    own = theta_vector(lanes(theta))
+    for k in range(MOST_HYPERPARAMETERS):
+        if start + k < stop:
+            own[k] = lanes(theta)[start + k]
+    return own
+
+
+# What stands for `np` in the functions of a family or a term.
+_NUMPY = ModuleType("numpy_on_lanes")
+vars(_NUMPY).update(abs=absolute, any=any_of, pi=math.pi, inf=math.inf)
+vars(_NUMPY).update(exp=exp, expm1=expm1, log=log, log1p=log1p, logaddexp=logaddexp, sqrt=sqrt)
+vars(_NUMPY).update(maximum=maximum, minimum=minimum, where=where, zeros_like=zeros_like)
+
+
+@cache
+def on_lanes(function: FunctionType) -> Any:
+    """A NumPy function, and the plain functions that it calls, as a piece of a kernel."""
+    scope = dict(function.__globals__)
+    for name in function.__code__.co_names:
+        if scope.get(name) is np:
+            scope[name] = _NUMPY
+        elif isinstance(scope.get(name), FunctionType):
+            scope[name] = on_lanes(scope[name])
+    return inline(FunctionType(function.__code__, scope, function.__name__))
+
+
+class StaticMethods(types.Dummy):
+    """To the compiler, a class whose static methods a kernel may call. It has no value at run
+    time, so a call by address leaves it out."""
+
+    classes: ClassVar[dict[str, type]] = {}
+
+
+def maths(component: object) -> Any:
+    """A family or a term, as the first argument of a kernel."""
+    own: Any = type(component)
+    return _static_methods(own)
+
+
+@cache
+def _static_methods(own: Any) -> SimpleNamespace:
+    """Machine code is cached under this name, so it holds a digest of the class's sources."""
+    digest = hashlib.sha256()
+    for each in own.__mro__:
+        if any(isinstance(member, staticmethod) for member in vars(each).values()):
+            try:
+                digest.update(Path(inspect.getfile(each)).read_bytes())
+            except (OSError, TypeError):  # defined in a notebook
+                digest.update(os.urandom(16))
+    name = f"{own.__qualname__}_{digest.hexdigest()[:16]}"
+    StaticMethods.classes[name] = own
+    return SimpleNamespace(_numba_type_=StaticMethods(name))
+
+
+@register_model(StaticMethods)
+class _NoValue(models.StructModel):
+    def __init__(self, manager: Any, kind: StaticMethods) -> None:
+        super().__init__(manager, kind, [])
+
+
+@unbox(StaticMethods)
+def _unbox(kind: StaticMethods, value: Any, unboxing: Any) -> Any:
+    return NativeValue(unboxing.context.get_constant_null(kind))
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = StaticMethods
+
+    def generic_resolve(self, kind: StaticMethods, name: str) -> Any:
+        return types.Dispatcher(on_lanes(getattr(kind.classes[kind.name], name)))
+
+
+lower_getattr_generic(StaticMethods)(lambda context, *_: context.get_dummy_value())

@@ -1,82 +1,102 @@
 """A design made ready for the compiled evaluators."""
 
-import math
 import threading
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from bayesmeth._core import basis, ep, families, hyperparameters, laplace, mixed, processes
+from bayesmeth._core import basis, ep, hyperparameters, laplace
 from bayesmeth._core.basis import Candidates, rotate
-from bayesmeth._core.hyperparameters import Starts
+from bayesmeth._core.hyperparameters import NEGLIGIBLE, Starts
 from bayesmeth._core.integration import Integrated, LogDensity, call, integrate, point_budget
-from bayesmeth._core.jit import address, call_at, compiled, either
-from bayesmeth._core.modes import Mode, Rules, all_on, find_modes, rules
-from bayesmeth._core.problem import Problem
-from bayesmeth._core.quadrature import ACCEPTED_ERROR, MAX_LATTICE_DIMENSION, adaptive
-from bayesmeth._core.smoother import Variances, empty_variances
-from bayesmeth._core.workspace import workspace
+from bayesmeth._core.jit import (
+    address,
+    call_for_vector,
+    compiled,
+    either,
+    reference,
+    reference_type,
+)
+from bayesmeth._core.kalman import KalmanSolver, with_basis
+from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
+from bayesmeth._core.likelihood import likelihood, observations
+from bayesmeth._core.modes import TOLERANCE, Mode, Rules, all_on, find_modes, rules, sphere
+from bayesmeth._core.quadrature import (
+    ACCEPTED_ERROR,
+    MAX_LATTICE_DIMENSION,
+    adaptive,
+    shifted_spheres,
+)
+from bayesmeth._core.solver import find_marginals, kalman_solver, steps_between, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
+# EP can favour a mode over another by about its whole difference from Laplace, up to this.
+_MOST_FAVOUR = 15.0
+_FARTHEST = 1.5  # standard deviations that EP may move a mode, for one stencil to serve
+
 
 class Engine:
-    """Evaluates one design by Laplace or EP. It holds its working memory, so one thread uses it.
+    """Evaluates one design by Laplace's method. It holds its memory, so one thread uses it.
 
     It covers the fitted sites, which is all that evidence needs, or with `every_site` also those to
     be predicted. `kept` marks them in the design.
     """
 
-    method = "laplace"
+    matches_moments = False
 
     def __init__(self, design: Design, *, every_site: bool = False):
-        self.design = design
+        self.design, self.family, self.free = design, design.model.response, design.free
         self.kept = np.ones_like(design.fitted) if every_site else design.fitted
-        fitted = design.fitted[self.kept]
-        value, size = (
-            np.where(fitted, each[self.kept], 0.0) for each in (design.value, design.size)
-        )
-        self.observed = families.observations(design.model.response.family, value, size)
-        self.steps = processes.steps(design, self.kept)
-        self.free = hyperparameters.free(design)
-        self.layout = hyperparameters.layout(design)
-        self.starts = hyperparameters.starts(design, self.observed, self.steps)
-        self.candidates = basis.candidates(
-            design.x[self.kept], fitted, design.model.intercept_precision
-        )
-        self._shape = len(value), 1 + len(design.columns), len(self.steps.order)
-        self.large = design.fitted.sum() >= LARGE
+        model, fitted, p = design.model, design.fitted[self.kept], 1 + len(design.columns)
+        value, size = (np.where(fitted, a[self.kept], 0.0) for a in (design.value, design.size))
+        self.observed = observations(self.family, value, size)
+        steps = steps_between(model.process, design.places, self.kept)
+        self.starts = hyperparameters.starts(design, steps.gap[steps.kind])
+        self.candidates = basis.candidates(design.x[self.kept], fitted, model.intercept_precision)
+        self.large, self.budget = design.fitted.sum() >= LARGE, point_budget(len(value))
+        # Laplace's method is exact for a normal likelihood, and then every engine uses it.
+        self.matches_moments &= not self.family.is_normal
         self._terms = np.ones(len(design.terms), dtype=bool)
         self._pilot: Engine | None = None
-        self.budget = point_budget(len(value))
+        work = workspace(len(value), p, len(steps.order))
         self.problem = Problem(
-            self.observed,
-            self.steps,
-            self.layout,
-            basis.rotate(self.candidates, np.arange(len(design.columns))),
-            processes.empty_state_space(self.steps),
-            workspace(*self._shape),
-            np.zeros(1, dtype=bool),
+            kalman_solver(model, steps, rotate(self.candidates, np.arange(p - 1)), work),
+            likelihood(self.family, self.observed, ep=self.matches_moments),
+            hyperparameters.hyperprior(model),
         )
 
-    @cached_property
-    def variances(self) -> Variances:
-        return empty_variances(*self._shape)
+    @property
+    def solver(self) -> KalmanSolver:
+        return self.problem.solver
 
     def choose(self, terms: np.ndarray) -> None:
         """Turn to the model of these terms, and forget all earlier work."""
-        columns = np.flatnonzero(terms[self.design.term_of_column])
-        self.problem = self.problem._replace(basis=basis.rotate(self.candidates, columns))
-        self.problem.warm[0], self._terms = False, terms
+        chosen = rotate(self.candidates, np.flatnonzero(terms[self.design.term_of_column]))
+        self.problem = self.problem._replace(solver=with_basis(self.solver, chosen))
+        self.solver.warm[0], self._terms = False, terms
 
     def log_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
         """log p(y, theta) for each row of `theta`, or NaN. The last eight stay in the lanes."""
-        theta = np.ascontiguousarray(theta, dtype=float)
-        if self.method == "ep":
-            return ep.log_densities(self.problem, self.variances, theta, tolerance)
-        return laplace.log_densities(self.problem, theta, tolerance)
+        return self._in_batches(self._evaluate if self.matches_moments else None, theta, tolerance)
+
+    def laplace_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+        """The same by Laplace's method, whatever the engine's own is."""
+        self.solver.warm[0] = False
+        return self._in_batches(None, theta, tolerance)
+
+    def _in_batches(self, evaluate: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
+        theta, values = np.ascontiguousarray(theta, dtype=float), np.empty(len(theta))
+        for first in range(0, len(theta), WIDTH):
+            rows = slice(first, first + WIDTH)
+            (evaluate or laplace.evaluate_batch)(self.problem, theta[rows], tolerance, values[rows])
+        return values
+
+    _evaluate = staticmethod(ep.evaluate_batch)
 
     def integrate(self, rule: str = "auto") -> Integrated:
         return integrate(self._from_cold(), self.best_starts(), rule, self.budget)
@@ -84,30 +104,60 @@ class Engine:
     def modes(self, starts: Starts) -> list[Mode]:
         return find_modes(call, self._from_cold(), rules(len(self.free)), starts)
 
+    def score(self, models: np.ndarray) -> np.ndarray:
+        """The log evidence of each row of bool[n, terms], or NaN. Each model starts cold."""
+        log_evidence = self._score_quickly(models)
+        for index in np.flatnonzero(np.isnan(log_evidence)):
+            self.choose(models[index])
+            with suppress(FitError):
+                if (integrated := self.integrate()).converged:
+                    log_evidence[index] = integrated.log_evidence
+        return log_evidence
+
+    def _score_quickly(self, models: np.ndarray) -> np.ndarray:
+        """NaN where that is not possible."""
+        if self.matches_moments or not self._is_usual:
+            return np.full(len(models), np.nan)
+        return self._by_laplace(models, self.starts)[0]
+
+    @property
+    def _is_usual(self) -> bool:
+        few = 0 < len(self.free) <= MAX_LATTICE_DIMENSION
+        return few and len(self.solver.steps.order) == 1 and not self.large
+
+    def _by_laplace(self, models: np.ndarray, starts: Starts) -> tuple[np.ndarray, list[Mode]]:
+        columns = np.ascontiguousarray(models[:, self.design.term_of_column])
+        settings = self.candidates, rules(len(self.free)), starts, self.budget
+        return _score(self._evaluator, (self.problem, self.single), *settings, columns)
+
     @cached_property
-    def single(self) -> mixed.Single:
-        return mixed.single(self.problem, 1 + len(self.design.columns))
+    def single(self) -> SinglePrecision:
+        return laplace.single_precision(
+            self.design.model, self.problem, 1 + len(self.design.columns)
+        )
+
+    @cached_property
+    def _evaluator(self) -> int:
+        both = reference_type((self.problem, self.single))
+        return address(mixed_log_densities, both, np.empty((0, 0)), 1.0)
 
     def _from_cold(self) -> LogDensity:
         """The fastest evaluator of this problem, for those that want only its values."""
-        self.problem.warm[0] = False
-        if self.method != "laplace" or not self.free or len(self.steps.order) > 1:
+        self.solver.warm[0] = False
+        if self.matches_moments or not self.free or len(self.solver.steps.order) > 1:
             return self.log_density
         self.single.state[0] = self.single.first_state
-        if self.single.first_state == mixed.DOUBLE_ONLY:
+        if self.single.first_state == laplace.DOUBLE_ONLY:
             return self.log_density
-        both = self.problem, self.single
-        return lambda theta, tolerance: mixed.log_densities(
-            both, np.ascontiguousarray(theta), tolerance
-        )
+        evaluate = partial(_evaluate_mixed, self._evaluator, (self.problem, self.single))
+        return lambda theta, tolerance: evaluate(np.ascontiguousarray(theta), float(tolerance))
 
     def best_starts(self) -> Starts:
-        """Most of a optimise can be done on fewer sites, or by Laplace in place of EP."""
-        if not self.free or not (self.large or self.method == "ep"):
+        """Most of the way to a mode can be gone on fewer sites, or by Laplace in place of EP."""
+        if not self.free or not (self.large or self.matches_moments):
             return self.starts
         if self._pilot is None:
-            fewer = type(self)(thinned(self.design)) if self.large else None
-            self._pilot = fewer or Engine(self.design)
+            self._pilot = type(self)(thinned(self.design)) if self.large else Engine(self.design)
         self._pilot.choose(self._terms)
         if self.large:
             return from_fewer_sites(self.starts, self._pilot.modes(self._pilot.best_starts()))
@@ -115,10 +165,38 @@ class Engine:
 
 
 class EPEngine(Engine):
-    method = "ep"
+    """The same by expectation propagation."""
+
+    matches_moments = True
 
 
-ENGINES = {"laplace": Engine, "ep": EPEngine}
+class CorrectedEngine(EPEngine):
+    """The same by EP with its third-order correction."""
+
+    @staticmethod
+    def _evaluate(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
+        ep.evaluate_batch(problem, batch, tolerance, out)
+        out += ep.correction(problem)[: len(out)]
+
+    def _score_quickly(self, models: np.ndarray) -> np.ndarray:
+        """From Laplace's mode and one stencil of EP, where that mode is near and stands alone."""
+        if not (self.matches_moments and self._is_usual):
+            return super()._score_quickly(models)
+        log_evidence, rule = np.full(len(models), np.nan), rules(len(self.free))
+        starts = self.starts._replace(depth=NEGLIGIBLE + _MOST_FAVOUR)
+        for index, terms in enumerate(models):
+            modes = self._by_laplace(terms[None], starts)[1]
+            if not modes or not len((mode := modes[0]).outer_values):
+                continue
+            self.choose(terms)
+            points = sphere(mode.centre, mode.scale, rule.inner, rule.radii[0])
+            values = self.log_density(points, TOLERANCE)
+            integral, moved = shifted_spheres(rule, mode, values)
+            floor = mode.log_mass - NEGLIGIBLE - abs(values[0] - mode.values[0])
+            alone = all(other.log_mass < floor for other in modes[1:])
+            if alone and moved < _FARTHEST and integral.error < 2 * ACCEPTED_ERROR:
+                log_evidence[index] = integral.log_evidence
+        return log_evidence
 
 
 # Better starts for the search for modes, from a cheaper evaluator or a share of the sites.
@@ -172,16 +250,11 @@ def from_fewer_sites(starts: Starts, modes: list[Mode]) -> Starts:
     )
 
 
-# The evidence of many sets of terms: what the search calls.
-
-
 class Scorer:
-    """Threads may share one. Each model starts cold, so its evidence depends on nothing else."""
+    """The evidence of many sets of terms, for the search. Threads may share one."""
 
-    def __init__(self, design: Design, engine: type[Engine] = Engine, integration: str = "auto"):
-        self.design, self.engine, self.integration = design, engine, integration
-        self._local = threading.local()
-        self._evaluator: int | None = None
+    def __init__(self, design: Design, engine: type[Engine] = Engine):
+        self.design, self.engine, self._local = design, engine, threading.local()
 
     def warm_up(self) -> None:
         """Compile, or load from the cache."""
@@ -191,56 +264,54 @@ class Scorer:
         """For each row of bool[n, terms]: the log evidence (NaN if it failed), and whether not."""
         if not hasattr(self._local, "engine"):
             self._local.engine = self.engine(self.design)
-        engine = self._local.engine
-        models = np.asarray(models, dtype=bool)
-        log_evidence, d = np.full(len(models), np.nan), len(engine.free)
-        usual = (engine.method, self.integration, len(engine.steps.order)) == ("laplace", "auto", 1)
-        if usual and 0 < d <= MAX_LATTICE_DIMENSION and not engine.large:
-            columns = np.ascontiguousarray(models[:, self.design.term_of_column])
-            settings = engine.candidates, rules(d), engine.starts, engine.budget
-            both = engine.problem, engine.single
-            if self._evaluator is None:
-                self._evaluator = address(mixed.log_densities, both, np.empty((0, 0)), 1.0)
-            _score(self._evaluator, both, *settings, columns, log_evidence)
-        for index in np.flatnonzero(np.isnan(log_evidence)):
-            engine.choose(models[index])
-            try:
-                integrated = engine.integrate(self.integration)
-            except FitError:
-                continue
-            if integrated.converged:
-                log_evidence[index] = integrated.log_evidence
+        log_evidence = self._local.engine.score(np.asarray(models, dtype=bool))
         return log_evidence, np.isfinite(log_evidence)
 
 
+@compiled
+def _evaluate_mixed(evaluator: int, both: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
+    return _evaluate((evaluator, reference(both)), theta, tolerance)
+
+
 @either
-def _evaluate(target: tuple[int, Any], theta: np.ndarray, tolerance: float) -> Any:
-    return call_at(target[0], (target[1], theta, tolerance))
+def _evaluate(target: tuple[int, int], theta: np.ndarray, tolerance: float) -> Any:
+    return call_for_vector(target[0], (target[1], theta, tolerance))
 
 
 @compiled
 def _score(
     evaluator: int,
-    both: tuple[Problem, mixed.Single],
+    both: tuple[Problem, SinglePrecision],
     candidates: Candidates,
     rules: Rules,
     starts: Starts,
     budget: int,
     columns: np.ndarray,
-    log_evidence: np.ndarray,
-) -> None:
-    """`Engine.integrate` for the usual case, with no Python. It leaves NaN where more is needed."""
-    (observed, steps, layout, _, prior, work, warm), single = both
+) -> tuple[np.ndarray, list[Mode]]:
+    """`Engine.integrate` for the usual case, with no Python. It gives NaN where more is needed.
+
+    Also returns the modes of the last model, and only those if `starts` look deeper than usual.
+    """
+    (solver, likelihood, hyperprior), single = both
+    log_evidence, none = np.full(len(columns), np.nan), np.empty(0)
+    modes = [Mode(none, np.empty((0, 0)), none, 0.0, none)]
     for index in range(len(columns)):
         basis = rotate(candidates, np.flatnonzero(columns[index]))
-        problem = evaluator, (Problem(observed, steps, layout, basis, prior, work, warm), single)
-        warm[0], single.state[0] = False, single.first_state
-        modes = find_modes(_evaluate, problem, rules, starts)
-        log_evidence[index] = math.nan
-        if len(modes) > 0:
-            integral = adaptive(_evaluate, problem, rules, starts, modes, budget)
+        chosen = Problem(with_basis(solver, basis), likelihood, hyperprior), single
+        solver.warm[0], single.state[0] = False, single.first_state
+        target = evaluator, reference(chosen)
+        modes = find_modes(_evaluate, target, rules, starts)
+        if len(modes) > 0 and starts.depth == NEGLIGIBLE:
+            integral = adaptive(_evaluate, target, rules, starts, modes, budget)
             if integral.error <= ACCEPTED_ERROR:
                 log_evidence[index] = integral.log_evidence
+        _keep(basis)
+    return log_evidence, modes
+
+
+@compiled
+def _keep(basis: Any) -> None:
+    """A last use, before which numba does not free its arrays."""
 
 
 # A cheap check of the Laplace approximation on the data at hand.
@@ -259,10 +330,10 @@ def laplace_error(design: Design, theta: np.ndarray) -> float:
     if design.fitted.sum() >= LARGE:  # the error adds up over sites
         sample = thinned(design)
         return laplace_error(sample, theta) * float(design.fitted.sum() / sample.fitted.sum())
-    engine = Engine(design)
-    laplace = engine.log_density(theta[None], 1e-3)[0]
-    engine.method = "ep"
-    return float(laplace - engine.log_density(theta[None], 0.02)[0])
+    engine = EPEngine(design)
+    return float(
+        engine.laplace_density(theta[None], 1e-3)[0] - engine.log_density(theta[None], 0.02)[0]
+    )
 
 
 def caution(error: float, way_out: str) -> str | None:
@@ -282,13 +353,11 @@ def separation(engine: Engine, theta: np.ndarray) -> str | None:
 
     This is the engine's last use.
     """
-    if engine.design.model.response.family == "gaussian":
+    if engine.family.is_normal:
         return None
-    if engine.method == "ep":  # its variances fall short here, and Laplace's show it better
-        engine.method, engine.problem.warm[0] = "laplace", False
-    engine.log_density(theta[None], 0.02)
-    ep.smooth(engine.problem, engine.variances)
-    count = int((engine.variances.of_eta[:, 0] > _UNBOUNDED_SD**2).sum())
+    engine.laplace_density(theta[None], 0.02)  # EP's variances fall short here
+    find_marginals(engine.solver)
+    count = int((engine.solver.variance[:, 0] > _UNBOUNDED_SD**2).sum())
     if count < _FEW_SITES:
         return None
     return (

@@ -2,29 +2,23 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmeth._core import processes
-from bayesmeth._core.families import GAUSSIAN, Observations
-from bayesmeth._core.jit import kernel
-from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.processes import StateSpace, Steps
+from bayesmeth._core.jit import compiled, kernel
+from bayesmeth._core.lanes import WIDTH, lanes, spread_like
 from bayesmeth._design.design import Design
-from bayesmeth.model.priors import Hyperparameter
+from bayesmeth.model.spec import Model, components, rows_of
 
-GAMMA, PC, NORMAL = range(3)
-_CODES = {"gamma": GAMMA, "pc": PC, "normal": NORMAL}
-# The trapezoid rule integrates each prior to 1e-3 at this spacing.
-_WIDEST_SPACING = {"gamma": 1.0, "pc": 2.0, "normal": 1.5}
+NEGLIGIBLE = 5.0  # a mode this far below the best in log mass is left out
+REACH = 1.5  # how far in theta the trend across the lanes is trusted
 
 
 class Hyperprior(NamedTuple):
-    fixed: np.ndarray  # [N_ROLES]: theta where it is not free
-    role: np.ndarray  # [d]
-    prior: np.ndarray  # [d]: GAMMA, PC or NORMAL
-    parameters: np.ndarray  # [d, 3]: the prior's two, and its log normalising constant
+    fixed: np.ndarray  # every hyperparameter's internal value, where it is not free
+    row: np.ndarray  # [d]: the free ones among them
+    density: np.ndarray  # [d]: each one's `LogDensity`
 
 
 class Starts(NamedTuple):
@@ -39,155 +33,130 @@ class Starts(NamedTuple):
     parents: np.ndarray  # bool[s, s]: the earlier starts that have one process fewer switched off
     switch_gain: float  # the most that switching a process off can add to the log density
     widest_spacing: np.ndarray  # [d]
+    depth: float = NEGLIGIBLE  # how far below the best mode others are looked for
 
 
-def free(design: Design) -> tuple[Hyperparameter, ...]:
-    return tuple(each for each in design.model.hyperparameters() if each.fixed is None)
-
-
-def role(hyperparameter: Hyperparameter) -> int:
-    owner, name = hyperparameter.name.split(".")
-    if name.startswith("pacf"):
-        return processes.PACF + int(name[-1]) - 1
-    if name == "decay":
-        return processes.DECAY
-    own = {"response": processes.RESPONSE, "covariates": processes.COVARIATES, "iid": processes.IID}
-    return own.get(owner, processes.PRECISION)
-
-
-def layout(design: Design) -> Hyperprior:
-    fixed = np.zeros(processes.N_ROLES)
-    fixed[processes.IID] = np.inf
-    for each in design.model.hyperparameters():
-        if each.fixed is not None:
-            fixed[role(each)] = each.internal(each.fixed)
-    varying = free(design)
+def hyperprior(model: Model) -> Hyperprior:
+    every = model.hyperparameters()
+    priors = {row: each.distribution for row, each in enumerate(every) if each.distribution}
     return Hyperprior(
-        fixed,
-        np.array([role(each) for each in varying], dtype=np.int64),
-        np.array([_CODES[each.prior] for each in varying], dtype=np.int64),
-        np.array([_density_parameters(each) for each in varying]).reshape(-1, 3),
+        np.array([0.0 if each.distribution else each.internal(each.fixed) for each in every]),
+        np.array(list(priors), dtype=np.int64),
+        np.array([each.log_density for each in priors.values()], dtype=float).reshape(-1, 5),
     )
 
 
-def _density_parameters(hyperparameter: Hyperparameter) -> tuple[float, float, float]:
-    a, b = hyperparameter.parameters
-    if hyperparameter.prior == "gamma":
-        return a, b, a * math.log(b) - math.lgamma(a)
-    if hyperparameter.prior == "pc":
-        rate = -math.log(b) / a
-        return rate, 0.0, math.log(rate / 2)
-    return a, b, -0.5 * math.log(2 * math.pi * b)
-
-
 @kernel
-def log_prior(layout: Hyperprior, theta: np.ndarray) -> float:
+def log_prior(hyperprior: Hyperprior, theta: np.ndarray) -> float:
     """The density of theta itself, Jacobians included."""
     total = 0.0
     for k in range(len(theta)):
-        a, b = layout.parameters[k, 0], layout.parameters[k, 1]
-        total += layout.parameters[k, 2]
-        if layout.prior[k] == GAMMA:
-            total += a * theta[k] - b * math.exp(theta[k])
-        elif layout.prior[k] == PC:
-            total -= a * math.exp(-theta[k] / 2) + theta[k] / 2
-        else:
-            total -= (theta[k] - a) ** 2 / (2 * b)
+        c, value = hyperprior.density[k], theta[k]
+        total += c[0] + (c[1] + c[2] * value) * value - c[3] * math.exp(c[4] * value)
     return total
 
 
-@kernel
-def load(layout: Hyperprior, theta: np.ndarray, prior: StateSpace) -> None:
-    """Put up to eight points into the lanes. Spare lanes repeat the last point."""
+@compiled
+def load(hyperprior: Hyperprior, theta: np.ndarray, rows: np.ndarray) -> tuple[Any, float]:
+    """Put up to eight points into the lanes of `rows`. Spare lanes repeat the last point.
+
+    Returns weights that predict any quantity in the new lanes from its values in the old ones, by
+    linear regression on theta, and the greatest distance from the old lanes' mean.
+    """
+    d = len(hyperprior.row)
+    old, mean = np.empty((d, WIDTH)), np.zeros(d)
+    for k in range(d):
+        for lane in range(WIDTH):
+            mean[k] += rows[hyperprior.row[k], lane] / WIDTH
+        for lane in range(WIDTH):
+            old[k, lane] = rows[hyperprior.row[k], lane] - mean[k]
     for lane in range(WIDTH):
-        for row in range(len(layout.fixed)):
-            prior.theta[row, lane] = layout.fixed[row]
-        for k in range(len(layout.role)):
-            prior.theta[layout.role[k], lane] = theta[min(lane, len(theta) - 1), k]
+        for row in range(len(hyperprior.fixed)):
+            rows[row, lane] = hyperprior.fixed[row]
+        for k in range(d):
+            rows[hyperprior.row[k], lane] = theta[min(lane, len(theta) - 1), k]
+
+    new, farthest = np.empty((d, WIDTH)), 0.0
+    for lane in range(WIDTH):
+        distance = 0.0
+        for k in range(d):
+            new[k, lane] = rows[hyperprior.row[k], lane] - mean[k]
+            distance += new[k, lane] ** 2
+        farthest = max(farthest, np.sqrt(distance))
+        for k in range(d):
+            new[k, lane] *= REACH / max(REACH, np.sqrt(distance)) * (distance < (3 * REACH) ** 2)
+    weights = np.full((WIDTH, WIDTH), 1 / WIDTH)
+    for k in range(d):  # Gram-Schmidt on the old points; the ridge tames a direction they lack
+        norm = 1e-4 + 1e-3 * min(farthest, REACH) ** 2
+        for lane in range(WIDTH):
+            norm += old[k, lane] ** 2
+        for i in range(WIDTH):
+            for lane in range(WIDTH):
+                weights[i, lane] += old[k, i] * new[k, lane] / norm
+        for later in range(k + 1, d):
+            overlap = 0.0
+            for lane in range(WIDTH):
+                overlap += old[k, lane] * old[later, lane] / norm
+            for lane in range(WIDTH):
+                old[later, lane] -= overlap * old[k, lane]
+                new[later, lane] -= overlap * new[k, lane]
+    return weights, farthest
 
 
-def starts(design: Design, observed: Observations, steps: Steps) -> Starts:
-    """Every pattern of processes on and off, and a few shapes for the structured one.
+@kernel
+def predict(weights: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+    """By the weights that `load` gives. `new` may be `old`."""
+    like, columns = spread_like(lanes(new)[0], 0.0), lanes(weights)
+    a, b, c, d = like + columns[0], like + columns[1], like + columns[2], like + columns[3]
+    e, f, g, h = like + columns[4], like + columns[5], like + columns[6], like + columns[7]
+    for t in range(len(old)):
+        first = a * old[t, 0] + b * old[t, 1] + c * old[t, 2] + d * old[t, 3]
+        lanes(new)[t] = first + e * old[t, 4] + f * old[t, 5] + g * old[t, 6] + h * old[t, 7]
 
-    Where a process is too weak to show in the data the likelihood is flat, so the prior's own mode
+
+def starts(design: Design, gaps: np.ndarray) -> Starts:
+    """Each component's initial points, then every pattern of variances near zero.
+
+    Where a term is too weak to show in the data the likelihood is flat, so the prior's own mode
     can be a second mode of the posterior: near theta = 10 under Gamma(1, 5e-5).
     """
-    varying = free(design)
-    on = np.array([_switched_on(each, observed, steps) for each in varying])
-    switches = {
-        k: math.log(each.parameters[0] / each.parameters[1])
-        for k, each in enumerate(varying)
-        if each.prior == "gamma" and math.log(each.parameters[0] / each.parameters[1]) > on[k] + 2
-    }
-    roles = [role(each) for each in varying]
+    model, free = design.model, hyperprior(design.model).row
+    priors = [each.distribution for each in design.free if each.distribution]
+    gap, variance = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0, 1.0
+    if model.response.is_normal:
+        variance = float(design.value[design.fitted].var()) / 2 or 1.0
+    points = [part.initial_points(gap, variance) for part in components(model)]
+    owner = np.repeat(np.arange(len(points)), [len(each[0]) for each in points])[free]
+    on = np.concatenate([each[0] for each in points])[free]
     rows = [on]
-    for shape in _other_shapes(roles, on):
-        rows.append(np.array([shape.get(own, on[k]) for k, own in enumerate(roles)]))
+    for part, others in enumerate(points):
+        for other in others[1:]:
+            whole = [other if index == part else each[0] for index, each in enumerate(points)]
+            if not any(np.array_equal(np.concatenate(whole)[free], row) for row in rows):
+                rows.append(np.concatenate(whole)[free])
+    modes = np.array([prior.mode for prior in priors])
+    # Above its mode such a prior falls steeply, and below it only as exp(shape theta).
+    shapes = {k: p.log_density.linear for k, p in enumerate(priors) if p.log_density.power > 0}
+    switches = [k for k in shapes if modes[k] > on[k] + 2]
     index: dict[tuple[int, ...], int] = {}
     for count in range(1, len(switches) + 1):
         for off in itertools.combinations(switches, count):
-            row = np.full(len(on), np.nan)
-            for k in off:
-                row[k] = switches[k]
-                if roles[k] == processes.PRECISION:
-                    row[np.greater(roles, processes.PRECISION)] = 0.0
             index[off] = len(rows)
-            rows.append(row)
+            rows.append(np.where(np.isin(owner, owner[list(off)]), modes, np.nan))
     parents = np.zeros((len(rows), len(rows)), dtype=bool)
     for off, child in index.items():
-        for fewer in itertools.combinations(off, len(off) - 1):
-            if fewer:
-                parents[child, index[fewer]] = True
-    gain = max((varying[k].parameters[0] * (off - on[k]) for k, off in switches.items()), default=0)
-    spacing = np.array([_WIDEST_SPACING[each.prior] for each in varying])
-    off_at = np.array([switches.get(k, np.inf) for k in range(len(on))])
-    trades = len(switches) == 2 and roles == [processes.PRECISION, processes.IID]
-    stationary = [processes.PRECISION] * (steps.process != processes.RW1)
-    rivals = [processes.RESPONSE, processes.IID, *stationary]
+        for fewer in filter(None, itertools.combinations(off, len(off) - 1)):
+            parents[child, index[fewer]] = True
+    pair = [*rows_of(model, model.process), *rows_of(model, model.iid)]
+    walks = model.process is not None and not model.process.stationary
     return Starts(
         np.array(rows),
         np.tile(0.3 * np.eye(len(on)), (len(rows), 1, 1)),
         len(rows) - len(index),
-        off_at,
-        1 / _usual_gap(steps) if trades and steps.process == processes.RW1 else 0.0,
-        np.isin(roles, rivals),
+        np.where(np.isin(range(len(on)), switches), modes, np.inf),
+        1 / gap if walks and len(switches) == 2 and free.tolist() == pair else 0.0,
+        np.array([each.is_noise for each in design.free], dtype=bool),
         parents,
-        float(gain),
-        spacing,
+        float(max((shapes[k] * (modes[k] - on[k]) for k in switches), default=0)),
+        np.array([prior.widest_spacing for prior in priors]),
     )
-
-
-def _usual_gap(steps: Steps) -> float:
-    gaps = steps.gap[steps.kind]
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-
-
-def _switched_on(hyperparameter: Hyperparameter, observed: Observations, steps: Steps) -> float:
-    """A value at which the process matters, on the scale of the data."""
-    variance = 1.0
-    if observed.family == GAUSSIAN:
-        variance = float(observed.value[observed.size > 0].var()) / 2 or 1.0
-    gap, own = _usual_gap(steps), role(hyperparameter)
-    if own == processes.DECAY:
-        return -math.log(10 * gap)
-    if own >= processes.PACF:
-        return 2.5 if own == processes.PACF else 0.0
-    if own == processes.PRECISION and steps.process == processes.RW1:
-        return math.log(8 * gap / variance)
-    return -math.log(variance)
-
-
-def _other_shapes(roles: list[int], on: np.ndarray) -> list[dict[int, float]]:
-    """Long, short, alternating and oscillating correlation can each have a mode."""
-    first, second, third = range(processes.PACF, processes.PACF + 3)
-    if processes.DECAY in roles:
-        decay = on[roles.index(processes.DECAY)]
-        return [{processes.DECAY: decay - 3}, {processes.DECAY: decay + 2.5}]
-    if first not in roles:
-        return []
-    shapes = [{first: 5.0}, {first: 0.5}, {first: -2.0}]
-    if second in roles:
-        shapes += [{first: r, second: -2.5} for r in (3.0, 1.0, -1.0)] + [{first: 1.0, second: 3.0}]
-    if third in roles:
-        shapes += [{first: 1.0, second: r, third: s} for r in (-1.0, 1.0) for s in (-2.5, 3.0)]
-    return shapes

@@ -17,7 +17,7 @@ from typing import Any
 import numba
 import platformdirs
 from numba import typeof
-from numba.core import caching, compiler, types
+from numba.core import caching, cgutils, compiler, types
 from numba.extending import intrinsic, register_jitable
 
 _PACKAGE = Path(__file__).parents[1]
@@ -42,6 +42,26 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. It may take and return lanes, and Python cannot call it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+class generic:
+    """An operation on a solver or a likelihood, which is its first argument.
+
+    For a NamedTuple it is a `kernel`. For any other object it is that object's method of the same
+    name, or if there is none the function as plain Python.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.py_func, self._compiled = function, kernel(function)
+        # In compiled code its body is pasted in, which spares numba a round of optimising.
+        self.targetoptions = {"inline": "always"}
+        self._numba_type_ = typeof(self._compiled)
+
+    def __call__(self, subject: Any, *args: Any) -> Any:
+        if isinstance(subject, tuple):
+            return self._compiled(subject, *args)
+        method = getattr(subject, self.py_func.__name__, None)
+        return method(*args) if method else self.py_func(subject, *args)
 
 
 def either(function: Callable[..., Any]) -> Any:
@@ -144,26 +164,49 @@ def _cache_root() -> Path | None:
 
 
 def address(function: Any, *args: Any) -> int:
-    """Of the version for arguments like these, which must return a vector of floats."""
-    kinds = tuple(typeof(each) for each in args)
+    """Of the version for arguments like these."""
+    kinds = tuple(each if isinstance(each, types.Type) else typeof(each) for each in args)
     function.compile(kinds)
     result = function.overloads[kinds]
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
+def reference_type(value: Any) -> Any:
+    """For `address`: the type of an argument that is passed by `reference`, and read as `[0]`."""
+    return types.CPointer(typeof(value))
+
+
 @intrinsic
-def call_at(typing: Any, where: Any, args: Any) -> Any:
-    vector = types.float64[::1]
+def reference(typing: Any, value: Any) -> Any:
+    """A plain number that stands for a large value while the caller runs and keeps that value.
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention, kinds = context.call_conv, tuple(args)
-        target = builder.inttoptr(
-            values[0], convention.get_function_type(vector, kinds).as_pointer()
-        )
-        unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
-        status, result = convention.call_function(builder, target, vector, kinds, unpacked)
-        with builder.if_then(status.is_error, likely=False):
-            convention.return_status_propagate(builder, status)
-        return result
+    Code that only hands it on then compiles several times faster.
+    """
 
-    return vector(where, args), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = cgutils.alloca_once_value(builder, args[0])
+        return builder.ptrtoint(place, context.get_value_type(types.intp))
+
+    return types.intp(value), emit
+
+
+def _caller(returned: Any) -> Any:
+    @intrinsic
+    def call_at(typing: Any, where: Any, args: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convention, kinds = context.call_conv, tuple(args)
+            function = convention.get_function_type(returned, kinds).as_pointer()
+            unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
+            target = builder.inttoptr(values[0], function)
+            status, result = convention.call_function(builder, target, returned, kinds, unpacked)
+            with builder.if_then(status.is_error, likely=False):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        return returned(where, args), emit
+
+    return call_at
+
+
+# Each takes an address and a tuple of arguments, whose types nothing checks.
+call, call_for_vector = _caller(types.none), _caller(types.float64[::1])

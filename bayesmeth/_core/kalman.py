@@ -9,14 +9,15 @@ integrates to sqrt(f) exp(f (slope^2 s / 2 - slope r - weight r^2 / 2)).
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.elementary import exp, log
-from bayesmeth._core.jit import inline, kernel, unsigned
+from bayesmeth._core.jit import either, inline, kernel, unsigned
 from bayesmeth._core.lanes import (
     binary_exponent,
-    if_less,
     inverse_power,
     is_single,
     lanes,
@@ -24,9 +25,114 @@ from bayesmeth._core.lanes import (
     sqrt,
     state_matrix,
     state_vector,
+    where,
 )
-from bayesmeth._core.processes import COVARIATES, StateSpace, Steps, advance, iid_variance
-from bayesmeth._core.workspace import EXPONENT, SCORE, TILE, VOLUME, NormalEquations, Workspace
+from bayesmeth._core.likelihood import Factors
+
+TILE = 32  # sites whose filtered columns are held at once, to stay in the first-level cache
+SCORE = 0
+EXPONENT, VOLUME = range(2)
+
+
+class Steps(NamedTuple):
+    """Sites that follow their neighbour by the same gap share a row of the prior's tables."""
+
+    order: tuple[int, ...]  # its length, known to the compiler, is that of the state
+    kind: np.ndarray  # int32[T]: each site's row
+    gap: np.ndarray  # by kind, as in `Process.state_space`
+    lead: np.ndarray
+
+
+class StateSpace(NamedTuple):
+    """s_t = A s_(t-1) + N(0, Q), and eta_t = x_t'c + delta_t + zeta_t with delta_t = s_t[0]."""
+
+    transition: np.ndarray  # A: [kinds, order, order]
+    noise: np.ndarray  # Q
+    # In theta: the log precisions of c and of zeta (-1 if there is none), and the process's rows.
+    coefficients_row: int
+    iid_row: int
+    process_rows: tuple[int, int]
+    tabulate_at: int  # the address of what fills the tables, or 0
+
+
+class FilterState(NamedTuple):
+    """What the filter leaves for the smoother. All is given the coefficients and earlier sites."""
+
+    offset: np.ndarray  # [T]: x'c
+    covariance: np.ndarray  # [T, order]: of the state with delta_t
+    shrink: np.ndarray  # [T]: f = 1 / (1 + weight * variance of eta_t)
+    # For the sites of one tile:
+    gains: np.ndarray  # [TILE, 3 + order]: the Gram matrix's weight, the Kalman gain, a scalar step
+    tile: np.ndarray  # [TILE, 1 + p]: the SCORE, then each column's innovation times that weight
+    pair: np.ndarray  # [TILE, 2]: two columns' innovations
+    columns: np.ndarray  # [p, order]: the state's mean, were each column of x the data
+    # Filtered columns are not kept for every site, but made again from each tile's first state.
+    restarts: np.ndarray  # [tiles, p, order]
+    adjoints: np.ndarray  # [p, order]
+
+
+class NormalEquations(NamedTuple):
+    """Of the coefficients, with delta and zeta summed out."""
+
+    coefficients: np.ndarray  # [p]: the point of expansion, c
+    gram: np.ndarray  # [p, p], lower; `solve` replaces it with the Cholesky factor
+    gradient: np.ndarray  # [p]; `solve` replaces it with the step to the mean
+
+
+class KalmanSolver(NamedTuple):
+    """A `Solver`. With no columns in its basis, the coefficients stay where they are held."""
+
+    theta: np.ndarray
+    factors: Factors
+    mean: np.ndarray
+    variance: np.ndarray
+    totals: np.ndarray
+    track: FilterState
+    normal: NormalEquations
+    warm: np.ndarray
+    steps: Steps
+    prior: StateSpace
+    basis: Basis
+
+
+@either
+def with_basis(solver: KalmanSolver, basis: Basis) -> KalmanSolver:
+    return KalmanSolver(*(solver[:-1] + (basis,)))
+
+
+def iid_variances(solver: KalmanSolver) -> np.ndarray:
+    row = solver.prior.iid_row
+    return np.exp(-solver.theta[row]) * (row >= 0)
+
+
+@inline
+def iid_variance(solver: KalmanSolver) -> Any:
+    row = solver.prior.iid_row
+    return exp(-lanes(solver.theta)[max(row, 0)]) * (1.0 if row >= 0 else 0.0)
+
+
+@inline
+def advance(order: int, transition: Any, kind: int, state: Any) -> None:
+    """state <- A state"""
+    moved = state_vector(transition)
+    for i in range(order):
+        moved[i] = transition[kind, i, 0] * state[0]
+        for j in range(1, order):
+            moved[i] += transition[kind, i, j] * state[j]
+    for i in range(order):
+        state[i] = moved[i]
+
+
+@inline
+def apply_transpose(order: int, transition: Any, kind: int, adjoint: Any) -> None:
+    """adjoint <- A' adjoint"""
+    moved = state_vector(transition)
+    for i in range(order):
+        moved[i] = transition[kind, 0, i] * adjoint[0]
+        for j in range(1, order):
+            moved[i] += transition[kind, j, i] * adjoint[j]
+    for i in range(order):
+        adjoint[i] = moved[i]
 
 
 @inline
@@ -46,12 +152,12 @@ def _predict_covariance(order: int, transition: Any, noise: Any, kind: int, stat
 
 
 @kernel
-def assemble(steps: Steps, prior: StateSpace, basis: Basis, work: Workspace) -> None:
-    """Filter, and form the normal equations. Those of independent chains add up."""
-    clear(work)
-    factors, track, normal = work
+def assemble(solver: KalmanSolver) -> None:
+    """Filter, and form the normal equations. Those of independent segments add up."""
+    _clear(solver)
+    factors, track, steps, prior = solver.factors, solver.track, solver.steps, solver.prior
     order, n_sites = len(steps.order), len(steps.kind)
-    transition, noise, iid = lanes(prior.transition), lanes(prior.noise), iid_variance(prior)
+    transition, noise, iid = lanes(prior.transition), lanes(prior.noise), iid_variance(solver)
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
     tile, gains = lanes(track.tile), lanes(track.gains)
@@ -95,19 +201,22 @@ def assemble(steps: Steps, prior: StateSpace, basis: Basis, work: Workspace) -> 
             exponent += f * g * (g * (spread + iid) - r) - score * r
             shrink[t], tile[row, SCORE], gains[row, 0] = f, score, w * f
             if t & 7 == 7:  # before the product can overflow
-                doublings += if_less(product, largest, binary_exponent(product), math.nan)
+                doublings += where(product < largest, binary_exponent(product), math.nan)
                 scale = inverse_power(product)
                 product, numerator, inverse = product * scale, numerator * scale, inverse / scale
-        add_tile(steps, prior, basis.x, work, first, count)
-    totals = lanes(normal.totals)
+        _add_tile(solver, first, count)
+    totals = lanes(solver.totals)
     totals[EXPONENT] = 0.5 * exponent
     totals[VOLUME] = -0.5 * (doublings * math.log(2) + log(product))
 
 
 @kernel
-def solve(prior: StateSpace, basis: Basis, normal: NormalEquations) -> None:
+def solve(solver: KalmanSolver) -> None:
     """Add the coefficients' prior, and sum them out. A lane that cannot be factorised gives NaN."""
-    p, totals, theta = len(basis.back), lanes(normal.totals), lanes(prior.theta)[COVARIATES]
+    basis, normal, p = solver.basis, solver.normal, len(solver.basis.x)
+    if p == 0:
+        return
+    totals, theta = lanes(solver.totals), lanes(solver.theta)[solver.prior.coefficients_row]
     gram, step, point = lanes(normal.gram), lanes(normal.gradient), lanes(normal.coefficients)
     precision, intercept, row = exp(theta), spread_like(theta, 0.0), basis.back[0]
     least_pivot = 1e-5 if is_single(theta) else 1e-13
@@ -132,7 +241,7 @@ def solve(prior: StateSpace, basis: Basis, normal: NormalEquations) -> None:
                 step[i] -= gram[i, j] * step[j]
             else:
                 # A pivot that has lost nearly all its digits is rounding error, not curvature.
-                entry = if_less(least_pivot * gram[i, i], entry, entry, math.nan)
+                entry = where(least_pivot * gram[i, i] < entry, entry, math.nan)
                 gram[i, i] = sqrt(entry)
                 volume -= 0.5 * log(entry)
         step[i] /= gram[i, i]
@@ -152,13 +261,13 @@ def solve(prior: StateSpace, basis: Basis, normal: NormalEquations) -> None:
 
 
 @inline
-def clear(work: Workspace) -> None:
-    columns, gram = lanes(work.track.columns), lanes(work.normal.gram)
-    for i in range(len(work.normal.gradient)):
-        lanes(work.normal.gradient)[i] = 0.0
+def _clear(solver: KalmanSolver) -> None:
+    columns, gram = lanes(solver.track.columns), lanes(solver.normal.gram)
+    for i in range(len(solver.normal.gradient)):
+        lanes(solver.normal.gradient)[i] = 0.0
         for j in range(i + 1):
             gram[i, j] = 0.0
-        for j in range(work.track.columns.shape[1]):
+        for j in range(solver.track.columns.shape[1]):
             columns[i, j] = 0.0
 
 
@@ -187,13 +296,14 @@ def _innovation(
 
 @inline
 def filter_pair(
-    steps: Steps, prior: StateSpace, x: Any, work: Workspace, first: int, count: int, i: int
+    solver: KalmanSolver, first: int, count: int, i: int
 ) -> tuple[Any, Any, Any, Any, Any]:
     """Filter columns i and i + 1 over one tile. A last odd column stands for both.
 
     Returns their sums with the score, and their own corner of the Gram matrix.
     """
-    order, track, k = len(steps.order), work.track, min(i + 1, len(x) - 1)
+    steps, prior, x = solver.steps, solver.prior, solver.basis.x
+    order, track, k = len(steps.order), solver.track, min(i + 1, len(x) - 1)
     columns, gains = lanes(track.columns), lanes(track.gains)
     tile, pair = lanes(track.tile), lanes(track.pair)
     one, other = state_vector(tile), state_vector(tile)
@@ -213,14 +323,12 @@ def filter_pair(
 
 
 @inline
-def add_tile(
-    steps: Steps, prior: StateSpace, x: Any, work: Workspace, first: int, count: int
-) -> None:
+def _add_tile(solver: KalmanSolver, first: int, count: int) -> None:
     """Add one tile's sites to the gradient and the lower triangle of the Gram matrix."""
-    tile, pair = lanes(work.track.tile), lanes(work.track.pair)
-    gram, gradient = lanes(work.normal.gram), lanes(work.normal.gradient)
-    for i in range(0, len(x), 2):
-        us, vs, uu, uv, vv = filter_pair(steps, prior, x, work, first, count, i)
+    tile, pair = lanes(solver.track.tile), lanes(solver.track.pair)
+    gram, gradient = lanes(solver.normal.gram), lanes(solver.normal.gradient)
+    for i in range(0, len(solver.basis.x), 2):
+        us, vs, uu, uv, vv = filter_pair(solver, first, count, i)
         gradient[i] += us
         gradient[i + 1] += vs
         gram[i, i] += uu

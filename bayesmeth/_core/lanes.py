@@ -10,6 +10,7 @@ Arithmetic mixes lanes and scalars, in the lanes' precision. Indices are not che
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 8
 MAX_ORDER = 3
+MOST_HYPERPARAMETERS = 4  # of one family or term
 _INDEX = ir.IntType(32)
 
 
@@ -85,15 +87,15 @@ def lanes(typing: Any, array: Any) -> Any:
     return LaneArray(Lanes(array.dtype), array.ndim - 1)(array), emit
 
 
-def _registers(ndim: int) -> Any:
+def _registers(ndim: int, size: int = MAX_ORDER) -> Any:
     """Makes a zeroed state vector or matrix on the stack, which LLVM then keeps in registers."""
 
     @intrinsic
     def make(typing: Any, like: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            block = ir.ArrayType(like.item.vector, MAX_ORDER**ndim)
+            block = ir.ArrayType(like.item.vector, size**ndim)
             data = cgutils.alloca_once_value(builder, block(None))
-            shape = [context.get_constant(types.intp, MAX_ORDER)] * ndim
+            shape = [context.get_constant(types.intp, size)] * ndim
             return _view(context, builder, signature.return_type, data, shape)
 
         return LaneArray(like.item, ndim)(like), emit
@@ -102,6 +104,7 @@ def _registers(ndim: int) -> Any:
 
 
 state_vector, state_matrix = _registers(1), _registers(2)
+theta_vector = _registers(1, MOST_HYPERPARAMETERS)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -157,11 +160,9 @@ def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
     return [_as_lanes(context, builder, value, kind, wanted) for value, kind in pairs]
 
 
-def _arithmetic(operation: Any, instruction: str) -> None:
+def _binary(operation: Any, build: Callable[..., Any]) -> None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # "contract" allows fused multiply-adds, and no other rewriting.
-        operands = _operands(context, builder, signature, args)
-        return getattr(builder, instruction)(*operands, flags=["contract"])
+        return build(builder, *_operands(context, builder, signature, args))
 
     def result(a: Any, b: Any) -> Lanes | None:
         return _first_lanes(a, b) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
@@ -171,9 +172,23 @@ def _arithmetic(operation: Any, instruction: str) -> None:
         lower_builtin(operation, *kinds)(emit)
 
 
+def _arithmetic(instruction: str, builder: Any, a: Any, b: Any) -> Any:
+    # "contract" allows fused multiply-adds, and no other rewriting.
+    return getattr(builder, instruction)(a, b, flags=["contract"])
+
+
+def _compare(sign: str, builder: Any, a: Any, b: Any) -> Any:
+    """1 or 0 in each lane, and 0 for a NaN. The compiler folds this away in `where`."""
+    return builder.select(builder.fcmp_ordered(sign, a, b), a.type([1.0] * WIDTH), a.type(None))
+
+
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _arithmetic(getattr(operator, _name), _instruction)
-    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
+    _binary(getattr(operator, _name), partial(_arithmetic, _instruction))
+    _binary(getattr(operator, f"i{_name}"), partial(_arithmetic, _instruction))
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _binary(getattr(operator, _name), partial(_compare, _sign))
+type_callable(operator.neg)(lambda typing: lambda x: x if isinstance(x, Lanes) else None)
+lower_builtin(operator.neg, Lanes)(lambda context, builder, signature, args: builder.fneg(args[0]))
 
 
 def _function(build: Callable[..., Any], result: Any = None) -> Any:
@@ -188,7 +203,7 @@ def _function(build: Callable[..., Any], result: Any = None) -> Any:
     typers = {
         1: lambda a: result or _first_lanes(a),
         2: lambda a, b: result or _first_lanes(a, b),
-        4: lambda a, b, c, d: result or _first_lanes(a, b, c, d),
+        3: lambda a, b, c: result or _first_lanes(a, b, c),
     }
     type_callable(function)(lambda typing: typers[build.__code__.co_argcount - 1])
     lower_builtin(function, types.VarArg(types.Any))(emit)
@@ -206,12 +221,12 @@ def _bits(builder: Any, x: Any) -> tuple[Any, Callable[[int], Any], int, int]:
     return builder.bitcast(x, kind), lambda value: kind([value] * WIDTH), digits, bias
 
 
-def _if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+def _is_true(builder: Any, x: Any) -> Any:
+    return builder.fcmp_ordered(">", x, x.type(None))
 
 
-def _any_less(builder: Any, a: Any, b: Any) -> Any:
-    mask = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+def _any_of(builder: Any, x: Any) -> Any:
+    mask = builder.bitcast(_is_true(builder, x), ir.IntType(WIDTH))
     return builder.icmp_unsigned("!=", mask, mask.type(0))
 
 
@@ -249,11 +264,15 @@ spread = _function(lambda builder, x: x)
 spread_like = _function(lambda builder, like, x: x)
 # A constant to the compiler, which drops the branch not taken.
 is_single = _function(lambda builder, x: ir.IntType(1)(_is_single(x)), types.boolean)
-if_less = _function(_if_less)
-any_less = _function(_any_less, types.boolean)
+where = _function(lambda builder, test, a, b: builder.select(_is_true(builder, test), a, b))
+any_of = _function(_any_of, types.boolean)
 # A NaN in the first argument of these two comes through, so that a failure cannot be hidden.
-at_least = _function(lambda builder, x, low: _if_less(builder, x, low, low, x))
-at_most = _function(lambda builder, x, high: _if_less(builder, high, x, high, x))
+maximum = _function(
+    lambda builder, x, low: builder.select(builder.fcmp_ordered("<", x, low), low, x)
+)
+minimum = _function(
+    lambda builder, x, high: builder.select(builder.fcmp_ordered(">", x, high), high, x)
+)
 absolute = _function(lambda builder, x: _llvm(builder, "fabs", x))
 sqrt = _function(lambda builder, x: _llvm(builder, "sqrt", x))
 mantissa = _function(_mantissa)

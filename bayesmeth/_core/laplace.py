@@ -5,166 +5,238 @@ search, which lanes could not share, a site's point of expansion may move only s
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmeth._core.elementary import exp
-from bayesmeth._core.families import (
-    BINOMIAL,
+from bayesmeth._core.basis import Basis
+from bayesmeth._core.hyperparameters import Hyperprior, load, log_prior, predict
+from bayesmeth._core.jit import compiled, either, generic, kernel
+from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver, with_basis
+from bayesmeth._core.lanes import WIDTH, absolute, any_of, lanes, maximum, minimum, where
+from bayesmeth._core.likelihood import (
+    BEFORE,
+    ERROR,
+    MISMATCH,
+    TOTAL,
+    VALUE,
+    Factors,
+    Likelihood,
     Observations,
-    derivatives_from,
-    exponential,
-    log_likelihood_from,
+    add_up,
+    expand,
+    likelihood,
 )
-from bayesmeth._core.hyperparameters import log_prior
-from bayesmeth._core.jit import either, inline, kernel, unsigned
-from bayesmeth._core.kalman import assemble, solve
-from bayesmeth._core.lanes import (
-    WIDTH,
-    absolute,
-    any_less,
-    at_least,
-    at_most,
-    if_less,
-    lanes,
-    spread_like,
+from bayesmeth._core.solver import (
+    Solver,
+    factorise,
+    find_means,
+    kalman_solver,
+    reset,
+    set_prior,
+    workspace,
 )
-from bayesmeth._core.problem import Problem, move_to, predict, start_cold, within_reach
-from bayesmeth._core.processes import RESPONSE, StateSpace
-from bayesmeth._core.smoother import smooth_means, take_step
-from bayesmeth._core.workspace import EXPONENT, TILE, VOLUME, Workspace
+from bayesmeth.model.spec import Model
 
 MAX_STEPS = 300
-# A site's share of the error is u^2 times this, times its weight over _FULL_WEIGHT if that is less.
-_ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
 
 
-@kernel
-def expand(
-    observed: Observations, prior: StateSpace, work: Workspace, radius: float, error: np.ndarray
+class Problem(NamedTuple):
+    """One model on its sites, with the memory to evaluate it."""
+
+    solver: Any
+    likelihood: Likelihood
+    hyperprior: Hyperprior
+
+
+@generic
+def newton(
+    solver: Solver, likelihood: Likelihood, tolerance: float, first_step: int, max_steps: int
 ) -> None:
-    """Expand each likelihood at `track.mean`, or as near as `radius` allows.
+    """From `solver.mean`, to `likelihood.state[VALUE]`.
 
-    `error` estimates what one more step would change in the log determinant. After a step of u
-    the next is of order u^2, and counts by the site's leverage, which grows with its weight.
+    A `first_step` above 0 says that the solver holds the step before, to compare with.
     """
-    if observed.family == BINOMIAL:  # a copy of the loops without the tests of the family
-        lanes(error)[0] = _expand(BINOMIAL, observed, prior, work, radius)
-    else:
-        lanes(error)[0] = _expand(observed.family, observed, prior, work, radius)
-
-
-@inline
-def _expand(
-    family: int, observed: Observations, prior: StateSpace, work: Workspace, radius: float
-) -> Any:
-    centre, slope, weight = lanes(work.factors[0]), lanes(work.factors[1]), lanes(work.factors[2])
-    target, precision = lanes(work.track.mean), exp(lanes(prior.theta)[RESPONSE])
-    scratch, total, n_sites = (
-        lanes(work.track.pair),
-        spread_like(precision, 0.0),
-        len(observed.value),
-    )
-    # Short loops run faster than one long one, as more of their iterations overlap.
-    for first in range(0, n_sites, TILE):
-        count = min(TILE, n_sites - first)
-        for row in range(count):
-            t = unsigned(first + row)
-            step = target[t] - centre[t]
-            centre[t] = within_reach(observed, t, centre[t], target[t], radius)
-            scratch[row, 1] = step * step
-        for row in range(count):
-            scratch[row, 0] = exponential(family, centre[first + row])
-        for row in range(count):
-            t = unsigned(first + row)
-            y, n = observed.value[t], observed.size[t]
-            slope[t], w = derivatives_from(family, y, n, precision, centre[t], scratch[row, 0])
-            total += at_most(w + weight[t], 2 * _FULL_WEIGHT) * scratch[row, 1]
-            weight[t] = w
-    return total * (_ERROR_A_SITE / (2 * _FULL_WEIGHT))
-
-
-@kernel
-def total_log_likelihood(
-    observed: Observations, prior: StateSpace, work: Workspace, out: np.ndarray
-) -> None:
-    """At the points of expansion."""
-    centre, precision = lanes(work.factors.centre), exp(lanes(prior.theta)[RESPONSE])
-    scratch, family = lanes(work.track.pair), observed.family
-    total = spread_like(precision, observed.constant)
-    for first in range(0, len(observed.value), TILE):
-        count, part = min(TILE, len(observed.value) - first), spread_like(total, 0.0)
-        for row in range(count):
-            scratch[row, 0] = exponential(family, centre[first + row])
-        for row in range(count):
-            t = unsigned(first + row)
-            y, n = observed.value[t], observed.size[t]
-            part += log_likelihood_from(family, y, n, precision, centre[t], scratch[row, 0])
-        total += part
-    lanes(out)[0] = total
-
-
-@kernel
-def extrapolate(weights: np.ndarray, work: Workspace) -> None:
-    for t in range(len(work.track.mean)):
-        lanes(work.track.mean)[t] = predict(lanes(weights), work.factors.centre, t)
-
-
-@kernel
-def find_mode(
-    problem: Problem, tolerance: float, out: np.ndarray, first_step: int, max_steps: int
-) -> None:
-    """Newton's method from `track.mean`. `out[0]` gets log p(y | theta), or NaN if it failed.
-
-    A `first_step` above 0 says that the workspace holds the step before, to compare with.
-    """
-    observed, steps, _, basis, prior, work, _ = problem
-    totals, result = lanes(work.normal.totals), lanes(out)
-    volume = totals[VOLUME]
-    error = drift = spread_like(volume, math.inf)
+    _begin(solver.totals, likelihood.state)
     for step in range(first_step, max_steps):
         # A step under log 2 at most doubles a weight, and then Newton's method cannot cycle.
-        expand(observed, prior, work, 3.0 if step < 10 else 1.5 if step < 20 else 0.7, out)
-        assemble(steps, prior, basis, work)
-        solve(prior, basis, work.normal)
-        if step > 0:
-            before, drift = drift, absolute(totals[VOLUME] - volume)
-            slow = at_most(drift, 0.5)
-            error = at_least(at_least(0.04 * drift, result[0]), 0.2 * slow * slow)
-            # Under separation the weights are tiny, and only a steady drift shows what is to come.
-            error = at_least(error, if_less(at_least(0.5 * before, 0.01), drift, 3.0 * slow, 0.0))
-            if not any_less(tolerance, error):
-                break
-        volume = totals[VOLUME]
-        take_step(basis, work)
-        smooth_means(steps, prior, basis, work)
-    total_log_likelihood(observed, prior, work, out)
-    value = result[0] + totals[EXPONENT] + totals[VOLUME]
-    result[0] = if_less(error, max(2 * tolerance, 1e-4), value, math.nan)
+        radius = 3.0 if step < 10 else 1.5 if step < 20 else 0.7
+        expand(likelihood, solver.theta, solver.factors, solver.mean, radius)
+        factorise(solver)
+        if _has_converged(solver.totals, likelihood.state, step, tolerance):
+            break
+        find_means(solver)
+    add_up(likelihood, solver.theta, solver.factors)
+    _conclude(solver.totals, likelihood.state, tolerance)
+
+
+@kernel
+def _begin(totals: np.ndarray, state: np.ndarray) -> None:
+    lanes(state)[BEFORE], lanes(state)[MISMATCH] = lanes(totals)[VOLUME], math.inf
+
+
+@kernel
+def _has_converged(totals: np.ndarray, rows: np.ndarray, step: int, tolerance: float) -> bool:
+    """state[MISMATCH] keeps the drift of the volume, and state[BEFORE] the volume."""
+    state, volume = lanes(rows), lanes(totals)[VOLUME]
+    drift, state[BEFORE] = absolute(volume - state[BEFORE]), volume
+    if step == 0:
+        return False
+    slow = minimum(drift, 0.5)
+    error = maximum(maximum(0.04 * drift, state[ERROR]), 0.2 * slow * slow)
+    # Under separation the weights are tiny, and only a steady drift shows what is to come.
+    steady = drift > maximum(0.5 * state[MISMATCH], 0.01)
+    state[ERROR], state[MISMATCH] = maximum(error, where(steady, 3.0 * slow, 0.0)), drift
+    return not any_of(state[ERROR] > tolerance)
+
+
+@kernel
+def _conclude(totals: np.ndarray, rows: np.ndarray, tolerance: float) -> None:
+    state = lanes(rows)
+    value = state[TOTAL] + lanes(totals)[EXPONENT] + lanes(totals)[VOLUME]
+    state[VALUE] = where(state[ERROR] < max(2 * tolerance, 1e-4), value, math.nan)
 
 
 @either
-def evaluate_batch(
-    problem: Problem, batch: np.ndarray, tolerance: float, values: np.ndarray, out: np.ndarray
-) -> None:
-    """Up to eight points, into the start of `values`. `out` is scratch."""
-    weights, _ = move_to(problem.layout, problem.steps, problem.prior, batch)
-    if problem.warm[0]:
-        extrapolate(weights, problem.work)
+def start_cold(solver: Solver, observed: Observations) -> None:
+    reset(solver)
+    _guess(observed.start, solver.factors, solver.mean)
+
+
+@kernel
+def _guess(start: np.ndarray, factors: Factors, mean: np.ndarray) -> None:
+    for t in range(len(start)):
+        lanes(factors.centre)[t] = lanes(mean)[t] = start[t]
+        lanes(factors.weight)[t] = 0.0
+
+
+@either
+def move_to(solver: Solver, hyperprior: Hyperprior, theta: np.ndarray) -> tuple[Any, float]:
+    """Load up to eight new points. Returns what `hyperparameters.load` does."""
+    moved = load(hyperprior, theta, solver.theta)
+    set_prior(solver)
+    return moved
+
+
+@either
+def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
+    """log p(y, theta) at up to eight points, to about `tolerance`, or NaN, into `out`."""
+    solver, likelihood, hyperprior = problem
+    weights, _ = move_to(solver, hyperprior, batch)
+    if solver.warm[0]:
+        predict(weights, solver.factors.centre, solver.mean)
     else:
-        start_cold(problem.observed, problem.work)
-    find_mode(problem, tolerance, out, 0, MAX_STEPS)
-    problem.warm[0] = True
+        start_cold(solver, likelihood.observed)
+    newton(solver, likelihood, tolerance, 0, MAX_STEPS)
+    solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
+
+
+@kernel
+def add_priors(
+    hyperprior: Hyperprior, batch: np.ndarray, state: np.ndarray, constant: float, out: np.ndarray
+) -> bool:
+    """log p(y, theta) into `out`, and whether every point has one."""
+    complete = True
     for lane in range(len(batch)):
-        values[lane] = out[0, lane] + log_prior(problem.layout, batch[lane])
-        if not math.isfinite(out[0, lane]):
-            problem.warm[0], values[lane] = False, math.nan
+        out[lane] = state[VALUE, lane] + constant + log_prior(hyperprior, batch[lane])
+        if not math.isfinite(state[VALUE, lane]):
+            complete, out[lane] = False, math.nan
+    return complete
 
 
-def log_densities(problem: Problem, theta: np.ndarray, tolerance: float) -> np.ndarray:
-    """log p(y, theta) for each row of `theta`, to about `tolerance`; NaN where there is none."""
-    values, out = np.empty(len(theta)), np.empty((1, WIDTH))
+# The same with the early Newton steps in single precision, which is twice as fast. A value that
+# carries weight always ends with a step in double precision, under the usual test of convergence.
+# Rough values, which only steer, do not. Once single precision fails for a model, as under a
+# nearly singular design, the rest of that model is done in double.
+
+COLD, WARM, DOUBLE_ONLY = range(3)
+_MOST_READS = 100_000  # which bounds the log likelihood, and so its rounding error
+_ROUGH = 0.15  # from this tolerance single precision is enough
+_ONE_STEP_SHORT = 0.4  # an error that one more step takes to about 0.01
+_MIXED_STEPS = 20
+
+
+class SinglePrecision(NamedTuple):
+    """A copy of a problem whose solver is the filter with a state of one number."""
+
+    solver: KalmanSolver
+    likelihood: Likelihood
+    first_state: int
+    state: np.ndarray  # int[1]: set it to `first_state` for each new model
+
+
+def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
+    """For a basis of up to p columns. If it is of no use, it is empty."""
+    observed, steps, basis = problem.likelihood.observed, problem.solver.steps, problem.solver.basis
+    usable = model.response.allows_single_precision and observed.size.sum() <= _MOST_READS
+    n_sites, state = (len(observed.value), COLD) if usable else (0, DOUBLE_ONLY)
+    narrow = Observations._make([*(a[:n_sites].astype(np.float32) for a in observed[:-1]), 0.0])
+    basis, work = (
+        basis._replace(x=np.empty((p, n_sites), "f4")),
+        workspace(n_sites, p, 1, np.float32),
+    )
+    solver = kalman_solver(model, steps, basis, work)
+    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0)
+    own = likelihood(model.response, narrow) if usable else unused
+    return SinglePrecision(solver, own, state, np.array([state]))
+
+
+@kernel
+def _narrow(solver: KalmanSolver, copy: KalmanSolver) -> None:
+    for row in range(len(solver.theta)):
+        lanes(copy.theta)[row] = lanes(solver.theta)[row]
+    for kind in range(len(solver.prior.noise)):
+        lanes(copy.prior.transition)[kind, 0, 0] = lanes(solver.prior.transition)[kind, 0, 0]
+        lanes(copy.prior.noise)[kind, 0, 0] = lanes(solver.prior.noise)[kind, 0, 0]
+
+
+@kernel
+def _widen(solver: KalmanSolver, copy: KalmanSolver) -> None:
+    """What the next Newton step starts from."""
+    for t in range(len(solver.mean)):
+        lanes(copy.factors.weight)[t] = lanes(solver.factors.weight)[t]
+        lanes(copy.track.offset)[t] = lanes(solver.track.offset)[t]
+        lanes(copy.factors.centre)[t] = lanes(solver.factors.centre)[t]
+        lanes(copy.mean)[t] = lanes(solver.factors.centre)[t] = lanes(solver.mean)[t]
+    for j in range(len(solver.normal.coefficients)):
+        lanes(copy.normal.coefficients)[j] = lanes(solver.normal.coefficients)[j]
+    lanes(copy.totals)[VOLUME] = lanes(solver.totals)[VOLUME]
+
+
+@compiled
+def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each row of `theta`. `both` refers to a Problem and its SinglePrecision.
+
+    What stays in the lanes is of no use to others.
+    """
+    problem, (single, narrow, _, state) = both[0]
+    solver, likelihood, hyperprior = problem
+    basis, x, values = solver.basis, single.basis.x, np.empty(len(theta))
+    rough = with_basis(single, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision))
     for first in range(0, len(theta), WIDTH):
-        evaluate_batch(problem, theta[first : first + WIDTH], tolerance, values[first:], out)
+        batch, out = theta[first : first + WIDTH], values[first:]
+        if state[0] != DOUBLE_ONLY:
+            weights = move_to(solver, hyperprior, batch)[0]
+            _narrow(solver, rough)
+            if state[0] == WARM:
+                predict(weights, rough.factors.centre, rough.mean)
+            else:
+                for j in range(len(basis.x)):
+                    for t in range(x.shape[1]):
+                        x[j, t] = basis.x[j, t]
+                start_cold(rough, narrow.observed)
+            enough = tolerance >= _ROUGH
+            newton(rough, narrow, tolerance if enough else _ONE_STEP_SHORT, 0, _MIXED_STEPS)
+            if enough:
+                done = add_priors(
+                    hyperprior, batch, narrow.state, likelihood.observed.constant, out
+                )
+            else:
+                find_means(rough)
+                _widen(rough, solver)
+                newton(solver, likelihood, tolerance, 1, _MIXED_STEPS)
+                done = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
+            state[0], solver.warm[0] = WARM if done else DOUBLE_ONLY, False
+        if state[0] == DOUBLE_ONLY:
+            evaluate_batch(problem, batch, tolerance, out)
     return values

@@ -231,7 +231,6 @@ def trade_bounds(
 # of theta. The `either` functions run compiled around the Laplace evaluator, and as Python around
 # any other.
 
-NEGLIGIBLE = 5.0  # a mode this far below the best in log mass is left out
 _ROUGH = 6.0  # the tolerance while the top is far away
 _WIDEST = 2.0  # the largest standard deviation that a stencil follows
 _MAX_STEPS = 80
@@ -344,7 +343,7 @@ def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> lis
     # A process that is off in a mode must be switched on again when another is switched off.
     inherited, found_on = best.centre, -math.inf
     for index in range(count):
-        floor, centre = best.log_mass - NEGLIGIBLE, inherited.copy()
+        floor, centre = best.log_mass - starts.depth, inherited.copy()
         if index == starts.n_on and starts.exchange > 0 and found_on > -math.inf:
             points = trade_points(starts, inherited)
             for tolerance in (first_tolerance(starts, best), 0.2):
@@ -374,7 +373,7 @@ def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> lis
             modes.append(mode)
     kept = [best]
     for mode in modes:
-        if best.log_mass - NEGLIGIBLE < mode.log_mass < best.log_mass:
+        if best.log_mass - starts.depth < mode.log_mass < best.log_mass:
             kept.append(mode)
     if unresolved >= best.log_mass - 2:
         kept.clear()

@@ -93,6 +93,21 @@ def _two_spheres(rules: Rules, mode: Mode) -> Integral:
     return Integral(log_sum(log_weight), error, theta, log_weight)
 
 
+def shifted_spheres(rules: Rules, mode: Mode, values: np.ndarray) -> tuple[Integral, float]:
+    """The mass of a similar density, from its `values` on the inner stencil of `mode` alone.
+
+    Their difference is carried to the outer sphere as a quadratic. Also returns how far it moves
+    the mode, in standard deviations.
+    """
+    axes, slope, curvature = fit_quadratic(rules, values - mode.values, rules.radii[0])
+    along = rules.radii[1] * rules.outer @ axes.T
+    outer = (
+        mode.outer_values + values[0] - mode.values[0] + along @ slope - along**2 @ curvature / 2
+    )
+    shifted = mode._replace(values=values, outer_values=outer)
+    return _two_spheres(rules, shifted), math.sqrt(slope @ slope)
+
+
 @either
 def spheres(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Integral:
     """The mass of one mode from a central composite design around its stencil."""

@@ -4,38 +4,22 @@ These are the disturbance smoother's recursions (Durbin and Koopman 2012, chapte
 no state variance. Below, c is the state's covariance with delta_t and f the filter's shrinkage.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmeth._core.basis import Basis
 from bayesmeth._core.jit import inline, kernel, unsigned
-from bayesmeth._core.kalman import filter_pair, note_transition
+from bayesmeth._core.kalman import (
+    TILE,
+    KalmanSolver,
+    advance,
+    apply_transpose,
+    filter_pair,
+    iid_variance,
+    note_transition,
+)
 from bayesmeth._core.lanes import allocate, lanes, spread, state_matrix, state_vector
-from bayesmeth._core.processes import StateSpace, Steps, advance, apply_transpose, iid_variance
-from bayesmeth._core.workspace import TILE, Workspace
-
-
-class Variances(NamedTuple):
-    of_eta: np.ndarray  # [T]
-    # Filtered columns are not kept for every site, but made again from each tile's first state.
-    restarts: np.ndarray  # [tiles, p, order]
-    adjoints: np.ndarray  # [p, order]
-
-
-def empty_variances(n_sites: int, n_columns: int, order: int) -> Variances:
-    tiles = -(-n_sites // TILE)
-    return Variances(
-        allocate(n_sites), allocate(tiles, n_columns, order), allocate(n_columns, order)
-    )
-
-
-@kernel
-def take_step(basis: Basis, work: Workspace) -> None:
-    """Move the coefficients to their mean."""
-    point, step = lanes(work.normal.coefficients), lanes(work.normal.gradient)
-    for i in range(len(basis.back)):
-        point[i] += step[i]
 
 
 @inline
@@ -57,17 +41,18 @@ def _linear_predictor(x: Any, point: Any, offset: Any, first: int, end: int) -> 
 
 
 @kernel
-def smooth_means(steps: Steps, prior: StateSpace, basis: Basis, work: Workspace) -> None:
-    """Fill `track.mean` and `track.offset` for the current coefficients."""
-    factors, track, normal = work
-    order, n_sites, point = len(steps.order), len(steps.kind), lanes(normal.coefficients)
-    transition, iid = lanes(prior.transition), iid_variance(prior)
+def smooth_means(solver: KalmanSolver) -> None:
+    """Fill `mean` and `track.offset` for the current coefficients."""
+    factors, track, steps, x = solver.factors, solver.track, solver.steps, solver.basis.x
+    order, n_sites, point = len(steps.order), len(steps.kind), lanes(solver.normal.coefficients)
+    transition, iid = lanes(solver.prior.transition), iid_variance(solver)
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     offset, covariance, shrink = lanes(track.offset), lanes(track.covariance), lanes(track.shrink)
-    mean, state, adjoint = lanes(track.mean), state_vector(transition), state_vector(transition)
+    mean, state, adjoint = lanes(solver.mean), state_vector(transition), state_vector(transition)
     for first in range(0, n_sites, TILE):
         end = min(first + TILE, n_sites)
-        _linear_predictor(basis.x, point, offset, first, end)
+        if len(x):
+            _linear_predictor(x, point, offset, first, end)
         for t in range(first, end):
             advance(order, transition, steps.kind[unsigned(t)], state)
             f, w, predicted = shrink[t], weight[t], state[0]
@@ -90,18 +75,19 @@ def smooth_means(steps: Steps, prior: StateSpace, basis: Basis, work: Workspace)
 
 
 @inline
-def _filter_tile(steps: Steps, prior: StateSpace, x: Any, work: Workspace, first: int) -> None:
+def _filter_tile(solver: KalmanSolver, first: int) -> None:
     """Each column's innovations, with weight 1."""
-    track, count = work.track, min(TILE, len(steps.kind) - first)
+    steps, x = solver.steps, solver.basis.x
+    track, count = solver.track, min(TILE, len(steps.kind) - first)
     covariance, shrink, gains = lanes(track.covariance), lanes(track.shrink), lanes(track.gains)
     for t in range(first, first + count):
         gains[t - first, 0] = 1.0
         for i in range(len(steps.order)):
-            gains[t - first, 1 + i] = covariance[t, i] * lanes(work.factors.weight)[t] * shrink[t]
+            gains[t - first, 1 + i] = covariance[t, i] * lanes(solver.factors.weight)[t] * shrink[t]
         if len(steps.order) == 1:
-            note_transition(gains, t - first, lanes(prior.transition)[steps.kind[t], 0, 0])
+            note_transition(gains, t - first, lanes(solver.prior.transition)[steps.kind[t], 0, 0])
     for column in range(0, len(x), 2):
-        filter_pair(steps, prior, x, work, first, count, column)
+        filter_pair(solver, first, count, column)
 
 
 @inline
@@ -120,28 +106,135 @@ def _transpose_both_sides(order: int, transition: Any, kind: int, matrix: Any) -
             matrix[i, j], matrix[j, i] = total, total
 
 
-@kernel
-def smooth_variances(
-    steps: Steps, prior: StateSpace, basis: Basis, work: Workspace, variances: Variances
+class Cubes(NamedTuple):
+    """For the sum over sites i < j of third_i third_j cov(eta_i, eta_j)^3, in O(T p^3).
+
+    That covariance is s_i'v_j + u_i'u_j, where u = f L^-1 z is the coefficients' part, s = f c, and
+    v_j is how eta_j answers a pull on the state at i. So the sum over j of third_j (v_j, u_j)^3 is
+    a symmetric tensor that moves back a site at a time. Its parts differ in their axes on the state.
+    """
+
+    third: np.ndarray  # [T]
+    matrices: np.ndarray  # [order + p, order, order]: three axes, then two
+    vectors: np.ndarray  # [p (p + 1) / 2, order]
+    scalars: np.ndarray  # [p (p + 1) (p + 2) / 6]
+    step: np.ndarray  # [1, order, order]
+    total: np.ndarray  # [1]
+
+
+def sum_cubes(solver: KalmanSolver, third: np.ndarray) -> np.ndarray:
+    """By lane, after `assemble` and `solve`."""
+    p, order = len(solver.basis.x), len(solver.steps.order)
+    shapes = (
+        (order + p, order, order),
+        (p * (p + 1) // 2, order),
+        (len(orderings := _orderings(p)),),
+    )
+    cubes = Cubes._make([third, *(allocate(*each) for each in (*shapes, (1, order, order), (1,)))])
+    smooth_variances(solver, cubes)
+    return cubes.total[0] + 0.5 * np.einsum("i,il,il->l", orderings, cubes.scalars, cubes.scalars)
+
+
+@cache
+def _orderings(p: int) -> np.ndarray:
+    """How many entries of a symmetric tensor each (a, b, c) with a >= b >= c stands for."""
+    triples = ((a, b, c) for a in range(p) for b in range(a + 1) for c in range(b + 1))
+    return np.array([(1.0, 3.0, 6.0)[len(set(each)) - 1] for each in triples])
+
+
+@inline
+def _add_cubes(
+    solver: KalmanSolver, cubes: Cubes, t: int, row: int, pulled: Any, explained: Any, shared: Any
 ) -> None:
+    """Add site t's pairs with later sites, move the tensor back past it, and add the site to it."""
+    order, p, kind = len(solver.steps.order), len(solver.basis.x), solver.steps.kind[t]
+    transition, covariance = lanes(solver.prior.transition), lanes(solver.track.covariance)
+    matrices, vectors, scalars = lanes(cubes.matrices), lanes(cubes.vectors), lanes(cubes.scalars)
+    f, third, tile = lanes(solver.track.shrink)[t], lanes(cubes.third)[t], lanes(solver.track.tile)
+    wf, step = lanes(solver.factors.weight)[t] * f, lanes(cubes.step)
+    s, v, vector, matrix = (
+        state_vector(step),
+        state_vector(step),
+        state_vector(step),
+        state_matrix(step),
+    )
+    for i in range(order):
+        s[i], v[i] = f * covariance[t, i], -f * pulled[i]
+        for j in range(order):
+            step[0, i, j] = transition[kind, i, j] - wf * covariance[t, i] * transition[kind, 0, j]
+    v[0] += f * (1.0 + wf * explained)
+    apply_transpose(order, transition, kind, v)
+    for a in range(p):
+        tile[row, 1 + a] *= f
+    shared *= f * f
+    pairs = -0.5 * third * shared * shared * shared  # the scalars' squares count i = j too
+    for a in range(order):
+        pairs += s[a] * _quadratic_form(order, matrices, a, s)
+    for i in range(order):  # the first axis of three moves here, and the others below
+        for j in range(order):
+            for a in range(order):
+                vector[a] = matrices[a, i, j]
+            apply_transpose(order, step, 0, vector)
+            for a in range(order):
+                matrices[a, i, j] = vector[a]
+    for a in range(order + p):
+        along = v[a] if a < order else tile[row, 1 + a - order]
+        if a >= order:
+            pairs += 3.0 * along * _quadratic_form(order, matrices, a, s)
+        for i in range(order):
+            for j in range(order):
+                matrix[i, j] = matrices[a, i, j]
+        _transpose_both_sides(order, step, 0, matrix)
+        for i in range(order):
+            for j in range(order):
+                matrices[a, i, j] = matrix[i, j] + third * along * v[i] * v[j]
+    n_pairs = n_triples = 0
+    for a in range(p):
+        for b in range(a + 1):
+            product = tile[row, 1 + a] * tile[row, 1 + b]
+            weighted, counted = third * product, product * (3.0 if a == b else 6.0)
+            for i in range(order):
+                vector[i] = vectors[n_pairs, i]
+                pairs += counted * (vector[i] * s[i])
+            apply_transpose(order, step, 0, vector)
+            for i in range(order):
+                vectors[n_pairs, i] = vector[i] + weighted * v[i]
+            for c in range(b + 1):
+                scalars[n_triples + c] += weighted * tile[row, 1 + c]
+            n_pairs, n_triples = n_pairs + 1, n_triples + b + 1
+    lanes(cubes.total)[0] += third * pairs
+
+
+@inline
+def _quadratic_form(order: int, matrices: Any, index: int, vector: Any) -> Any:
+    total = spread(0.0)
+    for i in range(order):
+        for j in range(order):
+            total += vector[i] * matrices[index, i, j] * vector[j]
+    return total
+
+
+@kernel
+def smooth_variances(solver: KalmanSolver, cubes: Cubes | None) -> None:
     """var eta_t = s f - f^2 c'Nc + f^2 |L^-1 z|^2.
 
     N is the information from later sites, f z the slope of eta_t's mean in the coefficients, and
-    L the Cholesky factor of their precision.
+    L the Cholesky factor of their precision. `cubes`, which come as zeros, are summed on the way.
     """
-    order, n_sites, p, track = len(steps.order), len(steps.kind), len(basis.x), work.track
+    steps, track = solver.steps, solver.track
+    order, n_sites, p = len(steps.order), len(steps.kind), len(solver.basis.x)
     transition, iid, weight = (
-        lanes(prior.transition),
-        iid_variance(prior),
-        lanes(work.factors.weight),
+        lanes(solver.prior.transition),
+        iid_variance(solver),
+        lanes(solver.factors.weight),
     )
     covariance, shrink, factor = (
         lanes(track.covariance),
         lanes(track.shrink),
-        lanes(work.normal.gram),
+        lanes(solver.normal.gram),
     )
-    columns, tile, inverse = lanes(track.columns), lanes(track.tile), lanes(work.normal.gradient)
-    restarts, adjoints = lanes(variances.restarts), lanes(variances.adjoints)
+    columns, tile, inverse = lanes(track.columns), lanes(track.tile), lanes(solver.normal.gradient)
+    restarts, adjoints = lanes(track.restarts), lanes(track.adjoints)
     for j in range(p):
         inverse[j] = 1.0 / factor[j, j]
         for i in range(order):
@@ -151,7 +244,7 @@ def smooth_variances(
         for j in range(p):
             for i in range(order):
                 restarts[index, j, i] = columns[j, i]
-        _filter_tile(steps, prior, basis.x, work, index * TILE)
+        _filter_tile(solver, index * TILE)
 
     information, pulled, adjoint = (
         state_matrix(transition),
@@ -163,7 +256,7 @@ def smooth_variances(
         for j in range(p):
             for i in range(order):
                 columns[j, i] = restarts[index, j, i]
-        _filter_tile(steps, prior, basis.x, work, first)
+        _filter_tile(solver, first)
         for t in range(min(first + TILE, n_sites) - 1, first - 1, -1):
             kind, f, row = steps.kind[t], shrink[t], t - first
             wf, explained, uncertain = weight[t] * f, spread(0.0), spread(0.0)
@@ -185,7 +278,9 @@ def smooth_variances(
                     z -= factor[j, k] * tile[row, 1 + k]
                 tile[row, 1 + j] = z = z * inverse[j]
                 uncertain += z * z
-            lanes(variances.of_eta)[t] = f * (covariance[t, 0] + iid + f * (uncertain - explained))
+            lanes(solver.variance)[t] = f * (covariance[t, 0] + iid + f * (uncertain - explained))
+            if cubes is not None:
+                _add_cubes(solver, cubes, t, row, pulled, explained, uncertain)
             # N <- (I - k H)' N (I - k H) + H' wf H, with gain k = c wf and H = (1, 0, ...).
             for i in range(order):
                 information[0, i] -= wf * pulled[i]

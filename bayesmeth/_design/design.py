@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import compress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayesmeth.model.priors import Hyperparameter
+from bayesmeth.model.tables import internal_values
 from bayesmeth.terms.base import Places
 
 if TYPE_CHECKING:
@@ -47,6 +49,13 @@ class Design:
     def free(self) -> tuple[Hyperparameter, ...]:
         """The hyperparameters that are not fixed. Their internal values are theta."""
         return tuple(each for each in self.model.hyperparameters() if each.fixed is None)
+
+    def log_likelihood(self, eta: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
+        """Of each fitted site, on the last axis, with all constants. `parameters` has the natural
+        values of the free hyperparameters, over the other axes."""
+        family, y, n = self.model.response, self.value[self.fitted], self.size[self.fitted]
+        theta = [np.asarray(each)[..., None] for each in internal_values(family, parameters)]
+        return family.log_constant(y, n) + family.log_kernel(y, n, theta, eta)
 
     def keep(self, terms: np.ndarray) -> Design:
         """The design of the terms marked in `terms`, as a formula of those alone would give it."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._core import hyperparameters
 from bayesmeth._core.engine import Engine
-from bayesmeth._core.modes import NEGLIGIBLE, find_modes, rules
+from bayesmeth._core.hyperparameters import NEGLIGIBLE
+from bayesmeth._core.modes import find_modes, rules
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._genome import blocks
@@ -56,10 +56,10 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[Guess]:
     modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
     peaks = []
     for theta in [mode.centre for mode in modes] or engine.starts.theta[:1]:
-        back, coefficients = engine.problem.basis.back, np.zeros(1 + len(mean))
+        back, coefficients = engine.solver.basis.back, np.zeros(1 + len(mean))
         coefficients[0] = engine.observed.start.mean()
         if np.isfinite(engine.log_density(theta[None])[0]):
-            coefficients = back @ engine.problem.work.normal.coefficients[: len(back), 0]
+            coefficients = back @ engine.solver.normal.coefficients[: len(back), 0]
             coefficients[0] += mean @ coefficients[1:]
         peaks.append(Guess(theta, coefficients))
     return peaks
@@ -140,7 +140,7 @@ def _probe(passes: Passes, axes: Axes, peak: Peak) -> Guess | None:
     """A process that less data left switched off may have a mode of its own now: a start for it."""
     sd = np.sqrt(np.diag(np.linalg.inv(peak.bend.curvature)))
     top = peak.log_mass - peak.bend.log_volume
-    for index, each in enumerate(hyperparameters.free(passes.coded.shell)):
+    for index, each in enumerate(passes.coded.shell.free):
         if each.prior != "gamma" or sd[index] < _WIDE or each.name.startswith("covariates"):
             continue
         for drop in _PROBES:

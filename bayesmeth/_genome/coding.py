@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesmeth._core import families
 from bayesmeth._core.basis import Candidates
+from bayesmeth._core.likelihood import observations
 from bayesmeth._design.build import empty_design, read_response, segments
 from bayesmeth._design.columns import Columns
 from bayesmeth._design.covariates import warn_if_redundant
@@ -91,7 +91,7 @@ def code(
 
     With `subsets`, the shell's columns are followed by those that only smaller models have.
     """
-    coder, store, family = Coder(model.covariates.terms, groups), Store(path), model.response.family
+    coder, store, family = Coder(model.covariates.terms, groups), Store(path), model.response
     shell, tally, constant, n_chains = None, _Tally(0), 0.0, 0
     bounds, witnesses = [], []
     for group in groups():
@@ -101,7 +101,7 @@ def code(
             rows = order[first : first + PAGE_SITES]
             page = group.iloc[rows]
             value, size, fitted = model.response.read(Columns(page))
-            marks = fitted & (value != 0), fitted & ((value < size) | (family != "binomial"))
+            marks = [fitted & each for each in family.bounds(value, size)]
             witnesses.append(page.iloc[[each.argmax() for each in (fitted, size, *marks)]])
             coding = coder.code(page)
             keys = coding.keys if subsets else [*coding.columns.values()]
@@ -112,7 +112,7 @@ def code(
             x = x.reshape(-1, len(rows))
             if fitted.any():
                 tally.add(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
-            observed = families.observations(family, value * fitted, size * fitted)
+            observed = observations(family, value * fitted, size * fitted)
             constant += observed.constant
             naive = np.divide(value, size, out=np.full(len(size), np.nan), where=size > 0)
             along: Arrays = {
@@ -137,6 +137,6 @@ def code(
     warn_if_redundant(
         dict(zip(shell.columns, sketches, strict=True)), np.ones(len(tally.sketches), dtype=bool)
     )
-    one_sided = (tally.has_count != tally.has_room) & (family != "gaussian")
+    one_sided = tally.has_count != tally.has_room
     candidates = tally.candidates(model.intercept_precision)
     return Coded(shell, store, bounds, candidates, tally.n_sites, constant, one_sided)

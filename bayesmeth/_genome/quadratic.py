@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._core import basis, hyperparameters, processes
+from bayesmeth._core import basis, hyperparameters
 from bayesmeth._design.design import Design
 from bayesmeth._genome.shrinkage import Grid, Shrinkage
 from bayesmeth._genome.tasks import Summary
+from bayesmeth.model.spec import rows_of
 
 # Central differences over this step in theta give the gradient.
 _STEP = 1e-3
@@ -75,14 +76,17 @@ class Quadratic:
     ) -> None:
         self.summary, self.theta, self.axes, self.point = summary, theta, axes, point
         self._intercept_precision = shell.model.intercept_precision
-        layout, points = hyperparameters.layout(shell), stencil(theta)
+        layout, points = hyperparameters.hyperprior(shell.model), stencil(theta)
         self._log_prior = np.array([hyperparameters.log_prior(layout, each) for each in points])
         self._log_prior += 0.5 * np.log(self._intercept_precision or 2 * np.pi)
-        roles = np.tile(layout.fixed, (len(points), 1))
-        roles[:, layout.role] = points
-        self._log_precision = roles[:, processes.COVARIATES]
-        is_free = processes.COVARIATES in layout.role
-        self._grid = Grid(layout, theta, len(shell.columns)) if is_free else None
+        rows, own = (
+            np.tile(layout.fixed, (len(points), 1)),
+            rows_of(shell.model, shell.model.covariates)[0],
+        )
+        rows[:, layout.row] = points
+        self._log_precision, self._grid = rows[:, own], None
+        if own in layout.row:
+            self._grid = Grid(layout, layout.row.tolist().index(own), theta, len(shell.columns))
 
     def profile(self, axes: Axes) -> Profile | None:
         """For a model whose columns are among the summary's. None if it cannot be solved."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesmeth._core import hyperparameters, processes
+from bayesmeth._core import hyperparameters
 
 _REACH, _MOST_STEPS = 25.0, 1000  # of the grid, on each side
 
@@ -27,9 +27,9 @@ class Grid:
     """Points along that axis through `theta`, for models of up to `n_columns` columns."""
 
     def __init__(
-        self, layout: hyperparameters.Hyperprior, theta: np.ndarray, n_columns: int
+        self, layout: hyperparameters.Hyperprior, place: int, theta: np.ndarray, n_columns: int
     ) -> None:
-        self._place = place = layout.role.tolist().index(processes.COVARIATES)
+        self._place = place
         self._centre, axis = theta[place], np.eye(len(theta))[place]
 
         def log_prior(offsets: np.ndarray) -> np.ndarray:

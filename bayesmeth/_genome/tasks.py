@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._core import families, processes
+from bayesmeth._core.kalman import EXPONENT, VOLUME, iid_variances
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
-from bayesmeth._core.workspace import EXPONENT, VOLUME
 from bayesmeth._errors import FitError
 from bayesmeth._genome.blocks import Piece
 from bayesmeth._genome.field import Field, Request
@@ -63,16 +62,14 @@ def _by_laplace(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
         field.move_to(batch)
         likelihood = field.find_mode(request.tolerance)
         gram, gradient = field.normal_equations()
-        totals, drift = field.work.normal.totals.copy(), np.zeros_like(gradient)
+        totals, drift = field.solver.totals.copy(), np.zeros_like(gradient)
         if not field.is_normal:
             # The volume moves with each site's eta by half its variance times its third derivative.
-            _, slope, weight = map(field.own, field.work.factors)
-            pull = field.variances()
-            pull *= weight
-            if observed.family == families.BINOMIAL:  # p - 1/2, in place of the slope y - n p
-                slope -= (observed.value - observed.size / 2)[:, None]
-                slope /= -np.maximum(observed.size, 1)[:, None]
-            pull *= slope if observed.family == families.BINOMIAL else -0.5
+            centre, y, n = field.own(field.solver.factors.centre), *observed[:2]
+            third = field.family.third_derivative(
+                y[:, None], n[:, None], field.solver.theta, centre
+            )
+            pull = field.variances() * third / 2
             drift = field.respond(pull)
         found.append((likelihood + totals[EXPONENT], gradient, gram, totals[VOLUME], drift))
     return found
@@ -83,11 +80,11 @@ def _by_ep(field: Field, request: Request) -> list[tuple[np.ndarray, ...]]:
     neighbours, to first order."""
     evidence = field.propagate(request.theta[0], request.tolerance)
     found: list[tuple[np.ndarray, ...]] = []
-    rest = evidence - field.work.normal.totals[:, 0].sum()
+    rest = evidence - field.solver.totals[:, 0].sum()
     for batch in _batches(request.theta):
         field.move_to(batch)
         gram, gradient = field.normal_equations()
-        height = rest + field.work.normal.totals.sum(axis=0)
+        height = rest + field.solver.totals.sum(axis=0)
         found.append((height, gradient, gram, np.zeros(WIDTH), np.zeros_like(gradient)))
     return found
 
@@ -116,9 +113,9 @@ def levels(
     field = _converged(arrays, sites, request)
     core = slice(core.start - sites.start, core.stop - sites.start)
     mean, variance = field.means()[core, 0].copy(), field.variances(root)[core, 0].copy()
-    centre, slope, weight = (each[core, 0] for each in field.work.factors)
+    centre, slope, weight = (each[core, 0] for each in field.solver.factors)
     gaussian = GaussianFit(
-        request.theta[0],
+        field.solver.theta,
         request.coefficients,
         mean,
         variance,
@@ -127,8 +124,8 @@ def levels(
     )
     observed = field.observed
     observed = observed._replace(value=observed.value[core], size=observed.size[core])
-    tables = [partial(tilted_tables, observed, gaussian)]
-    return mix_levels(observed.family, len(mean), tables, np.ones(1), threshold, scores)
+    tables = [partial(tilted_tables, field.family, observed, gaussian)]
+    return mix_levels(field.family, len(mean), tables, np.ones(1), threshold, scores)
 
 
 def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np.ndarray:
@@ -137,19 +134,19 @@ def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np
     total = np.zeros(1 + len(request.coefficients) + len(request.theta))
     for sign, sites in pieces:
         field = _converged(arrays, sites, request)
-        centre, slope, weight = map(field.own, field.work.factors)
+        centre, slope, weight = map(field.own, field.solver.factors)
         means = []
         for batch in _batches(request.theta):
             field.move_to(batch)
             field.filter()
-            iid, eta = np.exp(-field.prior.theta[processes.IID]), field.means()
+            iid, eta = iid_variances(field.solver), field.means()
             structured = eta - iid * (slope - weight * (eta - centre))
             means.extend(structured[field.fitted].sum(axis=0)[: len(batch)])
         field.move_to(request.theta[:1])
-        iid = np.exp(-field.prior.theta[processes.IID, 0])
+        iid = iid_variances(field.solver)[0]
         # With zeta summed out, a pull of 1 on the rest is a pull of 1 + iid * weight on eta.
         pull = field.fitted[:, None] * (1 + iid * weight)
         slopes = field.respond(pull)[0]
-        variance = 2 * field.work.normal.totals[EXPONENT, 0] - iid * pull[:, 0].sum()
+        variance = 2 * field.solver.totals[EXPONENT, 0] - iid * pull[:, 0].sum()
         total += sign * np.array([variance, *slopes, *means])
     return total

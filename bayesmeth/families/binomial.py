@@ -82,6 +82,11 @@ class Binomial(Family):
         rarer = n * odds * larger
         return np.where(eta < 0.0, y - rarer, rarer + (y - n)), rarer * larger
 
+    @classmethod
+    def third_derivative(cls, y: Any, n: Any, theta: Any, eta: np.ndarray) -> np.ndarray:
+        contrast = np.tanh(eta / 2)  # p - q
+        return n / 4 * contrast * (1 - contrast * contrast)
+
     @staticmethod
     def near_nodes(n: float, eta: Any, slope: Any, cavity: Any, spacing: Any) -> tuple[Any, int]:
         """With p = 1 - q the probability at eta, the integrand is

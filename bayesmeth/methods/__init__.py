@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from bayesmeth._arguments import one_of
 from bayesmeth._errors import InputError
 from bayesmeth.methods.base import Method
-from bayesmeth.methods.ep import EP
+from bayesmeth.methods.ep import EP, CorrectedEP
 from bayesmeth.methods.exact import Exact
 from bayesmeth.methods.harmonic_mean import HarmonicMean
 from bayesmeth.methods.laplace import Laplace
@@ -17,6 +17,7 @@ METHODS: dict[str, Method] = {
     for method in (
         Laplace(),
         EP(),
+        CorrectedEP(),
         Exact(),
         PyMC(),
         Stan(),

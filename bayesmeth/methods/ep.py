@@ -1,4 +1,4 @@
-"""Expectation propagation."""
+"""Expectation propagation, plain and with its third-order correction."""
 
 from __future__ import annotations
 
@@ -19,3 +19,13 @@ class EP(Deterministic):
         from bayesmeth._core.engine import EPEngine
 
         return EPEngine
+
+
+class CorrectedEP(Deterministic):
+    name, rank = "ep-corrected", 15
+
+    @property
+    def engine(self) -> type[Engine]:
+        from bayesmeth._core.engine import CorrectedEngine
+
+        return CorrectedEngine

@@ -1,16 +1,13 @@
 """The posterior of a deterministic method: a mixture over the points of theta."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayesmeth._arguments import as_seed
-from bayesmeth._core.engine import Engine
-from bayesmeth._core.families import GAUSSIAN
 from bayesmeth._core.integration import Integrated
-from bayesmeth._core.marginals.levels import Levels, log_integrals
+from bayesmeth._core.marginals.levels import Levels, log_likelihood_without_iid
 from bayesmeth._core.marginals.mixture import Mixture, draw
 from bayesmeth._core.marginals.strategies import MOST_SITES
 from bayesmeth._core.marginals.theta import draw_theta, explore, moment_nodes, weighted_moments
@@ -42,7 +39,7 @@ def approximate_posterior(method: "Deterministic", design: Design, options: Opti
         )
     if draws is not None and draws > _MOST_DRAWS:
         raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
-    integrated = explore(design, method.engine.method, integration)
+    integrated = explore(design, method.engine, integration)
     _, note = method.check(design, integrated.modes[0].centre, posterior=True)
     notes = [integrated.caution(), note]
     mixture = Mixture(design, integrated, strategy or "tilted")
@@ -120,26 +117,11 @@ def _draw(
     linear = by_chain(drawn.parameters)
     named = posterior.name_parameters(design, linear[..., 0], linear[..., 1:], by_chain(theta))
     first = {name: values[:, :with_sites] for name, values in named.items()}
-    pointwise = _pointwise(
-        mixture.engine, by_chain(drawn.structured.compress(design.fitted, axis=1)), first
+    pointwise = log_likelihood_without_iid(
+        design, by_chain(drawn.structured.compress(design.fitted, axis=1)), first
     )
     delta = None if drawn.delta is None else by_chain(drawn.delta)
     return named, posterior.SiteDraws(delta, by_chain(drawn.eta), pointwise)
-
-
-def _pointwise(
-    engine: Engine, structured: np.ndarray, parameters: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """`posterior.log_likelihood_without_iid`, compiled where it needs quadrature."""
-    design, family = engine.design, engine.observed.family
-    if design.model.iid is None or family == GAUSSIAN or not structured.size:
-        return posterior.log_likelihood_without_iid(design, structured, parameters)
-    value, size = design.value[design.fitted], design.size[design.fitted]
-    variance = np.broadcast_to(posterior.variance_of(design, parameters, "iid"), structured.shape)
-    means = structured.reshape(-1, len(value))
-    integrals = log_integrals(family, value, size, means, variance[..., 0].ravel())
-    constant = posterior.log_constant(design.model.response.family, value, size)
-    return constant + integrals.reshape(structured.shape)
 
 
 def _moments(mixture: Mixture, integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:

@@ -28,6 +28,7 @@ from bayesmeth._backends.runs import (
     warmup_for,
 )
 from bayesmeth._backends.stan import PROGRAM_NAME, stan_data, stan_program
+from bayesmeth._core.marginals.levels import log_likelihood_without_iid
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
 from bayesmeth._files import replacing
@@ -50,9 +51,7 @@ def sample_posterior(backend: str, design: Design, options: Options) -> Any:
     notes += sample.health().notes + check_modes(plan.layout, plan.approximation.modes, drawn.theta)
     for note in notes:
         warn(note)
-    pointwise = posterior.log_likelihood_without_iid(
-        design, drawn.structured[..., fitted], sample.parameters
-    )
+    pointwise = log_likelihood_without_iid(design, drawn.structured[..., fitted], sample.parameters)
     settings = {"chains": CHAINS, "draws": CHAINS * draws_a_chain, "threshold": threshold}
     result = posterior.build_posterior(
         design,
@@ -148,7 +147,7 @@ def by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
 def by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
     design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
     predictor = sample.draws.linear_predictor[..., design.fitted]
-    pointwise = posterior.log_likelihood(design, predictor, sample.parameters)
+    pointwise = design.log_likelihood(predictor, sample.parameters)
     estimate = estimators.harmonic_mean(pointwise.sum(axis=-1).ravel())
     return estimate, [sample.health()], [estimators.HARMONIC_MEAN_WARNING], []
 

@@ -275,6 +275,16 @@ def components(model: Model) -> tuple[Component, ...]:
     return model.response, model.covariates, *model.latent
 
 
+def rows_of(model: Model, part: Component | None) -> range:
+    """Where its hyperparameters stand among the model's."""
+    start = 0
+    for each in components(model):
+        if each is part:
+            return range(start, start + len(each.hyperparameters()))
+        start += len(each.hyperparameters())
+    return range(0)
+
+
 def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeth._core.engine import Engine, laplace_error
+from bayesmeth._core.engine import Engine, EPEngine, laplace_error
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._core.marginals.mixture import ep_levels
@@ -165,7 +165,7 @@ class Evaluator:
         """
         design = self._design.keep(terms)
         try:
-            levels = ep_levels(design, known or explore(design, "ep"), *options)
+            levels = ep_levels(design, known or explore(design, EPEngine), *options)
         except FitError:
             return None
         order = np.argsort(design.row)

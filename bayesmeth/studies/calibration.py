@@ -18,7 +18,7 @@ from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, InputError
 from bayesmeth.methods import Variant, as_labels, as_variants, libraries_of, method_names
 from bayesmeth.model.spec import Model
-from bayesmeth.results.posterior import log_likelihood, name_parameters
+from bayesmeth.results.posterior import name_parameters
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import CALIBRATION, summarise_inclusion, summarise_ranks
 from bayesmeth.studies.replicates import Simulator, recording, replicate_streams, report
@@ -101,7 +101,7 @@ class Ranks:
     ) -> np.ndarray:
         """By (draw, quantity), from arrays by (chain, draw), with sites in the table's order."""
         with np.errstate(over="ignore"):
-            pointwise = log_likelihood(design, eta[..., design.row[design.fitted]], named)
+            pointwise = design.log_likelihood(eta[..., design.row[design.fitted]], named)
         columns = [*(named[name] for name in self._parameters), *(eta[..., row] for row in rows)]
         return np.column_stack([each.ravel() for each in (*columns, pointwise.sum(axis=-1))])
 

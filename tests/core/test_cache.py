@@ -37,7 +37,7 @@ def test_a_read_only_install_keeps_code_in_the_chosen_folder(nowhere, tmp_path, 
 
 def test_the_key_of_a_function_covers_the_files_that_it_calls():
     names = {path.name for path in jit._sources(jit._PACKAGE / "_core" / "laplace.py")}
-    assert {"laplace.py", "kalman.py", "columns.py", "lanes.py"} <= names
+    assert {"laplace.py", "kalman.py", "smoother.py", "lanes.py"} <= names
     assert "ep.py" not in names
 
 

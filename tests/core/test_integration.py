@@ -64,7 +64,7 @@ def test_autoregressions_reach_their_best_mode_from_any_start(order):
     d, usual = len(engine.free), engine.starts
 
     def top(theta):
-        engine.problem.warm[0] = False
+        engine.solver.warm[0] = False
         starts = usual._replace(theta=theta)
         return find_modes(Engine.log_density, engine, rules(d), starts)[0]
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._core import elementary, mixed
+from bayesmeth._core import elementary, laplace
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.lanes import lanes
 from bayesmeth._design.build import prepare
@@ -134,6 +134,6 @@ def test_single_precision_keeps_its_tolerance_or_gives_way(case, tolerance):
         sites.loc[31:, "pos"] += 10**9
     design = prepare(dense.model("u + v"), sites)
     engine, theta = Engine(design), np.random.default_rng(1).normal(1, 0.5, (12, 2))
-    found = mixed.log_densities((engine.problem, engine.single), theta, tolerance)
-    assert (engine.single.state[0] == mixed.DOUBLE_ONLY) == (case == "nearly collinear")
+    found = engine._from_cold()(theta, tolerance)
+    assert (engine.single.state[0] == laplace.DOUBLE_ONLY) == (case == "nearly collinear")
     np.testing.assert_allclose(found, Engine(design).log_density(theta, 1e-9), atol=1.5 * tolerance)

@@ -7,20 +7,28 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, log_expit, logsumexp, softmax
 
-from bayesmeth._core.families import BINOMIAL
+from bayesmeth._core.elementary import maths
 from bayesmeth._core.lanes import WIDTH, lanes, spread
-from bayesmeth._core.moments import tilted_moments
+from bayesmeth._core.likelihood import tilted_moments
+from bayesmeth.families import Binomial
 
 
 @numba.njit
-def compiled_moments(y, n, centre, variance, cavity, pull):
-    out = np.empty((5, WIDTH))
+def _moments(family, y, n, centre, variance, cavity, pull):
+    out = np.empty((7, WIDTH))
     found = tilted_moments(
-        BINOMIAL, y, n, spread(centre), spread(variance), spread(cavity), spread(pull)
+        family, (y, n, ()), spread(centre), spread(1 / variance), spread(cavity), spread(pull)
     )
-    for k in range(5):
+    for k in range(7):
         lanes(out)[k] = found[k]
     return out[:, 0].copy()
+
+
+def compiled_moments(*arguments):
+    mass, top, mean, variance, _, *of_slope = _moments(
+        maths(Binomial(family="binomial")), *arguments
+    )
+    return np.array([np.log(mass) + top, mean, variance, *of_slope])
 
 
 @settings(max_examples=300)

@@ -195,7 +195,7 @@ def test_grids_that_disagree_are_refined_and_then_reported(region, monkeypatch):
     honest, filtered = exact(*region), conditional.filtered
 
     def coarse(error):
-        return lambda observed, chain, level: filtered(observed, chain, 0) + error(level)
+        return lambda *given: filtered(*given[:-1], 0) + error(given[-1])
 
     monkeypatch.setattr(conditional, "filtered", coarse(lambda level: 0.01**level))
     assert exact(*region).log_evidence == pytest.approx(honest.log_evidence, abs=4 * honest.se)

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmeth as bm
+from bayesmeth._core.marginals.levels import log_likelihood_without_iid
 from bayesmeth._design.build import prepare
 from bayesmeth.results import posterior, storage
 from tests.backends import reference
@@ -18,7 +19,7 @@ def test_the_iid_term_is_integrated_out_as_on_a_fine_grid(family, sd):
     design = design_for(family, None, GAMMA, sites.assign(y=np.arange(6.0)), formula="1")
     structured = np.array([-9.0, -2.0, 0.5, 4.0])[None, :, None] + np.zeros(6)
     hyper = {"iid.precision": np.full((1, 4), sd**-2), "response.precision": np.full((1, 4), 2.0)}
-    found = posterior.log_likelihood_without_iid(design, structured, hyper)
+    found = log_likelihood_without_iid(design, structured, hyper)
 
     reach = min(70, 150 * sd**0.5)
     zeta, step = np.linspace(-reach, reach, 30_001, retstep=True)
@@ -39,7 +40,7 @@ def test_sites_come_back_in_input_order_and_odd_names_survive_saving(tmp_path):
     intercept, coefficients, theta = rng.normal(size=(2, 200)), *rng.normal(size=(2, 2, 200, 2))
     parameters = posterior.name_parameters(design, intercept, coefficients, theta)
     predictor = design.x[:, 0] + 0.1 * intercept[..., None]
-    pointwise = posterior.log_likelihood(design, predictor[..., design.fitted], parameters)
+    pointwise = design.log_likelihood(predictor[..., design.fitted], parameters)
     fit = posterior.build_posterior(
         design,
         parameters,

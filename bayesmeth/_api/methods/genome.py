@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._arguments import as_seed
-from bayesmeth._core import hyperparameters
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
 from bayesmeth._genome import approach, marginals
@@ -141,7 +140,7 @@ class Genome:
         z, weights = np.polynomial.hermite_e.hermegauss(20)
         weights = np.outer(shares, weights / weights.sum()).ravel()
         nodes = np.vstack([m + np.outer(z, np.linalg.norm(root, axis=1)) for m, root in normals])
-        for index, each in enumerate(hyperparameters.free(design), p):
+        for index, each in enumerate(design.free, p):
             nodes[:, index] = each.natural(nodes[:, index])
         means = weights @ nodes
         for name, mean, sd in zip(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesmeth._core.engine import ENGINES
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.exact.proposal import (
     around_modes,
     covering,
@@ -122,7 +122,7 @@ class _Stratum:
         if not np.isfinite(ratios).all():
             raise FitError(
                 "the latent field ranges over thousands of units, too far for a grid; give its "
-                f'precision a tighter prior, split the chain with "by", or {OTHER_METHODS}'
+                f'precision a tighter prior, split it into segments with "by", or {OTHER_METHODS}'
             )
         return ratios
 
@@ -174,9 +174,9 @@ def estimate(
     design: Design, count: int | None, rng: np.random.Generator, map_: Callable[..., Iterable[Any]]
 ) -> ExactEstimate:
     """From `count` draws, or as many as `TARGET_SE` takes. `map_` may run its calls in threads."""
-    model, gaussian = design.model, design.model.response.family == "gaussian"
-    integrated, scouted, level = _scout(design)
-    if gaussian and scouted.shape[1] == 0:
+    model, gaussian = design.model, design.model.response.is_normal
+    integrated, tried, level = _explore(design)
+    if gaussian and tried.shape[1] == 0:
         return ExactEstimate(integrated.log_evidence, 0.0, 0, 0.0, 0.0, Correction())
     modes, centre = around_modes(integrated), integrated.modes[0].centre
     standardised = standard(0 if gaussian else 1 + len(design.columns))
@@ -184,11 +184,11 @@ def estimate(
         design, settled_factors(design, centre), modes, standardised, rng, map_
     )
     _tune(sampler, centre)
-    sampler.hyperparameters = covering(sampler.hyperparameters, scouted, level)
+    sampler.hyperparameters = covering(sampler.hyperparameters, tried, level)
     draws = sampler.draw(whole_batches(count)) if count else _draw_enough(sampler)
     _refuse_if_degenerate(draws)
     correction = Correction()
-    if (model.process or model.iid) and not gaussian:
+    if model.latent and not gaussian:
         target = 0.7 * max(standard_error(draws.log_weight), 0.002 if count else TARGET_SE)
         mode = modes.log_densities(draws.theta).argmax(axis=0)
         correction = correct(sampler, draws, mode, target)
@@ -210,9 +210,11 @@ def _refuse_if_degenerate(draws: WeightedDraws) -> None:
         )
 
 
-def _scout(design: Design, method: str = "ep") -> tuple[Integrated, np.ndarray, np.ndarray]:
+def _explore(
+    design: Design, kind: type[Engine] = EPEngine
+) -> tuple[Integrated, np.ndarray, np.ndarray]:
     """An approximate integral over theta, every point that it tried, and their log posterior."""
-    engine, points, values = ENGINES[method](design), [], []
+    engine, points, values = kind(design), [], []
 
     def recorded(theta: np.ndarray, tolerance: float) -> np.ndarray:
         points.append(theta)
@@ -222,9 +224,9 @@ def _scout(design: Design, method: str = "ep") -> tuple[Integrated, np.ndarray, 
     try:
         integrated = integrate(recorded, engine.starts, "auto", engine.budget)
     except FitError:
-        if method == "laplace":
+        if kind is Engine:
             raise
-        return _scout(design, "laplace")
+        return _explore(design, Engine)
     level = np.nan_to_num(np.concatenate(values) - integrated.log_evidence, nan=-np.inf)
     return integrated, np.vstack(points), level
 

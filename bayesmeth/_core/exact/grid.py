@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmeth._core.elementary import exp
-from bayesmeth._core.families import Observations, log_likelihood
+from bayesmeth._core.elementary import exp, maths, own_theta
 from bayesmeth._core.jit import inline, kernel
 from bayesmeth._core.lanes import WIDTH, lanes, spread
+from bayesmeth._core.likelihood import Observations
+from bayesmeth.families.base import Family
 
 # A log-concave function, tabled by its logarithm on a uniform grid, and its Gaussian blur.
 #
@@ -192,43 +193,45 @@ class Realisation(NamedTuple):
     transition: np.ndarray  # a, from the site before
     noise: np.ndarray  # q
     iid: float
+    theta: np.ndarray  # the same in all lanes
     # The guide: each likelihood is roughly exp(shift eta - weight eta^2 / 2).
     weight: np.ndarray
     shift: np.ndarray
 
 
-def filtered(observed: Observations, chain: Realisation, level: int) -> float:
+def filtered(family: Family, observed: Observations, draw: Realisation, level: int) -> float:
     """The log likelihood, or NaN. Each `level` from 0 up has finer and wider grids."""
-    predicted = np.empty((len(chain.offset), 2))
+    predicted = np.empty((len(draw.offset), 2))
     fineness, depth = 1.4**level, 16.0 * 1.5**level
-    return _filter(observed, chain, predicted, (memory(), memory(), memory()), fineness, depth)
+    memories = memory(), memory(), memory()
+    return _filter(maths(family), observed, draw, predicted, memories, fineness, depth)
 
 
 @inline
-def _factor_on_delta(chain: Realisation, t: int) -> tuple[float, float]:
-    shrink = 1.0 / (1.0 + chain.weight[t] * chain.iid)
-    return chain.weight[t] * shrink, (chain.shift[t] - chain.weight[t] * chain.offset[t]) * shrink
+def _factor_on_delta(draw: Realisation, t: int) -> tuple[float, float]:
+    shrink = 1.0 / (1.0 + draw.weight[t] * draw.iid)
+    return draw.weight[t] * shrink, (draw.shift[t] - draw.weight[t] * draw.offset[t]) * shrink
 
 
 @inline
-def _predict(chain: Realisation, predicted: np.ndarray) -> None:
+def _predict(draw: Realisation, predicted: np.ndarray) -> None:
     """The guide's mean and variance of each delta_t, given the earlier sites."""
     mean, variance = 0.0, 0.0
     for t in range(len(predicted)):
-        a, (precision, shift) = chain.transition[t], _factor_on_delta(chain, t)
-        mean, variance = a * mean, a * a * variance + chain.noise[t]
+        a, (precision, shift) = draw.transition[t], _factor_on_delta(draw, t)
+        mean, variance = a * mean, a * a * variance + draw.noise[t]
         predicted[t, 0], predicted[t, 1] = mean, variance
         shrink = 1.0 / (1.0 + variance * precision)
         mean, variance = (mean + variance * shift) * shrink, variance * shrink
 
 
 @inline
-def _fill_likelihood(observed: Observations, t: int, table: LogTable, depth: float) -> int:
-    scratch, y, n = table.memory.scratch, observed.value[t], observed.size[t]
-    node = next_node(table, depth)
+def _fill_likelihood(
+    family: Any, y: float, n: float, theta: Any, table: LogTable, depth: float
+) -> int:
+    scratch, node = table.memory.scratch, next_node(table, depth)
     while node >= 0:
-        eta, one = spread(position(table, node)), spread(1.0)
-        lanes(scratch)[TERMS] = log_likelihood(observed.family, y, n, one, eta)
+        lanes(scratch)[TERMS] = family.log_kernel(y, n, theta, spread(position(table, node)))
         table.memory.values[node] = scratch[TERMS, 0]
         node = next_node(table, depth)
     return node
@@ -236,34 +239,37 @@ def _fill_likelihood(observed: Observations, t: int, table: LogTable, depth: flo
 
 @kernel
 def _filter(
+    family: Any,
     observed: Observations,
-    chain: Realisation,
+    draw: Realisation,
     predicted: np.ndarray,
     memories: tuple[GridMemory, GridMemory, GridMemory],
     fineness: float,
     depth: float,
 ) -> float:
-    _predict(chain, predicted)
+    _predict(draw, predicted)
+    theta = own_theta(draw.theta, 0, len(draw.theta))
     total, a, q, precision, shift = observed.constant, 0.0, 0.0, 0.0, 0.0
     later = lay_out(memories[0], 0.0, 0.0, 0.0, 1.0, fineness)
     for t in range(len(predicted) - 1, -1, -1):
-        mean, variance, offset = predicted[t, 0], predicted[t, 1], chain.offset[t]
+        mean, variance, offset = predicted[t, 0], predicted[t, 1], draw.offset[t]
         shrink = 1.0 / (1.0 + variance * precision)
-        cavity = offset + (mean + variance * shift) * shrink, chain.iid + variance * shrink
-        site = lay_out(memories[2], chain.weight[t], chain.shift[t], cavity[0], cavity[1], fineness)
-        if _fill_likelihood(observed, t, site, depth) == TOO_WIDE:
+        cavity = offset + (mean + variance * shift) * shrink, draw.iid + variance * shrink
+        site = lay_out(memories[2], draw.weight[t], draw.shift[t], cavity[0], cavity[1], fineness)
+        y, n = observed.value[t], observed.size[t]
+        if _fill_likelihood(family, y, n, theta, site, depth) == TOO_WIDE:
             return math.nan
         if variance == 0:
-            total += blur(site, offset, chain.iid)
+            total += blur(site, offset, draw.iid)
             continue
-        own = _factor_on_delta(chain, t)
+        own = _factor_on_delta(draw, t)
         table = lay_out(
             memories[t & 1], precision + own[0], shift + own[1], mean, variance, fineness
         )
         middle, node = 0.0, next_node(table, depth)
         while node >= 0:
             delta = position(table, node)
-            value = blur(site, offset + delta, chain.iid)
+            value = blur(site, offset + delta, draw.iid)
             if a != 0:
                 value += blur(later, a * delta, q)
             if node == MIDDLE:
@@ -272,7 +278,7 @@ def _filter(
             node = next_node(table, depth)
         if node == TOO_WIDE:
             return math.nan
-        total, later, a, q = total + middle, table, chain.transition[t], chain.noise[t]
+        total, later, a, q = total + middle, table, draw.transition[t], draw.noise[t]
         if a == 0:
             total += blur(table, 0.0, q)
         shrink = 1.0 / (1.0 + q * table.precision)

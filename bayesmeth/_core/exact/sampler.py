@@ -9,16 +9,16 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
-from bayesmeth._core import ep, laplace, processes
 from bayesmeth._core.engine import Engine, EPEngine
+from bayesmeth._core.ep import propagate
 from bayesmeth._core.exact.grid import Realisation, filtered
 from bayesmeth._core.exact.proposal import Student, StudentMixture, Warp, standard, straighten, warp
 from bayesmeth._core.hyperparameters import log_prior
-from bayesmeth._core.kalman import assemble
+from bayesmeth._core.kalman import iid_variances
 from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.problem import move_to, start_cold
-from bayesmeth._core.smoother import smooth_means, smooth_variances
-from bayesmeth._core.workspace import Factors, workspace
+from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
+from bayesmeth._core.likelihood import TOTAL, VALUE, Factors, add_up
+from bayesmeth._core.solver import find_marginals, held, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
@@ -35,92 +35,90 @@ def settled_factors(design: Design, theta: np.ndarray) -> Factors:
     """EP's factors at one point, well converged. Under separation EP creeps for many sweeps."""
     engine = EPEngine(design)
     if np.isnan(engine.log_density(theta[None], 1e-5)[0]):
-        engine.method = "laplace"
-        engine.log_density(theta[None])
-    return Factors(*(each[:, 0].copy() for each in engine.problem.work.factors))
+        engine.laplace_density(theta[None])
+    return Factors(*(each[:, 0].copy() for each in engine.solver.factors))
 
 
 class Conditional:
     """Working memory for one thread. Every method takes exactly eight rows."""
 
     def __init__(self, design: Design, start: Factors):
-        self.engine, self._start = Engine(design), start
-        self.observed, self.steps, self.layout, self.basis, self.prior = self.engine.problem[:5]
-        self.work = workspace(len(self.observed.value), len(self.basis.back), 1)
-        self._no_columns = self.basis._replace(x=self.basis.x[:0])
-        self._coefficients = self.work.normal.coefficients[: len(self.basis.back)]
+        self.engine, self._start = EPEngine(design), start
+        self.solver, self.likelihood, self.hyperprior = self.engine.problem
+        self.basis = self.solver.basis
+        # The same prior, with factors of its own and the coefficients held.
+        self.given = held(self.solver)._replace(**workspace(len(start.centre), 1, 1)._asdict())
         self._restart()
 
     def place(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The coefficients, log p(theta, coefficients) |dc / dz|, and EP's log p(y, theta)."""
-        work, p = self.engine.problem.work, z.shape[1]
-        move_to(self.layout, self.steps, self.prior, theta)
-        marginal = ep.propagate(self._joint_sweep, _PLACING)
+        solver, p = self.solver, z.shape[1]
+        move_to(solver, self.hyperprior, theta)
+        of_theta = np.array([log_prior(self.hyperprior, point) for point in theta])
+        marginal = self._propagate(solver, _PLACING) + of_theta
         if failed := np.isnan(marginal).any():
-            self.engine.problem.warm[0] = False
-            marginal = self.engine.log_density(theta, _PLACING)
-            marginal -= [log_prior(self.layout, point) for point in theta]
-        ep.smooth(self.engine.problem, self.engine.variances)
-        factor, step, diagonal = work.normal.gram, z.T.copy(), np.arange(p)
+            marginal = self.engine.laplace_density(theta, _PLACING)
+        find_marginals(solver)
+        factor, step, diagonal = solver.normal.gram, z.T.copy(), np.arange(p)
         for i in reversed(range(p)):
             step[i] /= factor[i, i]
             step[:i] -= factor[i, :i] * step[i]
-        coefficients = work.normal.coefficients[:p] + step
-        for own, fitted in zip(self.work.factors, work.factors, strict=True):
+        coefficients = solver.normal.coefficients[:p] + step
+        for own, fitted in zip(self.given.factors, solver.factors, strict=True):
             own[:] = fitted
         density = self._log_prior(coefficients) - np.log(factor[diagonal, diagonal]).sum(axis=0)
         if failed:
             self._restart()
-        of_theta = np.array([log_prior(self.layout, point) for point in theta])
-        return coefficients.T, density + of_theta, marginal + of_theta
+        return coefficients.T, density + of_theta, marginal
 
     def directions(self, theta: np.ndarray) -> np.ndarray:
         """For each coefficient as the user knows it, the unit vector in z that moves it most."""
         p = len(self.basis.back)
         self.place(theta, np.zeros((WIDTH, p)))
-        factor = self.engine.problem.work.normal.gram[:p, :p, 0]
+        factor = self.solver.normal.gram[:p, :p, 0]
         rows = solve_triangular(factor, self.basis.back.T, lower=True, check_finite=False).T
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
     def screen(self, coefficients: np.ndarray) -> np.ndarray:
         """Roughly log p(y | theta, coefficients), for the draws just placed."""
         self._hold(coefficients)
-        if self.steps.process == processes.NONE:
+        if self.engine.design.model.process is None:
             return self._from_cold()
-        value = ep.propagate(self._sweep, _SCREENING)
+        value = self._propagate(self.given, _SCREENING)
         return (
             np.where(np.isnan(value), self._from_cold(), value) if np.isnan(value).any() else value
         )
 
-    def chains(self, theta: np.ndarray, coefficients: np.ndarray) -> list[Realisation]:
+    def realisations(self, theta: np.ndarray, coefficients: np.ndarray) -> list[Realisation]:
         """What the grid filter needs of each draw."""
-        move_to(self.layout, self.steps, self.prior, theta)
+        move_to(self.solver, self.hyperprior, theta)
         self._hold(coefficients)
         self._from_cold()
-        centre, slope, weight = self.work.factors
-        transition, noise = (table[self.steps.kind, 0, 0] for table in self.prior[1:])
-        iid = np.exp(-self.prior.theta[processes.IID])
-        rows = [a.T.copy() for a in (self.work.track.offset, transition, noise)]
+        (centre, slope, weight), solver = self.given.factors, self.given
+        transition, noise = (table[solver.steps.kind, 0, 0] for table in solver.prior[:2])
+        rows = [a.T.copy() for a in (solver.track.offset, transition, noise)]
+        by_lane = np.repeat(solver.theta.T[..., None], WIDTH, axis=2)
         guide = weight.T.copy(), (slope + weight * centre).T.copy()
-        return [Realisation(*lane) for lane in zip(*rows, iid, *guide, strict=True)]
+        lanes = zip(*rows, iid_variances(solver), by_lane, *guide, strict=True)
+        return [Realisation(*lane) for lane in lanes]
 
-    def on_grid(self, chain: Realisation, level: int) -> float:
-        return filtered(self.observed, chain, level)
+    def on_grid(self, draw: Realisation, level: int) -> float:
+        return filtered(self.engine.family, self.engine.observed, draw, level)
 
     def _restart(self) -> None:
-        work = self.engine.problem.work
-        start_cold(self.observed, work)
-        for own, start in zip(work.factors, self._start, strict=True):
+        start_cold(self.solver, self.engine.observed)
+        for own, start in zip(self.solver.factors, self._start, strict=True):
             own[:] = start[:, None]
 
-    def _joint_sweep(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        problem, variances, sums = self.engine.problem, self.engine.variances, np.empty((2, WIDTH))
-        integral = ep.smooth(problem, variances)
-        ep.match_moments(self.observed, problem.work, variances.of_eta, damping, sums)
-        return integral + sums[ep.CORRECTION], sums[ep.MISMATCH]
+    def _propagate(self, solver: Any, tolerance: float) -> np.ndarray:
+        propagate(solver, self.likelihood, tolerance)
+        return self.likelihood.state[VALUE].copy()
 
     def _log_prior(self, coefficients: np.ndarray) -> np.ndarray:
-        log_precision, slopes = self.prior.theta[processes.COVARIATES], coefficients[1:]
+        log_precision, slopes = (
+            self.solver.theta[self.solver.prior.coefficients_row],
+            coefficients[1:],
+        )
         total = 0.5 * len(slopes) * (log_precision - math.log(2 * math.pi))
         total -= 0.5 * np.exp(log_precision) * (slopes**2).sum(axis=0)
         if precision := self.basis.intercept_precision:
@@ -129,47 +127,22 @@ class Conditional:
         return total
 
     def _hold(self, coefficients: np.ndarray) -> None:
-        self._coefficients[:] = coefficients.T
-        self.work.track.offset[:] = np.einsum("jt,lj->tl", self.basis.x, coefficients)
-
-    def _smooth(self) -> np.ndarray:
-        """With no columns to filter, the coefficients stay where they are held."""
-        assemble(self.steps, self.prior, self._no_columns, self.work)
-        smooth_means(self.steps, self.prior, self.basis, self.work)
-        return self.work.normal.totals.sum(axis=0)
-
-    def _sweep(self, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        integral, sums, variances = self._smooth(), np.empty((2, WIDTH)), self.engine.variances
-        smooth_variances(self.steps, self.prior, self._no_columns, self.work, variances)
-        ep.match_moments(self.observed, self.work, variances.of_eta, damping, sums)
-        return integral + sums[ep.CORRECTION], sums[ep.MISMATCH]
-
-    def _laplace(self) -> np.ndarray:
-        work, out, coefficients = self.work, np.empty((1, WIDTH)), self._coefficients.T.copy()
-        start_cold(self.observed, work)
-        self._hold(coefficients)
-        work.track.mean[:] = work.factors.centre
-        for step in range(laplace.MAX_STEPS):
-            laplace.expand(self.observed, self.prior, work, 2.0 if step < 20 else 0.7, out)
-            integral = self._smooth()
-            if not (np.abs(work.track.mean - work.factors.centre) > 0.01).any():
-                break
-        laplace.total_log_likelihood(self.observed, self.prior, work, out)
-        return integral + out[0]
+        self.given.track.offset[:] = np.einsum("jt,lj->tl", self.basis.x, coefficients)
 
     def _from_cold(self) -> np.ndarray:
         """EP from the mode. A lane in which it fails keeps Laplace's value and factors."""
-        if self.steps.process == processes.NONE and self.engine.design.model.iid is None:
-            out, self.work.factors.centre[:] = np.empty((1, WIDTH)), self.work.track.offset
-            laplace.total_log_likelihood(self.observed, self.prior, self.work, out)
-            return out[0]
-        rough, factors = self._laplace(), [each.copy() for each in self.work.factors]
-        if self.steps.process == processes.NONE:  # independent sites: every cavity is exact already
-            value = self._sweep(np.ones((1, WIDTH)))[0]
-        else:
-            value = ep.propagate(self._sweep, _SCREENING)
+        model, solver, state = self.engine.design.model, self.given, self.likelihood.state
+        if not model.latent:
+            solver.factors.centre[:] = solver.track.offset
+            add_up(self.likelihood, solver.theta, solver.factors)
+            return state[TOTAL].copy()
+        start_cold(solver, self.engine.observed)
+        newton(solver, self.likelihood, _SCREENING, 0, MAX_STEPS)
+        rough, factors = state[VALUE].copy(), [each.copy() for each in solver.factors]
+        # If the sites are independent, every cavity is exact already.
+        value = self._propagate(solver, _SCREENING if model.process else math.inf)
         failed = ~np.isfinite(value)
-        for own, kept in zip(self.work.factors, factors, strict=True):
+        for own, kept in zip(solver.factors, factors, strict=True):
             own[:, failed] = kept[:, failed]
         return np.where(failed, rough, value)
 
@@ -251,8 +224,8 @@ class ImportanceSampler:
         def batch(rows: np.ndarray) -> list[list[float]]:
             conditional = Conditional(self.design, self.start)
             with np.errstate(all="ignore"):
-                chains = conditional.chains(draws.theta[rows], draws.coefficients[rows])
-            return [[conditional.on_grid(chain, level) for chain in chains] for level in levels]
+                drawn = conditional.realisations(draws.theta[rows], draws.coefficients[rows])
+            return [[conditional.on_grid(each, level) for each in drawn] for level in levels]
 
         return np.hstack(list(self.map(batch, chosen.reshape(-1, WIDTH))))
 

@@ -10,23 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesmeth._core import ep, processes
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.jit import compiled
-from bayesmeth._core.kalman import assemble, solve
+from bayesmeth._core.kalman import assemble, iid_variances, solve
 from bayesmeth._core.lanes import WIDTH, lanes
-from bayesmeth._core.problem import move_to
-from bayesmeth._core.smoother import smooth_means, take_step
+from bayesmeth._core.smoother import smooth_means
+from bayesmeth._core.solver import find_marginals, find_means, reset, set_prior
 from bayesmeth._errors import FitError
 
-_TOLERANCE_A_SITE = {"laplace": 1e-9, "ep": 1e-7}
+_NEWTON_TOLERANCE, _EP_TOLERANCE = 1e-9, 1e-7  # a site
 
 
 class GaussianFit(NamedTuple):
     """Each site's eta is N(mean, variance), under factors exp(slope u - weight u^2 / 2) with
     u = eta - mean."""
 
-    theta: np.ndarray
+    theta: np.ndarray  # every hyperparameter, fixed or free, the same in all lanes
     coefficients: np.ndarray  # their mean, in the engine's basis
     mean: np.ndarray
     variance: np.ndarray
@@ -44,9 +43,9 @@ class Shift(NamedTuple):
 
 def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
     """The engine's approximation at each row of `theta`."""
-    found, problem = [], engine.problem
-    factors, track, normal = problem.work
-    tolerance = _TOLERANCE_A_SITE[engine.method] * len(track.mean)
+    found, solver = [], engine.solver
+    factors, normal = solver.factors, solver.normal
+    tolerance = len(solver.mean) * (_EP_TOLERANCE if engine.matches_moments else _NEWTON_TOLERANCE)
     for first in range(0, len(theta), WIDTH):
         batch = theta[first : first + WIDTH]
         if not np.isfinite(engine.log_density(batch, tolerance)).all():
@@ -54,12 +53,13 @@ def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
                 "the fit of the latent field did not converge at likely hyperparameters; "
                 "give them or the coefficients tighter priors, or try another method"
             )
-        ep.smooth(problem, engine.variances)
-        for lane, point in enumerate(batch):
-            mean, weight = track.mean[:, lane].copy(), factors.weight[:, lane].copy()
+        find_marginals(solver)
+        for lane in range(len(batch)):
+            point = np.repeat(solver.theta[:, [lane]], WIDTH, axis=1)
+            mean, weight = solver.mean[:, lane].copy(), factors.weight[:, lane].copy()
             slope = factors.slope[:, lane] - weight * (mean - factors.centre[:, lane])
-            coefficients = normal.coefficients[: len(problem.basis.back), lane].copy()
-            variance = engine.variances.of_eta[:, lane].copy()
+            coefficients = normal.coefficients[: len(solver.basis.back), lane].copy()
+            variance = solver.variance[:, lane].copy()
             found.append(GaussianFit(point, coefficients, mean, variance, slope, weight))
     return found
 
@@ -69,36 +69,38 @@ class LatentField:
 
     def __init__(self, engine: Engine, gaussian: GaussianFit):
         self.engine, self.gaussian = engine, gaussian
-        _, self.steps, layout, self.basis, self.prior, self.work, warm = engine.problem
-        warm[0] = False
-        move_to(layout, self.steps, self.prior, gaussian.theta[None].copy())
-        self.iid_variance = float(np.exp(-self.prior.theta[processes.IID, 0]))
+        self.solver, self.basis = engine.solver, engine.solver.basis
+        self.solver.warm[0] = False
+        self.solver.theta[:] = gaussian.theta
+        set_prior(self.solver)
+        self.iid_variance = float(iid_variances(self.solver)[0])
         self.size = p = len(self.basis.back)
-        self.work.factors.centre[:] = 0.0
-        self.work.factors.weight[:] = gaussian.weight[:, None]
+        self.solver.factors.centre[:] = 0.0
+        self.solver.factors.weight[:] = gaussian.weight[:, None]
         self._filter(0.0)
-        solve(self.prior, self.basis, self.work.normal)
+        solve(self.solver)
         # L, where L L' is the coefficients' precision.
-        self.factor = np.tril(self.work.normal.gram[:p, :p, 0])
+        self.factor = np.tril(self.solver.normal.gram[:p, :p, 0])
 
     def respond(self, on_eta: np.ndarray | float, on_coefficients: np.ndarray) -> Shift:
         """The covariance of the field with each of up to eight sums a'eta + b'c.
 
         That is how far the mean moves when such a sum is added to the log density.
         """
-        n, normal = on_coefficients.shape[1], self.work.normal
+        n, normal = on_coefficients.shape[1], self.solver.normal
         self._filter(on_eta)
         normal.gradient[: self.size, :n] += on_coefficients
-        solve(self.prior, self.basis, normal)
-        take_step(self.basis, self.work)
-        return self._smooth(n)
+        solve(self.solver)
+        find_means(self.solver)
+        return self._shift(n)
 
     def follow(self, coefficients: np.ndarray) -> Shift:
         """How the field's mean follows up to eight displacements of the coefficients."""
         n = coefficients.shape[1]
-        self.work.factors.slope[:] = 0.0
-        self.work.normal.coefficients[: self.size, :n] = coefficients
-        return self._smooth(n)
+        self.solver.factors.slope[:] = 0.0
+        self.solver.normal.coefficients[: self.size, :n] = coefficients
+        smooth_means(self.solver)
+        return self._shift(n)
 
     def coefficients_from(self, normals: np.ndarray) -> np.ndarray:
         """Displacements of the coefficients, from columns of standard normals."""
@@ -109,36 +111,35 @@ class LatentField:
 
         A draw from the prior is corrected by the smoother, run on its own pseudo-observations.
         """
-        weight, iid, (factors, track, normal) = self.gaussian.weight, self.iid_variance, self.work
-        transition = np.ascontiguousarray(self.prior.transition[..., 0])
-        values, vectors = np.linalg.eigh(self.prior.noise[..., 0])
+        weight, iid, solver = self.gaussian.weight, self.iid_variance, self.solver
+        factors, normal = solver.factors, solver.normal
+        transition = np.ascontiguousarray(solver.prior.transition[..., 0])
+        values, vectors = np.linalg.eigh(solver.prior.noise[..., 0])
         root = np.ascontiguousarray(vectors * np.sqrt(values.clip(0))[:, None])
         states = np.zeros((len(weight) + 1, transition.shape[1], WIDTH))
         eta, structured = np.empty((2, coefficients.shape[1], len(weight)))
         for first in range(0, len(eta), WIDTH):
             part = slice(first, first + WIDTH)
-            _perturb(rng, self.steps.kind, transition, root, weight, iid, states, factors.slope)
+            _perturb(rng, solver.steps.kind, transition, root, weight, iid, states, factors.slope)
             normal.coefficients[: self.size, : len(eta[part])] = coefficients[:, part]
-            smooth_means(self.steps, self.prior, self.basis, self.work)
+            smooth_means(solver)
             _complete(
-                rng, weight, iid, states, factors.slope, track.mean, eta[part], structured[part]
+                rng, weight, iid, states, factors.slope, solver.mean, eta[part], structured[part]
             )
         return Shift(coefficients, eta.T, structured.T)
 
     def _filter(self, on_eta: np.ndarray | float) -> None:
-        self.work.factors.slope[:] = on_eta
-        self.work.track.offset[:] = 0.0
-        self.work.normal.coefficients[:] = 0.0
-        assemble(self.steps, self.prior, self.basis, self.work)
+        self.solver.factors.slope[:] = on_eta
+        reset(self.solver)
+        assemble(self.solver)
 
-    def _smooth(self, n: int) -> Shift:
-        factors, track, normal = self.work
-        smooth_means(self.steps, self.prior, self.basis, self.work)
-        zeta = self.iid_variance * (factors.slope - factors.weight * track.mean)
+    def _shift(self, n: int) -> Shift:
+        solver, factors, normal = self.solver, self.solver.factors, self.solver.normal
+        zeta = self.iid_variance * (factors.slope - factors.weight * solver.mean)
         return Shift(
             normal.coefficients[: self.size, :n].copy(),
-            track.mean[:, :n].copy(),
-            (track.mean - zeta)[:, :n],
+            solver.mean[:, :n].copy(),
+            (solver.mean - zeta)[:, :n],
         )
 
 
@@ -207,14 +208,14 @@ class LinearParameters(NamedTuple):
 
 
 def walk_weights(engine: Engine) -> np.ndarray | None:
-    """Under rw1 the intercept includes the walk's mean over the fitted sites: these weights."""
-    fitted = engine.design.fitted[engine.kept]
-    return fitted / fitted.sum() if engine.steps.process == processes.RW1 else None
+    """The intercept includes a walk's mean over the fitted sites: these weights."""
+    fitted, process = engine.design.fitted[engine.kept], engine.design.model.process
+    return fitted / fitted.sum() if process and not process.stationary else None
 
 
 def read_off(engine: Engine, coefficients: np.ndarray, structured: np.ndarray) -> np.ndarray:
     """The parameters of one field, or of one in each column."""
-    values = engine.problem.basis.back @ coefficients
+    values = engine.solver.basis.back @ coefficients
     if (weights := walk_weights(engine)) is not None:
         # The columns of the basis are centred, so the structured part averages c_0 + delta.
         values[0] += weights @ structured - coefficients[0]
@@ -262,6 +263,6 @@ def with_parameter(field: LatentField, index: int) -> Shift:
         return field.respond(0.0, on_coefficients)
     on_coefficients[0] = 0.0
     # With zeta summed out, a pull of a * stiffness on eta is a pull of a on the structured part.
-    stiffness = 1 + field.work.factors.weight * field.iid_variance
+    stiffness = 1 + field.solver.factors.weight * field.iid_variance
     shift = field.respond(weights[:, None] * stiffness, on_coefficients)
     return shift._replace(eta=shift.structured / stiffness)

@@ -1,22 +1,23 @@
 """Each site's level (probability, rate or mean) under a mixture of marginals of eta."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
-from bayesmeth._core.elementary import exp, log
-from bayesmeth._core.families import BINOMIAL, GAUSSIAN, POISSON, Observations, log_likelihood
+from bayesmeth._core.elementary import exp, log, maths, own_theta
 from bayesmeth._core.jit import kernel
-from bayesmeth._core.lanes import WIDTH, at_least, lanes, spread
+from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, spread
+from bayesmeth._core.likelihood import Observations, tilted_moments
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.tables import from_grid
-from bayesmeth._core.moments import tilted_moments
+from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
+from bayesmeth.families.base import Family
+from bayesmeth.model.tables import internal_values
 
 SITES_AT_ONCE = 4096
 # Makes the tables of a stretch of sites. Those of all sites at all points would be too large.
@@ -30,7 +31,7 @@ class Levels(NamedTuple):
 
 
 def mix_levels(
-    family: int,
+    family: Family,
     n_sites: int,
     parts: Sequence[SiteTables],
     shares: np.ndarray,
@@ -38,7 +39,8 @@ def mix_levels(
     scores: np.ndarray,
     threads: int = 1,
 ) -> Levels:
-    cut = float({BINOMIAL: logit, POISSON: np.log}.get(family, float)(threshold))
+    cut, level = float(family.link(threshold)), family.level
+    shift = 2.0 if family.is_normal or math.isfinite(level.high) else 30.0
     found = Levels(np.zeros(n_sites), np.empty(n_sites), np.empty((n_sites, len(scores))))
 
     def mix(first: int) -> None:
@@ -50,14 +52,15 @@ def mix_levels(
                 "the coefficients tighter priors, or try another method"
             )
         for table, share in zip(stack, shares, strict=True):
-            tables.add_mean_level(family, table, share, found.mean[sites])
+            tables.add_mean_level(
+                maths(family), table, shift, share, allocate(2), found.mean[sites]
+            )
         tables.mix_above(stack, tables.SCORES, shares, cut, found.above[sites])
         tables.mix_quantiles(stack, tables.SCORES, shares, scores, found.quantiles[sites])
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(mix, range(0, n_sites, SITES_AT_ONCE)))
-    if family == BINOMIAL:
-        found.mean.clip(max=1.0, out=found.mean)
+    found.mean.clip(level.low, level.high, out=found.mean)
     return found
 
 
@@ -68,7 +71,7 @@ _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
 
 
 def tilted_tables(
-    observed: Observations, gaussian: GaussianFit, sites: slice | np.ndarray
+    family: Family, observed: Observations, gaussian: GaussianFit, sites: slice | np.ndarray
 ) -> np.ndarray:
     """The marginals with each site's own factor replaced by its likelihood.
 
@@ -76,17 +79,29 @@ def tilted_tables(
     """
     mean, variance, slope, weight = (each[sites] for each in gaussian[2:])
     found = tables.normal(mean, np.sqrt(variance))
-    if observed.family != GAUSSIAN:
+    if not family.is_normal:
         counts = observed.value[sites], observed.size[sites]
         cavity = np.maximum(1 / variance - weight, 0.0)
         grid, offsets = np.empty((2, 2 * _BLOCKS * WIDTH)), np.arange(float(WIDTH))[None]
-        _tilt(observed.family, *counts, mean, variance, slope, cavity, offsets, grid, found)
+        _tilt(
+            maths(family),
+            gaussian.theta,
+            *counts,
+            mean,
+            variance,
+            slope,
+            cavity,
+            offsets,
+            grid,
+            found,
+        )
     return found
 
 
 @kernel
 def _tilt(
-    family: int,
+    family: Any,
+    all_theta: np.ndarray,
     value: np.ndarray,
     size: np.ndarray,
     mean: np.ndarray,
@@ -99,7 +114,7 @@ def _tilt(
 ) -> None:
     """The lanes hold eight neighbouring nodes. The density is log-concave, so the grid grows
     outwards until it has fallen enough."""
-    logs, densities = grid[0], grid[1]
+    logs, densities, theta = grid[0], grid[1], own_theta(all_theta, 0, len(all_theta))
     for t in range(len(mean)):
         if size[t] == 0:
             continue
@@ -110,7 +125,7 @@ def _tilt(
             for count in range(_BLOCKS):
                 block = -1 - count if side else count
                 u = (lanes(offsets)[0] + block * WIDTH) * step
-                level = log_likelihood(family, value[t], size[t], spread(1.0), mean[t] + u)
+                level = family.log_kernel(value[t], size[t], theta, mean[t] + u)
                 start = (_BLOCKS + block) * WIDTH
                 lanes(grid)[_BLOCKS + block] = level - (slope[t] + 0.5 * cavity[t] * u) * u
                 first, last = min(first, _BLOCKS + block), max(last, _BLOCKS + block + 1)
@@ -125,37 +140,48 @@ def _tilt(
             before, bend = logs[node], 2 * logs[node] - before - logs[node + 1]
             logs[node] += min(bend / 12, 0.3)
         for block in range(first, last):
-            relative = at_least(lanes(grid)[block] - top, -200.0)
+            relative = maximum(lanes(grid)[block] - top, -200.0)
             lanes(grid)[block], lanes(grid)[2 * _BLOCKS + block] = relative, exp(relative)
         origin = mean[t] + (first - _BLOCKS) * WIDTH * step
         from_grid(origin, step, logs[start:end], densities[start:end], out[t])
 
 
-def log_integrals(
-    family: int, value: np.ndarray, size: np.ndarray, mean: np.ndarray, variance: np.ndarray
+def log_likelihood_without_iid(
+    design: Design, structured: np.ndarray, parameters: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """The log mean of each site's likelihood, less its constant, over eta ~ N(mean, variance).
+    """Of each fitted site, on the last axis, given the predictor without zeta.
 
-    `mean` is by [draw, site] and `variance` by draw.
+    Leaving out a site takes all information on its zeta along, so only this form suits LOO.
     """
-    order = np.argsort(variance)  # lanes alike in width need alike numbers of nodes
-    padded = np.append(order, np.full(-len(order) % WIDTH, order[-1]))
-    result = np.empty_like(mean)
-    for draws in padded.reshape(-1, WIDTH):
-        block = np.ascontiguousarray(mean[draws].T)
-        _integrate(family, value, size, variance[draws][None], block)
+    family, iid = design.model.response, design.model.iid
+    if iid is None:
+        return design.log_likelihood(structured, parameters)
+    y, n = design.value[design.fitted], design.size[design.fitted]
+    theta = [*internal_values(family, parameters), *internal_values(iid, parameters)]
+    *theta, of_iid = (np.broadcast_to(each, structured.shape[:-1]) for each in theta)
+    if family.is_normal:
+        slope, weight = family.derivatives(y, n, [each[..., None] for each in theta], structured)
+        variance = np.exp(-of_iid)[..., None]
+        gain = slope**2 * variance / (1 + weight * variance) - np.log1p(weight * variance)
+        return design.log_likelihood(structured, parameters) + gain / 2
+    rows = np.reshape([*theta, of_iid], (len(theta) + 1, of_iid.size))
+    result = structured.reshape(-1, len(y)).copy()
+    order = np.argsort(rows[-1])  # lanes alike in width need alike numbers of nodes
+    for first in range(0, len(order), WIDTH):
+        draws = np.resize(order[first : first + WIDTH], WIDTH)
+        block = np.ascontiguousarray(result[draws].T)
+        _integrate(maths(family), np.ascontiguousarray(rows[:, draws]), y, n, block)
         result[draws] = block.T
-    return result
+    return family.log_constant(y, n) + result.reshape(structured.shape)
 
 
 @kernel
 def _integrate(
-    family: int, value: np.ndarray, size: np.ndarray, variances: np.ndarray, means: np.ndarray
+    family: Any, rows: np.ndarray, value: np.ndarray, size: np.ndarray, means: np.ndarray
 ) -> None:
-    variance = lanes(variances)[0]
-    normaliser = 0.5 * log(2 * math.pi * variance)
+    """`rows` has the family's theta, and then zeta's log precision."""
+    theta, precision = own_theta(rows, 0, len(rows) - 1), exp(lanes(rows)[len(rows) - 1])
     for t in range(len(value)):
-        moments = tilted_moments(
-            family, value[t], size[t], lanes(means)[t], variance, 1.0 / variance, spread(0.0)
-        )
-        lanes(means)[t] = moments[0] - normaliser
+        site, mean = (value[t], size[t], theta), lanes(means)[t]
+        mass, top = tilted_moments(family, site, mean, precision, precision, spread(0.0))[:2]
+        lanes(means)[t] = top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._core import processes
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
@@ -67,7 +66,7 @@ class Mixture:
         return np.abs(skewness) > LOPSIDED
 
     def levels(self, threshold: float, scores: np.ndarray, threads: int = 1) -> Levels:
-        family, parts = self.engine.observed.family, [part.marginals.sites for part in self.parts]
+        family, parts = self.engine.family, [part.marginals.sites for part in self.parts]
         shares = self.points.weight
         return mix_levels(family, self.n_sites, parts, shares, threshold, scores, threads)
 
@@ -77,9 +76,11 @@ def ep_levels(
 ) -> Levels:
     """The levels of an EP mixture, without the work that only its parameters need."""
     engine, points = EPEngine(design, every_site=True), condense(integrated, n_points)
-    observed = engine.observed
-    parts = [partial(tilted_tables, observed, each) for each in gaussians(engine, points.theta)]
-    return mix_levels(observed.family, len(design.row), parts, points.weight, threshold, scores)
+    parts = [
+        partial(tilted_tables, engine.family, engine.observed, each)
+        for each in gaussians(engine, points.theta)
+    ]
+    return mix_levels(engine.family, len(design.row), parts, points.weight, threshold, scores)
 
 
 # Joint draws: the Gaussian's at each point of theta, each quantity carried to its own marginal.
@@ -97,7 +98,7 @@ def draw(
 ) -> JointDraws:
     """A draw at each of the points numbered in `point`. Those marked get the sites too."""
     engine = mixture.engine
-    p, n_sites = engine.problem.basis.x.shape
+    p, n_sites = engine.solver.basis.x.shape
     parameters = np.empty((len(point), p))
     eta, structured, delta = np.empty((3, with_sites.sum(), n_sites))
     for index in np.unique(point):
@@ -115,8 +116,7 @@ def draw(
         parameters[here] = scores
     if (weights := walk_weights(engine)) is not None:
         delta -= (delta @ weights)[:, None]
-    has_process = engine.steps.process != processes.NONE
-    return JointDraws(parameters, eta, structured, delta if has_process else None)
+    return JointDraws(parameters, eta, structured, delta if engine.design.model.process else None)
 
 
 def _carry_sites(field: LatentField, part: Part, drawn: Shift) -> tuple[np.ndarray, ...]:

@@ -41,12 +41,12 @@ def cubed_covariances(field: LatentField, third: np.ndarray) -> np.ndarray:
     """For each site i, the sum over all sites j of third_j cov(eta_i, eta_j)^3, in O(T p^3).
 
     For i < j the covariance is g_j' G_(j-1) ... G_(i+1) h_i + u_j'u_i: the filter's response to a
-    pull at i, and the coefficients' part. So its cube is carried along the chain as a tensor.
+    pull at i, and the coefficients' part. So its cube is carried along the genome as a tensor.
     """
-    shared, track = loadings(field), field.work.track
+    shared, track = loadings(field), field.solver.track
     covariance, shrink = track.covariance[..., 0], track.shrink[:, :1]
     order = covariance.shape[1]
-    onward = field.prior.transition[..., 0][np.roll(field.steps.kind, -1)]
+    onward = field.solver.prior.transition[..., 0][np.roll(field.solver.steps.kind, -1)]
     precision = field.gaussian.weight * shrink[:, 0]
     forget = np.eye(order) - (precision[:, None] * covariance)[..., None] * np.eye(order)[0]
     step = onward @ forget

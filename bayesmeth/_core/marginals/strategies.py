@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesmeth._core import laplace
-from bayesmeth._core.families import BINOMIAL, GAUSSIAN, Observations
+from bayesmeth._core.kalman import EXPONENT
 from bayesmeth._core.lanes import WIDTH, allocate
+from bayesmeth._core.laplace import MAX_STEPS, newton
+from bayesmeth._core.likelihood import VALUE, Factors
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     LatentField,
@@ -22,7 +23,6 @@ from bayesmeth._core.marginals.gaussian import (
 )
 from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, tilted_tables
 from bayesmeth._core.marginals.skew import cubed_covariances, skew_normal
-from bayesmeth._core.workspace import Factors
 from bayesmeth._errors import FitError
 
 # The full Laplace approximation to a marginal (Tierney and Kadane 1986).
@@ -36,72 +36,68 @@ _FIRST_SCORES = np.linspace(-4.0, 4.0, WIDTH)
 _ENOUGH, _DEEP = 4.5, 40.0
 _PIN = 1e6  # how much more precise than the marginal is the factor that holds a site
 _NEWTON_TOLERANCE = 6e-4
-_Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Conditioner:
-    """Makes tables of marginals. `guess` is a rough table, which says where to look first."""
+    """Makes tables of marginals. `guess` is a rough table, which says where to look first.
+
+    To Newton's method it is a `Solver`: the field's, with one quantity held.
+    """
 
     def __init__(self, field: LatentField):
-        self.field, self.observed = field, field.engine.observed
-        n_sites, work = len(self.observed.value), field.work
+        self.field, solver = field, field.solver
         # The field's own factors stay centred on 0, so the expansions are kept apart.
-        factors = Factors(allocate(n_sites), allocate(n_sites), work.factors.weight)
-        self.work = work._replace(factors=factors)
-        self.no_pull = np.zeros((field.size, WIDTH))
+        centre, slope, self.mean = allocate(3, len(solver.mean))
+        self.factors = Factors(centre, slope, solver.factors.weight)
+        self.theta, self.totals, self._no_pull = solver.theta, allocate(2), allocate(field.size)
 
     def site(self, t: int, guess: np.ndarray) -> np.ndarray:
-        own = partial(_own_likelihood, self.observed, t)
+        family, (value, size, *_) = self.field.engine.family, self.field.engine.observed
+        own = partial(family.log_kernel, value[t], size[t], self.theta[:, 0])
         return _table(partial(self._log_density, partial(self._hold_site, t)), guess, own)
 
     def parameter(self, index: int, guess: np.ndarray) -> np.ndarray:
-        step = partial(self._hold_parameter, index)
-        return _table(partial(self._log_density, step), guess, np.zeros_like)
+        hold = partial(self._hold_parameter, index)
+        return _table(partial(self._log_density, hold), guess, np.zeros_like)
 
-    def _log_density(self, step: _Step, values: np.ndarray) -> np.ndarray:
-        """Newton's method from the joint mode. A lane that does not settle gives NaN."""
-        centre, slope, weight = self.work.factors
-        prior, out = self.field.prior, np.empty((1, WIDTH))
-        centre[:] = self.work.track.mean[:] = self.field.gaussian.mean[:, None]
-        for count in range(laplace.MAX_STEPS):
-            laplace.expand(self.observed, prior, self.work, 2.0 if count < 20 else 0.7, out)
-            unsettled = out[0] > _NEWTON_TOLERANCE
-            pull = slope + weight * centre
-            last = count > 0 and not unsettled.any()
-            constant = -0.5 * np.einsum("tl,tl->l", slope + pull, centre) if last else np.nan
-            self.work.track.mean[:], integral = step(pull, values)
-            if last:
-                break
-        laplace.total_log_likelihood(self.observed, prior, self.work, out)
-        return out[0] + constant + integral
+    def _log_density(self, hold: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+        """From the joint mode. A lane that does not converge gives NaN."""
+        self._hold, likelihood = partial(hold, values), self.field.engine.problem.likelihood
+        self.factors.centre[:] = self.mean[:] = self.field.gaussian.mean[:, None]
+        newton(self, likelihood, _NEWTON_TOLERANCE, 0, MAX_STEPS)
+        return likelihood.state[VALUE].copy()
 
-    def _hold_site(
-        self, t: int, pull: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The conditional mean under the factors, and their log integral."""
+    def factorise(self) -> None:
+        centre, slope, weight = self.factors
+        pull = slope + weight * centre
+        constant = -0.5 * np.einsum("tl,tl->l", slope + pull, centre)
+        self.mean[:] = self._hold(pull)
+        self.totals[EXPONENT] += constant
+
+    def find_means(self) -> None:
+        """They came with `factorise`."""
+
+    def _hold_site(self, t: int, values: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """The conditional mean under the factors. Their log integral goes into `totals`."""
         pin = _PIN / self.field.gaussian.variance[t]
-        self.work.factors.weight[t] += pin
+        self.factors.weight[t] += pin
         pull[t] += pin * values
-        eta = self.field.respond(pull, self.no_pull).eta
-        self.work.factors.weight[t] -= pin
-        return eta, self.work.normal.totals.sum(axis=0) - 0.5 * pin * values**2
+        eta = self.field.respond(pull, self._no_pull).eta
+        self.factors.weight[t] -= pin
+        self.totals[:] = self.field.solver.totals
+        self.totals[EXPONENT] -= 0.5 * pin * values**2
+        return eta
 
-    def _hold_parameter(
-        self, index: int, pull: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        free = self.field.respond(pull, self.no_pull)
-        integral, along = self.work.normal.totals.sum(axis=0), with_parameter(self.field, index)
+    def _hold_parameter(self, index: int, values: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        free = self.field.respond(pull, self._no_pull)
+        self.totals[:] = self.field.solver.totals
+        along = with_parameter(self.field, index)
         mean, variance = (
             read_off(self.field.engine, each.coefficients, each.structured)[index]
             for each in (free, along)
         )
-        eta = free.eta + along.eta * (values - mean) / variance
-        return eta, integral - 0.5 * ((values - mean) ** 2 / variance + np.log(variance))
-
-
-def _own_likelihood(observed: Observations, t: int, eta: np.ndarray) -> np.ndarray:
-    total = np.logaddexp(0, eta) if observed.family == BINOMIAL else np.exp(eta.clip(max=200))
-    return observed.value[t] * eta - observed.size[t] * total
+        self.totals -= 0.5 * np.array([(values - mean) ** 2 / variance, np.log(variance)])
+        return free.eta + along.eta * (values - mean) / variance
 
 
 def _table(
@@ -170,7 +166,7 @@ class Marginals(NamedTuple):
 
 
 def marginals(field: LatentField, parameters: LinearParameters, strategy: str) -> Marginals:
-    exact = field.engine.observed.family == GAUSSIAN
+    exact = field.engine.family.is_normal
     return _STRATEGIES["gaussian" if exact else strategy](field, parameters)
 
 
@@ -192,7 +188,7 @@ def _tilted(field: LatentField, parameters: LinearParameters) -> Marginals:
     Where many sites build one wall EP is far too narrow, and the full Laplace marginal is not.
     """
     gaussian, mean, sd = field.gaussian, parameters.mean, parameters.sd
-    sites: SiteTables = partial(tilted_tables, field.engine.observed, gaussian)
+    sites: SiteTables = partial(tilted_tables, field.engine.family, field.engine.observed, gaussian)
     correlation = covariance_with_eta(field) / np.sqrt(gaussian.variance)[:, None] / sd
     if len(correlation) <= SITES_AT_ONCE:
         sites = sites(slice(None)).__getitem__
@@ -257,10 +253,8 @@ def _with_full_parameters(
 
 def _third_derivatives(field: LatentField) -> np.ndarray:
     """Of each site's log likelihood at the mode."""
-    gaussian, family = field.gaussian, field.engine.observed.family
-    if family == BINOMIAL:
-        return gaussian.weight * np.tanh(gaussian.mean / 2)
-    return np.zeros_like(gaussian.weight) if family == GAUSSIAN else -gaussian.weight
+    gaussian, (value, size, *_) = field.gaussian, field.engine.observed
+    return field.engine.family.third_derivative(value, size, gaussian.theta[:, 0], gaussian.mean)
 
 
 def _cubed(values: np.ndarray) -> np.ndarray:

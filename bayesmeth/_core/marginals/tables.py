@@ -5,12 +5,13 @@ carries a Gaussian draw to that distribution.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from bayesmeth._core.families import BINOMIAL, POISSON
 from bayesmeth._core.jit import inline, kernel
+from bayesmeth._core.lanes import WIDTH, lanes
 
 _STEP, _EDGE = 0.25, 4.0
 SCORES = np.arange(-_EDGE, _EDGE + _STEP, _STEP)
@@ -50,26 +51,36 @@ def carry(tables: np.ndarray, scores: np.ndarray) -> None:
 
 
 @kernel
-def add_mean_level(family: int, tables: np.ndarray, share: float, total: np.ndarray) -> None:
-    """Add `share` times each row's mean of the inverse link, by the trapezoid rule in z."""
+def add_mean_level(
+    family: Any,
+    tables: np.ndarray,
+    shift: float,
+    share: float,
+    nodes: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Add `share` times each row's mean of the inverse link, by the trapezoid rule in z.
+
+    A growing inverse link moves the integrand's peak out to z = sd, or at most to `shift`.
+    `nodes` is scratch for two rows of lanes.
+    """
     for row in range(len(tables)):
         table = tables[row]
         sd = (table[-1] - table[0]) / (2 * _EDGE)
         step = max(min(0.5, 0.8 / sd), 0.004)
-        # exp(eta) moves the integrand's peak out to z = sd.
-        reach = 5.5 + min(sd, 30.0 if family == POISSON else 2.0)
         mean, mass, density = 0.0, 0.0, 1.0
         ratio = math.exp(-0.5 * step * step)
         decline = ratio * ratio
-        for node in range(int(reach / step) + 1):
-            for side in range(2 if node else 1):
-                level = _quantile(table, (1 - 2 * side) * node * step)
-                if family == BINOMIAL:
-                    level = 1 / (1 + math.exp(-level))
-                elif family == POISSON:
-                    level = math.exp(level)
-                mean, mass = mean + density * level, mass + density
-            density, ratio = density * ratio, ratio * decline
+        for first in range(0, int((5.5 + min(sd, shift)) / step) + 1, WIDTH // 2):
+            for lane in range(WIDTH):
+                node = first + lane // 2
+                nodes[0, lane] = _quantile(table, (1 - 2 * (lane & 1)) * node * step)
+                nodes[1, lane] = density if node else 0.5
+                if lane & 1:
+                    density, ratio = density * ratio, ratio * decline
+            lanes(nodes)[0] = family.inverse_link(lanes(nodes)[0]) * lanes(nodes)[1]
+            for lane in range(WIDTH):
+                mean, mass = mean + nodes[0, lane], mass + nodes[1, lane]
         total[row] += share * mean / mass
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri, roots_hermitenorm, softmax
 
 from bayesmeth._core import quadrature
-from bayesmeth._core.engine import ENGINES, Engine
+from bayesmeth._core.engine import Engine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.modes import rules
 from bayesmeth._design.design import Design
@@ -171,9 +171,9 @@ _LARGE = 5000  # fitted sites
 _WIDE = 0.5  # a standard deviation of theta
 
 
-def explore(design: Design, method: str, integration: str = "auto") -> Integrated:
-    engine = ENGINES[method](design)
-    if method == "ep" and engine.free and design.fitted.sum() > _LARGE:
+def explore(design: Design, kind: type[Engine], integration: str = "auto") -> Integrated:
+    engine = kind(design)
+    if engine.matches_moments and engine.free and design.fitted.sum() > _LARGE:
         # A lattice would take ten times as long, for a gain that shows in the evidence alone.
         with suppress(FitError):
             if integration == "auto" and (integrated := engine.integrate("ccd")).converged:

@@ -8,8 +8,11 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 from bayesmeth._core.exact.grid import Realisation, filtered
-from bayesmeth._core.families import observations
+from bayesmeth._core.likelihood import observations
+from bayesmeth.families import Binomial
 from tests.core.exact import brute_force
+
+BINOMIAL, NO_THETA = Binomial(family="binomial"), np.zeros((1, 8))
 
 
 def covariance_of(transition, noise):
@@ -30,8 +33,8 @@ def on_grid(y, n, offset, transition, noise, iid, level=0):
         shift = y - n * expit(eta) + weight * eta
         mean = np.linalg.solve(np.eye(len(y)) + prior * weight, offset + prior @ shift)
         eta += np.clip(mean - eta, -0.7, 0.7)
-    chain = Realisation(offset, transition, noise, float(iid), weight, shift)
-    return filtered(observations("binomial", y, n), chain, level)
+    chain = Realisation(offset, transition, noise, float(iid), NO_THETA, weight, shift)
+    return filtered(BINOMIAL, observations(BINOMIAL, y, n), chain, level)
 
 
 def summed_out(y, n, eta, iid):
@@ -95,5 +98,5 @@ def test_a_deep_site_between_huge_gaps(y):
 
 def test_a_field_too_wide_for_any_grid_gives_no_number():
     one = np.ones(1)
-    chain = Realisation(0 * one, 0 * one, 1e12 * one, 0.0, 0 * one, 0 * one)
-    assert np.isnan(filtered(observations("binomial", 0 * one, one), chain, 0))
+    chain = Realisation(0 * one, 0 * one, 1e12 * one, 0.0, NO_THETA, 0 * one, 0 * one)
+    assert np.isnan(filtered(BINOMIAL, observations(BINOMIAL, 0 * one, one), chain, 0))

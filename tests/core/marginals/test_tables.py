@@ -1,16 +1,21 @@
 """Tables of quantiles against closed forms and adaptive quadrature."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
-from bayesmeth._core.families import BINOMIAL, GAUSSIAN, POISSON
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.marginals.levels import log_integrals, mix_levels
+from bayesmeth._core.marginals.levels import log_likelihood_without_iid, mix_levels
 from bayesmeth._core.marginals.skew import skew_normal
+from bayesmeth.families import Binomial, Gaussian, Poisson
+from tests.backends import reference
 
+BINOMIAL = Binomial(family="binomial")
+POISSON = Poisson(family="poisson", value="methylated", exposure="total")
+GAUSSIAN = Gaussian(family="gaussian", value="y")
 NORMALS = st.tuples(st.floats(-12, 12), st.floats(0.01, 8), st.floats(0.01, 1))
 LIMITS = special.ndtri([0.025, 0.5, 0.975])
 
@@ -60,7 +65,11 @@ def test_skew_normal(shape):
 @pytest.mark.parametrize("family", [BINOMIAL, POISSON])
 def test_the_likelihood_without_zeta(family, value, size):
     mean, variance = np.array([[-9.0], [0.5], [4.0]]), np.array([9.0, 1e-4, 0.5])
-    found = log_integrals(family, np.array([value], float), np.array([size], float), mean, variance)
+    sites = pd.DataFrame({"methylated": [value], "total": [size]})
+    response, proper = family.model_dump(), {"formula": "1", "intercept": {"precision": 1}}
+    design = reference.design_for(response, None, reference.GAMMA, sites, **proper)
+    found = log_likelihood_without_iid(design, mean, {"iid.precision": 1 / variance})
+    found -= family.log_constant(design.value, design.size)
     for result, centre, width in zip(found[:, 0], mean[:, 0], np.sqrt(variance), strict=True):
 
         def log_integrand(eta, centre=centre, width=width):

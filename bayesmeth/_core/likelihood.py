@@ -1,0 +1,244 @@
+"""A family's likelihood at every site, and the two ways to stand a Gaussian factor in for it.
+
+Each loop here is compiled for one family, and called by its address. So the code that calls them
+is compiled once for all families.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmeth._core.elementary import exp, log, maths, on_lanes, own_theta
+from bayesmeth._core.jit import address, call, generic, inline, kernel, unsigned
+from bayesmeth._core.lanes import (
+    allocate,
+    any_of,
+    lanes,
+    maximum,
+    minimum,
+    spread,
+    spread_like,
+    sqrt,
+)
+from bayesmeth.families.base import NEGLIGIBLE_NODE, Family, add_node, centre_node
+
+# The rows of `Likelihood.state`. VALUE ends as log p(y | theta), or NaN if the fit failed.
+VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE = range(6)
+# A site's share of Newton's error is u^2 times this, times its weight over _FULL_WEIGHT if less.
+_ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
+_RUN = 32  # sites whose sum is taken apart, which bounds its rounding error
+_MAX_NODES = 20_000
+# A likelihood is analytic within pi / 2 of the real line, which limits the trapezoid's spacing.
+_SMOOTHNESS = 0.7
+
+_add_node, _centre_node = on_lanes(add_node), on_lanes(centre_node)
+
+
+class Observations(NamedTuple):
+    """The response at each site. A site of size 0 is carried along without data."""
+
+    value: np.ndarray
+    size: np.ndarray
+    start: np.ndarray  # a first guess at eta
+    # The likelihood is flat below `low_tail` and above `high_tail`: eta may jump there safely.
+    low_tail: np.ndarray
+    high_tail: np.ndarray
+    constant: float  # the terms of the log likelihood that hold no parameter
+
+
+class Factors(NamedTuple):
+    """Each site's likelihood, stood in for by exp(slope u - weight u^2 / 2), u = eta - centre."""
+
+    centre: np.ndarray
+    slope: np.ndarray
+    weight: np.ndarray
+
+
+class Likelihood(NamedTuple):
+    observed: Observations
+    state: np.ndarray  # what Newton's method or EP carries from one step to the next
+    # EP's third cumulant of each tilted distribution over its variance cubed. Like the third
+    # derivative of a log likelihood, it gives any sum of the eta its skewness.
+    third: np.ndarray
+    expand_at: int
+    add_up_at: int
+    match_at: int  # 0 unless it was made for EP
+
+
+def observations(family: Family, value: np.ndarray, size: np.ndarray) -> Observations:
+    start, (below, above) = family.initial_eta(value, size), family.bounds(value, size)
+    low = np.where(above & (not family.is_normal), np.where(below, -np.inf, start - 1), np.inf)
+    high = np.where(below & (not family.is_normal), np.where(above, np.inf, start + 1), -np.inf)
+    # Newton's method walks down a tail one unit a step, so it gets a head start.
+    start = start + 2.0 * (below.astype(float) - above)
+    constant = float(family.log_constant(value, size).sum())
+    return Observations(value, size, start, low, high, constant)
+
+
+def likelihood(family: Family, observed: Observations, *, ep: bool = False) -> Likelihood:
+    """In the precision of `observed`."""
+    own, state = maths(family), allocate(6, dtype=observed.value.dtype.type)
+    third = allocate(len(observed.value) * ep, dtype=state.dtype.type)
+    arguments = own, observed, state, Factors(state, state, state)
+    return Likelihood(
+        observed,
+        state,
+        third,
+        address(_expand, *arguments, state, 1.0, state),
+        address(_add_up, *arguments, state),
+        address(_match_moments, *arguments, state, state, third, state) if ep else 0,
+    )
+
+
+@generic
+def expand(likelihood: Likelihood, theta: Any, factors: Factors, mean: Any, radius: float) -> None:
+    """Expand each likelihood to second order at `mean`, or as near as `radius` allows.
+
+    state[ERROR] estimates what one more step would change in the log determinant. After a step of
+    u the next is of order u^2, and counts by the site's leverage, which grows with its weight.
+    """
+    observed, state = likelihood[:2]
+    call(likelihood.expand_at, (observed, theta, factors, mean, radius, state))
+
+
+@generic
+def add_up(likelihood: Likelihood, theta: np.ndarray, factors: Factors) -> None:
+    """state[TOTAL] gets the log likelihood at the factors' centres."""
+    call(likelihood.add_up_at, (likelihood.observed, theta, factors, likelihood.state))
+
+
+@generic
+def match_moments(
+    likelihood: Likelihood, theta: Any, factors: Factors, mean: Any, variance: Any
+) -> None:
+    """Move every factor by state[DAMPING] towards its tilted moments, and centre it on `mean`.
+
+    state[TOTAL] turns the old factors' Gaussian integral into the EP evidence, and
+    state[MISMATCH] is the sum of the divergences from marginal to tilted distribution.
+    """
+    observed, state, third = likelihood[:3]
+    call(likelihood.match_at, (observed, theta, factors, mean, variance, third, state))
+
+
+@kernel
+def _expand(
+    family: Any,
+    observed: Observations,
+    all_theta: np.ndarray,
+    factors: Factors,
+    mean: np.ndarray,
+    radius: float,
+    state: np.ndarray,
+) -> None:
+    centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
+    theta, target = own_theta(all_theta, 0, len(all_theta)), lanes(mean)
+    total, n_sites = spread_like(theta[0], 0.0), len(observed.value)
+    # Short loops run faster than one long one, as more of their iterations overlap.
+    for first in range(0, n_sites, _RUN):
+        sites = range(unsigned(first), unsigned(min(first + _RUN, n_sites)))
+        for t in sites:
+            step = target[t] - centre[t]
+            highest = maximum(centre[t], observed.low_tail[t]) + radius
+            lowest = minimum(centre[t], observed.high_tail[t]) - radius
+            centre[t], slope[t] = minimum(maximum(target[t], lowest), highest), step * step
+        for t in sites:
+            g, w = family.derivatives(observed.value[t], observed.size[t], theta, centre[t])
+            total += minimum(w + weight[t], 2 * _FULL_WEIGHT) * slope[t]
+            slope[t], weight[t] = g, w
+    lanes(state)[ERROR] = total * (_ERROR_A_SITE / (2 * _FULL_WEIGHT))
+
+
+@kernel
+def _add_up(
+    family: Any, observed: Observations, all_theta: np.ndarray, factors: Factors, state: np.ndarray
+) -> None:
+    centre, theta = lanes(factors.centre), own_theta(all_theta, 0, len(all_theta))
+    total, n_sites = spread_like(theta[0], observed.constant), len(observed.value)
+    for first in range(0, n_sites, _RUN):
+        part = spread_like(total, 0.0)
+        for t in range(unsigned(first), unsigned(min(first + _RUN, n_sites))):
+            part += family.log_kernel(observed.value[t], observed.size[t], theta, centre[t])
+        total += part
+    lanes(state)[TOTAL] = total
+
+
+@kernel
+def _match_moments(
+    family: Any,
+    observed: Observations,
+    all_theta: np.ndarray,
+    factors: Factors,
+    means: np.ndarray,
+    variances: np.ndarray,
+    third: np.ndarray,
+    state: np.ndarray,
+) -> None:
+    centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
+    theta, share = own_theta(all_theta, 0, len(all_theta)), lanes(state)[DAMPING]
+    total, mismatch = spread(observed.constant), spread(0.0)
+    for t in range(len(observed.value)):
+        mean, variance, w = lanes(means)[t], lanes(variances)[t], weight[t]
+        shift, centre[t] = mean - centre[t], mean
+        if observed.size[t] == 0:
+            continue
+        g, precision = slope[t] - w * shift, 1.0 / variance
+        site = observed.value[t], observed.size[t], theta
+        mass, log_top, offset, tilted, cumulant, mean_slope, covariance = tilted_moments(
+            family, site, mean, precision, maximum(precision - w, 0.0), g
+        )
+        total += log_top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))
+        total -= (g + 0.5 * w * shift) * shift
+        ratio, inverse = tilted * precision - 1.0, 1.0 / tilted
+        mismatch += 0.5 * offset * offset * precision + 0.25 * ratio * ratio
+        # By parts, the matching factor is the regression of l' on u. The usual difference of two
+        # precisions would cancel wherever one site counts for little.
+        matched = maximum(-covariance * inverse, 0.0)
+        weight[t] = w + share * (matched - w)
+        slope[t] = g + share * (mean_slope + matched * offset - g)
+        lanes(third)[t] = cumulant * inverse * inverse * inverse
+    lanes(state)[TOTAL], lanes(state)[MISMATCH] = total, mismatch
+
+
+@inline
+def tilted_moments(
+    family: Any, site: Any, centre: Any, precision: Any, cavity: Any, pull: Any
+) -> tuple[Any, ...]:
+    """Integrate exp(l(centre + u) - pull u - cavity u^2 / 2) over u, by the trapezoid rule.
+
+    `site` is (y, n, theta), and `precision` about that of u. Returns the integral as m and t in
+    m exp(t), u's first three cumulants, and the mean of l' and its covariance with u. The integrand
+    is log-concave, so stepping outwards until it is negligible misses nothing.
+    """
+    y, n, theta = site
+    peak, near_peak = spread(0.0), False
+    for _ in range(100):
+        g, w = family.derivatives(y, n, theta, centre + peak)
+        curvature, rise = maximum(cavity + w, precision), g - pull - cavity * peak
+        if not any_of(rise * rise > 16.0 * curvature):
+            near_peak = True
+            break
+        peak += minimum(maximum(rise / curvature, -1.0), 1.0)
+    spacing = 1.0 / sqrt(1.2 * curvature + 1 / _SMOOTHNESS**2)
+    top = family.log_kernel(y, n, theta, centre + peak) - (pull + 0.5 * cavity * peak) * peak
+    sums, start = _centre_node(peak), 1
+    if near_peak:
+        sums, start = family.near_nodes(n, centre + peak, rise, cavity, spacing)
+    for node in range(start, _MAX_NODES + 1 if start else 0):
+        before = sums[0]
+        for side in (-1.0, 1.0):
+            v = side * node * spacing
+            u = peak + v
+            level = family.log_kernel(y, n, theta, centre + u) - (pull + 0.5 * cavity * u) * u
+            excess = family.derivatives(y, n, theta, centre + u)[0] - g
+            sums = _add_node(sums, v, exp(maximum(level - top, -200.0)), excess)
+        if not any_of(sums[0] - before > NEGLIGIBLE_NODE * sums[0]):
+            break
+        if node == _MAX_NODES:
+            sums = _add_node(sums, peak, spread(math.nan), peak)
+    mass, first, second, third, slope, cross = sums
+    scale = 1.0 / mass
+    first, slope = first * scale, slope * scale
+    variance, covariance = second * scale - first * first, cross * scale - first * slope
+    cumulant = third * scale - first * (3.0 * variance + first * first)
+    return mass * spacing, top, peak + first, variance, cumulant, g + slope, covariance
