@@ -111,7 +111,7 @@ class Cubes(NamedTuple):
 
     That covariance is s_i'v_j + u_i'u_j, where u = f L^-1 z is the coefficients' part, s = f c, and
     v_j is how eta_j answers a pull on the state at i. So the sum over j of third_j (v_j, u_j)^3 is
-    a symmetric tensor that moves back a site at a time. Its parts differ in their axes on the state.
+    a symmetric tensor that moves back a site at a time. It is kept by its axes on the state.
     """
 
     third: np.ndarray  # [T]
