@@ -130,7 +130,7 @@ def test_a_structure_that_cannot_be_fitted_has_no_probability(table, monkeypatch
 
 @pytest.mark.parametrize("rescore", [None, "laplace"])
 def test_structures_with_many_hyperparameters_match_separate_evidence(rescore):
-    """Here quick scores come from a reference posterior, and EP is carried over from Laplace's points."""
+    """Quick scores come from a reference posterior, and EP reweighs Laplace's points."""
     effects = {"CG": 2, "CODE": 1}
     sites = bm.simulate(250, effects=effects, latent="ar", pacf=(0.5, -0.7), depth=5, seed=1)
     prior = {"precision": {"pc": [3, 0.01]}}
