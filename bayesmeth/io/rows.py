@@ -147,7 +147,14 @@ class Rows:
             )
 
     def text(self, column: int) -> pa.Array:
-        return self.columns[column].cast(pa.string()).fill_null("")
+        cells = self.columns[column]
+        try:
+            return cells.cast(pa.string()).fill_null("")
+        except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+            raise InputError(
+                f"{self.path}: column {column + 1} holds values of type {cells.type}, which are "
+                "neither text nor numbers; convert or remove it"
+            ) from None
 
     def cells(self, column: int) -> list[str]:
         return [cell.strip() for cell in self.text(column).to_pylist()]

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,7 @@ from bayesmeth.methods.base import Method
 from bayesmeth.model.spec import Model
 from bayesmeth.search.estimates import inclusion, renormalise
 from bayesmeth.search.mjmcmc import Outcome
-from bayesmeth.search.selection import LAPLACE, Settings, Space
+from bayesmeth.search.selection import LAPLACE, Settings, Space, with_always
 from bayesmeth.search.surrogate import Rescoring
 
 _STAGES = {"coding": 1.0, "approach": 1.5, "search": 8.0, "ep": 16.0, "levels": 4.0}
@@ -37,7 +38,6 @@ class Blocks(Space):
     def __init__(self, model: Model, genome: Genome, settings: Settings) -> None:
         super().__init__(model, genome.passes.coded.shell, settings)
         self._genome, asked = genome, settings.models
-        self.descriptions.append(self._describe)
         most = int(np.clip(_MOST_WORK / genome.table.n_sites, _FEWEST_IN_FULL, _MOST_IN_FULL))
         budget = asked if asked == "all" else max(int(asked or 0), _SCREENED_MODELS)
         searching = replace(settings, models=budget, seconds=None, progress=None)
@@ -45,7 +45,7 @@ class Blocks(Space):
             genome.passes.by(settings.method.name),
             lambda score: searching.search(score, len(self.prior.inclusion), self.prior),
             self.prior,
-            self.expand,
+            partial(with_always, self.design),
             most=most if asked in (None, "all") else min(most, int(asked or 0)),
             every=asked == "all",
             deadline=time.perf_counter() + (settings.seconds or np.inf),
@@ -122,7 +122,7 @@ class Blocks(Space):
             genome.table.best_fit = genome.posterior(self._terms, self._modes, None, seed)
         return levels.assign(averaged_models=len(modes), averaged_mass=min(shares.sum(), 1.0))
 
-    def _describe(self, result: xr.Dataset) -> xr.Dataset:
+    def describe(self, result: xr.Dataset) -> xr.Dataset:
         found = self._found
         scored = {row.tobytes() for row in self.expand(found.outcome.included[found.in_full])}
         in_full = np.array([row.tobytes() in scored for row in result.models.values])

@@ -357,7 +357,7 @@ def open_logic(
                 spec_given=model.to_toml(),
             )
 
-        space.descriptions.append(describe)
+        space.describe_expressions = describe
         yield space
     finally:
         if checkpoint:

@@ -167,8 +167,8 @@ class Space(ABC):
         self.model, self.design, self.settings = model, design, settings
         self.prior = model_prior(design)
         self.notes: list[str] = []  # warnings of its own
-        # Each adds to the result some variables that only this space has.
-        self.descriptions: list[Callable[[xr.Dataset], xr.Dataset]] = []
+        # Logic regression adds what it knows of the terms that it made.
+        self.describe_expressions: Callable[[xr.Dataset], xr.Dataset] = lambda result: result
 
     @abstractmethod
     def search(self) -> Outcome:
@@ -185,6 +185,10 @@ class Space(ABC):
     @abstractmethod
     def levels(self, result: xr.Dataset, threshold: float) -> xr.Dataset:
         """The sites' levels, averaged over the models."""
+
+    def describe(self, result: xr.Dataset) -> xr.Dataset:
+        """The result, with the variables that only this space has."""
+        return result
 
     def expand(self, rows: np.ndarray) -> np.ndarray:
         """The search's rows, as rows over `features`."""
@@ -239,8 +243,7 @@ def select_in(space: Space) -> xr.Dataset:
         result = result.drop_vars("rescore_shift")
     if rescoring and not (settings.rescore and settings.method is LAPLACE):
         result = result.drop_vars(["log_evidence_laplace", "inclusion_laplace"])
-    for describe in space.descriptions:
-        result = describe(result)
+    result = space.describe_expressions(space.describe(result))
     if "log_evidence_laplace" in result:
         result["laplace_error"] = (result.log_evidence_laplace - result.log_evidence).values[0]
     else:

@@ -206,7 +206,6 @@ class Structures(Subsets):
         super().__init__(model, *arguments)
         self._joint = ChoicePrior(self.prior, [weight for _, weight in model.structures])
         self.n_bits = self._joint.n_bits
-        self.descriptions.append(self._describe)
 
     def search(self) -> Outcome:
         settings, joint, scorers = self.settings, self._joint, [*self.scorers.values()]
@@ -252,7 +251,7 @@ class Structures(Subsets):
     def offsets(self, rows: np.ndarray) -> np.ndarray:
         return self._gaps[self._joint.split(rows)[1]]
 
-    def _describe(self, result: xr.Dataset) -> xr.Dataset:
+    def describe(self, result: xr.Dataset) -> xr.Dataset:
         errors = -self._gaps if "log_evidence_laplace" in result else None
         return split_structures(result, len(self.design.terms), errors)
 

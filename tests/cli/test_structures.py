@@ -26,7 +26,8 @@ def test_structures_are_shown_and_written(command, alternatives, data, tmp_path)
         assert found["structures"][name]["prior"] == pytest.approx(prior)
     best = found["models"][0]
     options = ("--structure", best["structure"], "--terms", " + ".join(best["terms"]))
-    alone = command("evidence", alternatives, data, *options, "--method", "ep", "--json").json
+    options += ("--method", "ep-corrected", "--json")
+    alone = command("evidence", alternatives, data, *options).json
     assert alone["log_evidence"] == pytest.approx(best["log_evidence"], abs=1e-3)
     assert pd.read_csv(tmp_path / "out/models.tsv", sep="\t").structure[0] == best["structure"]
 

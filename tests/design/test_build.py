@@ -53,7 +53,7 @@ def test_row_order_and_index_do_not_matter(order):
     sites = pd.DataFrame({"chrom": list("abc") * 4, "pos": range(12), "x": np.arange(12.0) ** 2})
     sites = sites.assign(methylated=sites.pos % 4, total=4, f=list("uv") * 6)
     clean, shuffled = (prepare(model("x * f"), table) for table in (sites, sites.iloc[order]))
-    for name in ("x", "value", "chain", "position"):
+    for name in ("x", "value", "segment", "position"):
         np.testing.assert_array_equal(getattr(shuffled, name), getattr(clean, name))
     np.testing.assert_array_equal(np.array(order)[shuffled.row], clean.row)
 

@@ -158,7 +158,7 @@ def test_a_comparison_saves_and_its_plot_shows_its_numbers(name, request, tmp_pa
     [
         ({"methods": []}, "one or more"),
         ({"methods": ["lapalce"]}, "did you mean 'laplace'"),
-        ({"methods": ["exact:ccd"]}, "only laplace and ep"),
+        ({"methods": ["exact:ccd"]}, "only laplace, ep and ep-corrected"),
         ({"methods": ["ep:cdd"]}, "did you mean 'ccd'"),
         ({"terms": ["u + v", "v + u"]}, "given twice"),
         ({"terms": []}, "a list of them"),
