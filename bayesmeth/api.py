@@ -21,6 +21,7 @@ from bayesmeth._arguments import (
 )
 from bayesmeth._design.build import as_sites, build_designs, prepare
 from bayesmeth._errors import InputError
+from bayesmeth._runtime.checkpoint import resumed_seed
 from bayesmeth.methods import COMPARED, as_method, as_variants, method_names
 from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Options
 from bayesmeth.model.spec import Model, as_model
@@ -137,7 +138,7 @@ def fit(
     FitError
         If the method reaches no answer.
     """
-    from bayesmeth._api.methods.scale import SiteTable, route
+    from bayesmeth._blocks.routing import SiteTable, route
 
     chosen = as_method(method, "has_posterior")
     one_of("integration", integration, INTEGRATIONS)
@@ -151,11 +152,11 @@ def fit(
     obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
     sites = route(model, sites, obstacle if chosen.by_blocks else f"the method {chosen.name!r}")
     if isinstance(sites, SiteTable):
-        from bayesmeth._api.methods.genome import Resources, fit_genome, genome_seed
+        from bayesmeth.methods.by_blocks import Resources, fit_genome
 
         check_hooks(checkpoint, progress)
         resources = Resources(threads, scheduler, checkpoint, progress)
-        seed = genome_seed(seed, checkpoint)
+        seed = resumed_seed(seed, checkpoint)
         return fit_genome(model, sites, resources, threshold=threshold, draws=draws, seed=seed)
     options = Options(integration=integration, strategy=strategy, threshold=threshold, draws=draws)
     # A Dask worker may not start the processes that chains of NUTS run in.
@@ -165,7 +166,7 @@ def fit(
     work = partial(chosen.posterior, options=options)
     if scheduler is None:
         return work(prepare(model, sites))
-    from bayesmeth._genome.cluster import run_remotely
+    from bayesmeth._runtime.executor import run_remotely
 
     return run_remotely(scheduler, work, prepare(model, sites))
 
@@ -226,8 +227,7 @@ def select(
         From 100,000 sites models are screened, and `scored_in_full` marks the `n_models` of them
         that got passes over the data of their own.
     """
-    from bayesmeth._api.methods.genome import genome_seed
-    from bayesmeth._api.methods.scale import route
+    from bayesmeth._blocks.routing import route
     from bayesmeth.io.sites import SiteTable
     from bayesmeth.search import blocks, evaluator, selection, subsets
     from bayesmeth.search.logic import open_logic
@@ -246,7 +246,7 @@ def select(
         models=models,
         steps=steps,
         seconds=seconds,
-        seed=(genome_seed if by_blocks else selection.search_seed)(seed, checkpoint),
+        seed=resumed_seed(seed, checkpoint),
         method=first,
         final=selection.default_rescoring(first, checkpoint, by_blocks) if auto else final,
         auto=auto,
@@ -310,7 +310,7 @@ def mjmcmc(
         visit frequencies, the `trace` of log mass found, and diagnostics.
     """
     from bayesmeth.search.mjmcmc import as_limits
-    from bayesmeth.search.selection import search_by, search_seed
+    from bayesmeth.search.selection import search_by
 
     if not callable(score):
         raise InputError(f"score is a {type(score).__name__}; give a function of a Boolean array")
@@ -318,7 +318,7 @@ def mjmcmc(
     limits = as_limits(models, steps, seconds, 2**n_terms)
     check_hooks(checkpoint, progress)
     options = {"threads": thread_count(threads), "progress": progress}
-    seed = search_seed(seed, checkpoint)
+    seed = resumed_seed(seed, checkpoint)
     return search_by(score, n_terms, limits, checkpoint, seed=seed, guided=bool(guided), **options)
 
 

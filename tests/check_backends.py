@@ -1,6 +1,6 @@
 """check_backends.py LINE: under that line of PyMC, the three backends agree on a latent model.
 
-Each runs in a new process, and all but the first with the core's compile cache warm.
+Each runs in a new process, and the last two with the core's compile cache warm.
 """
 
 import json
@@ -46,6 +46,7 @@ def main(line):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model.toml").write_text(MODEL)
         bayesmeth(folder, "simulate --n-sites 40 --out sites.csv")
+        evidence(folder, "--method ep")
         stan, stan_se, _ = evidence(folder, "--method stan --engine stanli --draws 2000")
         pymc, pymc_se, pymc_was_cold = evidence(folder, "--method pymc --draws 800")
         native, _, native_was_cold = evidence(folder, "--method ep")

@@ -56,8 +56,8 @@ while True:
 assert not [*Path(os.environ["TMPDIR"]).glob("bayesmeth-*")]
 """
 BY_BLOCKS = """
-from bayesmeth._api.methods import scale
-scale.MANY_SITES = scale.MOST_ROWS_IN_MEMORY = 100
+from bayesmeth._blocks import routing
+routing.MANY_SITES = routing.MOST_ROWS_IN_MEMORY = 100
 """
 
 

@@ -11,8 +11,6 @@ from pathlib import Path
 import bayesmeth as bm
 
 PACKAGE = Path(bm.__file__).parent
-# Class names that are still defined twice. Take a name out once it is not, and add none.
-DUPLICATE_CLASSES = {"Quadratic"}
 
 # Other libraries are skipped for speed.
 MYPY_SETTINGS = """
@@ -81,4 +79,4 @@ def test_no_class_name_is_defined_twice():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.ClassDef)
     )
-    assert {name for name, count in counts.items() if count > 1} == DUPLICATE_CLASSES
+    assert not [name for name, count in counts.items() if count > 1]

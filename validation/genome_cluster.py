@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 from study import print_table
 
 import bayesmeth as bm
-from bayesmeth._genome.crew import Crew
+from bayesmeth._runtime.executor import Executor
 
 MODEL = bm.Model(
     response={"family": "binomial"},
@@ -30,14 +30,14 @@ MODEL = bm.Model(
 
 
 def counting_tasks(counts: list[int]) -> None:
-    run = Crew.run
+    run = Executor.run
 
-    def counted(crew, jobs):
-        for result in run(crew, jobs):
+    def counted(executor, tasks):
+        for result in run(executor, tasks):
             counts[-1] += 1
             yield result
 
-    Crew.run = counted
+    Executor.run = counted
 
 
 def main(n_sites: int) -> None:

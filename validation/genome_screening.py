@@ -20,14 +20,13 @@ import xarray as xr
 from study import Study, print_table
 
 import bayesmeth as bm
-from bayesmeth._api.methods.genome import Resources, open_genome
-from bayesmeth._api.methods.scale import as_table
+from bayesmeth._blocks.routing import as_table
 from bayesmeth._core.engine import Scorer
 from bayesmeth._design.build import prepare
-from bayesmeth._genome.screening import first_centre
 from bayesmeth.io.sites import load_sites
+from bayesmeth.methods.by_blocks import Resources, open_genome
 from bayesmeth.model.spec import as_model
-from bayesmeth.search.blocks import Blocks
+from bayesmeth.search.blocks import Blocks, first_centre
 from bayesmeth.search.estimates import renormalise
 from bayesmeth.search.selection import Settings
 
@@ -78,7 +77,7 @@ def compare(model: bm.Model, sites: pd.DataFrame) -> xr.Dataset:
     with open_genome(model, as_table(sites), Resources(1), stages, 1) as genome:
         screening = Blocks(model, genome, Settings(models=10_000, seed=1)).screening
         alone = replace(screening, most=1)
-        start = first_centre(screening, genome.guesses)
+        start = first_centre(screening, genome.initial_points)
         shared = time.process_time() - began
         for way, each in {"summary": alone, "select": screening}.items():
             began = time.process_time()

@@ -30,7 +30,7 @@ def read(path: str, source: Source, *, covariates: bool = True, large: bool = Fa
         from bayesmeth.io.sites import load_sites
 
         if large:
-            from bayesmeth._api.methods.scale import load_large
+            from bayesmeth._blocks.routing import load_large
 
             sites = load_large(path, **vars(source))
         else:
@@ -91,9 +91,9 @@ def _say_what_is_derived(model: Model, sites: pd.DataFrame) -> None:
 def check_scheduler(address: str | None) -> None:
     """Before reading, which can take long."""
     if address is not None:
-        from bayesmeth._genome import cluster
+        from bayesmeth._runtime import executor
 
-        cluster.check_scheduler(address)
+        executor.check_scheduler(address)
 
 
 def is_large(sites: Any) -> bool:

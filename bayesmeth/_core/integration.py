@@ -104,8 +104,6 @@ def _auto(
     integral = quadrature.adaptive(call, log_density, rules, starts, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
-    pass
-
     sampled = importance(log_density, modes, starts.rivals, budget // 2)
     return sampled if sampled.error < integral.error else integral
 

@@ -334,7 +334,7 @@ def with_outer_sphere(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> 
 
 @either
 def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> list[Mode]:
-    """The modes that matter, the heaviest first. Empty if a optimise that might matter failed."""
+    """The modes that matter, the heaviest first. Empty if a search that might matter failed."""
     count, d = starts.theta.shape
     unvisited, none, theta = np.full(1, -math.inf), np.empty(0), starts.theta.copy()
     best = Mode(theta[0].copy(), np.zeros((d, d)), unvisited, -math.inf, none)

@@ -154,7 +154,7 @@ _SATURATED = 37.0  # the logit of a probability that rounds to 1
 
 
 def open_run(result: Any, sites: pd.DataFrame | SiteTable) -> FinishedRun:
-    from bayesmeth._api.methods.scale import as_table
+    from bayesmeth._blocks.routing import as_table
 
     if "cut_error" in _levels_of(result) and isinstance(sites, pd.DataFrame | SiteTable):
         return GenomeRun(result, as_table(sites))
@@ -218,7 +218,7 @@ class GenomeRun(FinishedRun):
                 writer.close()
 
     def fit_and_effects(self) -> tuple[Any, list[Effect]]:
-        from bayesmeth._api.methods.genome import Resources, fit_genome
+        from bayesmeth.methods.by_blocks import Resources, fit_genome
 
         fit, design = self.result, self.design
         if not self.is_fit:

@@ -1,25 +1,234 @@
-"""The space of models on many sites, which are screened a block at a time."""
+"""The search over models, without a pass over the data for each.
+
+One pass at a good model, the centre, summarises every candidate column. That gives each model's
+evidence to second order, and the search runs on those values. Models that can hold mass are then
+scored in full, and the errors found there correct the rest.
+"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
-from bayesmeth._api.methods.genome import Genome, Resources, open_genome
-from bayesmeth._genome import approach, marginals
-from bayesmeth._genome.climb import log_evidence
-from bayesmeth._genome.screening import Screen, Screening, first_centre
+from bayesmeth._blocks.coefficients import Expansion
+from bayesmeth._blocks.modes import (
+    InitialPoint,
+    JointMode,
+    log_evidence,
+    mode_of,
+    modes_of,
+    require,
+)
+from bayesmeth._blocks.passes import Passes
 from bayesmeth.io.sites import SiteTable
 from bayesmeth.methods.base import Method
+from bayesmeth.methods.by_blocks import Genome, Resources, blend, open_genome
 from bayesmeth.model.spec import Model
 from bayesmeth.search.estimates import inclusion, renormalise
 from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.scores import BatchFunction
 from bayesmeth.search.selection import LAPLACE, Settings, Space, with_always
 from bayesmeth.search.surrogate import Rescoring
+
+# A screened log evidence is taken to be in doubt by this share of the model's squared distance
+# from the centre, which is half of what the data say for or against it.
+_DOUBT = 0.25
+_UNSCORED_MASS = 0.01  # scoring ends when the others hold this little, given that benefit
+_TERM_MASS = 0.003  # a term whose change holds this much is scored on its own
+_BETTER = 3.0  # nats by which a model must beat the centre to replace it
+_MOST_CENTRES = 6
+
+
+class Screen:
+    """Every model's mode and evidence, as one pass at `mode` predicts them."""
+
+    def __init__(self, passes: Passes, mode: InitialPoint | JointMode) -> None:
+        assert mode.hessian is not None
+        self.passes, self._hessian = passes, mode.hessian
+        axes = passes.axes()
+        self._expansion: Expansion = passes.expand(
+            axes, axes.embed.T @ mode.coefficients, mode.theta
+        )
+        self._known: dict[bytes, tuple[float, float]] = {}
+
+    def predict(self, terms: np.ndarray) -> JointMode | None:
+        axes = self.passes.axes(terms)
+        profile = self._expansion.profile(axes)
+        return profile and mode_of(profile, axes, self._hessian)
+
+    def look_up(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log evidence of each row of terms, and its squared distance from the centre."""
+        for terms in models:
+            if terms.tobytes() not in self._known:
+                found = np.nan, np.inf
+                if mode := self.predict(terms):
+                    found = mode.log_evidence, max(self._expansion.distance(mode.coefficients), 0.0)
+                self._known[terms.tobytes()] = found
+        values = np.array([self._known[terms.tobytes()] for terms in models]).reshape(-1, 2)
+        return values[:, 0], values[:, 1]
+
+
+class Screened(NamedTuple):
+    outcome: Outcome
+    in_full: np.ndarray  # by model of the outcome
+    n_in_full: int
+    screen: Screen
+    modes: list[JointMode]  # of the best model scored in full
+    terms: np.ndarray  # of that model
+
+
+@dataclass
+class Screening:
+    """Rows are of the searched terms, and `expand` makes them rows of all terms."""
+
+    passes: Passes
+    search: Callable[[BatchFunction], Outcome]
+    log_prior: BatchFunction
+    expand: Callable[[np.ndarray], np.ndarray]
+    most: int  # models to score in full
+    every: bool = False
+    deadline: float = np.inf
+
+    def __post_init__(self) -> None:
+        self._rows: dict[bytes, np.ndarray] = {}
+        self._scores: dict[bytes, float] = {}
+        self._fitted_to: tuple[int, Screen] | None = None
+
+    def run(self, centre: np.ndarray, starts: Sequence[InitialPoint | JointMode]) -> Screened:
+        """`starts` are initial points for the model `centre`."""
+        modes = require(self._score(centre, starts, probing=True))
+        self._best = centre, modes
+        for _ in range(_MOST_CENTRES):
+            self._centre, self._modes = self._best
+            self._screen = Screen(self.passes, self._modes[0])
+            outcome = self._score_the_mass()
+            if not self._centre_is_beaten():
+                break
+        in_full = np.array([row.tobytes() in self._scores for row in outcome.included])
+        terms = self.expand(self._best[0][None])[0]
+        return Screened(outcome, in_full, len(self._scores), self._screen, self._best[1], terms)
+
+    def _score_the_mass(self) -> Outcome:
+        """Returns a search on the corrected scores which finds nothing more to score."""
+        outcome = self.search(self._corrected)
+        for _ in range(_MOST_CENTRES):
+            before = len(self._scores)
+            while not self._centre_is_beaten() and (row := self._next(outcome)) is not None:
+                self._score_from_screen(row)
+            for row in outcome.included if self.every and not self._centre_is_beaten() else ():
+                if row.tobytes() not in self._scores:
+                    self.passes.progress.expect(3 * (len(outcome.included) - len(self._scores)))
+                    self._score_from_screen(row)
+            if len(self._scores) == before:
+                break
+            if outcome.stopped == "enumerated" and self._centre_is_beaten():
+                return replace(outcome, scores=self._corrected(outcome.included))
+            outcome = self.search(self._corrected)
+        return outcome
+
+    def _height(self, row: np.ndarray) -> float:
+        return self._scores[row.tobytes()] + self.log_prior(row[None])[0]
+
+    def _centre_is_beaten(self) -> bool:
+        return self._height(self._best[0]) > self._height(self._centre) + _BETTER
+
+    def _score(
+        self, row: np.ndarray, starts: Sequence[InitialPoint | JointMode], *, probing: bool
+    ) -> list[JointMode]:
+        axes = self.passes.axes(self.expand(row[None])[0])
+        modes = modes_of(self.passes, axes, starts, probing=probing)
+        self._rows[row.tobytes()] = row
+        self._scores[row.tobytes()] = log_evidence(modes)
+        return modes
+
+    def _score_from_screen(self, row: np.ndarray) -> None:
+        initial = self._screen.predict(self.expand(row[None])[0]) or self._modes[0]
+        others = [each._replace(coefficients=initial.coefficients) for each in self._modes[1:]]
+        moved = np.abs(initial.theta - self._modes[0].theta).max(initial=0.0) > 0.5
+        modes = self._score(row, [initial, *others], probing=bool(moved))
+        if modes and not self._height(row) <= self._height(self._best[0]):
+            self._best = row, modes
+
+    def _corrected(self, rows: np.ndarray) -> np.ndarray:
+        """Full scores where there are any. Elsewhere the screen's errors are taken to add up over
+        the terms in which a model differs from the centre."""
+        if self._fitted_to != (len(self._scores), self._screen):
+            self._fitted_to = len(self._scores), self._screen
+            self._level, self._slopes = self._errors_by_term()
+        values = self._screen.look_up(self.expand(rows))[0]
+        values += self._level + np.where(rows != self._centre, self._slopes, 0.0).sum(axis=1)
+        pairs = zip(rows, values.tolist(), strict=True)
+        return np.array([self._scores.get(row.tobytes(), value) for row, value in pairs])
+
+    def _errors_by_term(self) -> tuple[float, np.ndarray]:
+        """Ridge regression, in which a far model counts for little."""
+        rows = np.array(list(self._rows.values()))
+        screened, distance = self._screen.look_up(self.expand(rows))
+        errors = np.array(list(self._scores.values())) - screened
+        level = np.nan_to_num(errors[list(self._rows).index(self._centre.tobytes())])
+        known = np.isfinite(errors)
+        weight = 1 / (0.02 + 0.01 * distance[known])
+        changed = (rows != self._centre)[known] * weight[:, None]
+        alone = self._centre ^ np.eye(len(self._centre), dtype=bool)
+        spread = 0.05 + _DOUBT * self._screen.look_up(self.expand(alone))[1].clip(max=1e6)
+        normal = changed.T @ changed + np.diag(spread**-2)
+        return level, np.linalg.solve(normal, changed.T @ ((errors[known] - level) * weight))
+
+    def _next(self, outcome: Outcome) -> np.ndarray | None:
+        """The best model, then each term's change on its own, then the heaviest that are left."""
+        if len(self._scores) >= self.most or time.perf_counter() > self.deadline:
+            return None
+        rows = outcome.included
+        heights = np.nan_to_num(self._corrected(rows) + outcome.log_priors, nan=-np.inf)
+        waiting = np.array([row.tobytes() not in self._scores for row in rows])
+        if waiting[heights.argmax()]:
+            return rows[heights.argmax()]
+        # Once a term's change is scored on its own, most of the doubt that it brings is gone.
+        alone = self._centre ^ np.eye(len(self._centre), dtype=bool)
+        open_terms = np.array([row.tobytes() not in self._scores for row in alone], dtype=bool)
+        changed = rows != self._centre
+        distance = self._screen.look_up(self.expand(rows))[1].clip(max=1e300)
+        doubt = _DOUBT * distance * np.where(changed[:, open_terms].any(axis=1), 1.0, 0.1)
+        hoped = heights + waiting * doubt
+        # Each term's own change is judged against the known mass, so that no far model drowns it.
+        total = logsumexp(heights)
+        mass = np.exp(np.minimum(hoped - total, 0.0)) * waiting
+        by_term = mass @ changed * open_terms * (self.log_prior(alone) > -np.inf)
+        if by_term.max(initial=0.0) > _TERM_MASS:
+            self.passes.progress.expect(2.0 * (by_term > _TERM_MASS).sum())
+            return alone[by_term.argmax()]
+        if mass.sum() < _UNSCORED_MASS:
+            return None
+        needed = np.searchsorted(np.cumsum(-np.sort(-mass)), mass.sum() - _UNSCORED_MASS) + 1
+        self.passes.progress.expect(1.5 * min(needed, self.most - len(self._scores)))
+        return rows[np.argmax(np.where(waiting, hoped, -np.inf))]
+
+
+def first_centre(
+    screening: Screening, initial_points: list[InitialPoint]
+) -> tuple[np.ndarray, list[InitialPoint | JointMode]]:
+    """The best model by a screen of the model of all terms, and initial points for it."""
+    passes, axes = screening.passes, screening.passes.axes()
+    initial: InitialPoint | JointMode = initial_points[0]
+    if initial.hessian is None:
+        initial = require(modes_of(passes, axes, [initial], probing=False))[0]
+    screen = Screen(passes, initial)
+    outcome = screening.search(lambda rows: screen.look_up(screening.expand(rows))[0])
+    centre = outcome.included[outcome.log_posterior.argmax()]
+    start = screen.predict(screening.expand(centre[None])[0]) or initial
+    return centre, [
+        start,
+        *(each._replace(coefficients=start.coefficients) for each in initial_points[1:]),
+    ]
+
+
+# The space of models on many sites, which are screened a block at a time.
 
 _STAGES = {"coding": 1.0, "approach": 1.5, "search": 8.0, "ep": 16.0, "levels": 4.0}
 _SCREENED_MODELS = 10_000
@@ -53,8 +262,10 @@ class Blocks(Space):
 
     def search(self) -> Outcome:
         genome, began = self._genome, time.perf_counter()
-        genome.passes.pace.begin("search")
-        found = self._found = self.screening.run(*first_centre(self.screening, genome.guesses))
+        genome.passes.progress.begin("search")
+        found = self._found = self.screening.run(
+            *first_centre(self.screening, genome.initial_points)
+        )
         outcome = replace(found.outcome, seconds=time.perf_counter() - began)
         axes = genome.passes.axes(found.terms)
         self._cut_error = genome.cut_error(axes, found.modes[0])
@@ -73,7 +284,7 @@ class Blocks(Space):
             most=_RESCORED_BY_DEFAULT if self.settings.auto else _FEWEST_IN_FULL,
             every=False,
             deadline=np.inf,
-        ).run(self._terms[~self.design.always], approach.require(self._modes))
+        ).run(self._terms[~self.design.always], require(self._modes))
         self._screen, self._terms, self._modes = again.screen, again.terms, again.modes
         failed = again.in_full & np.isnan(again.outcome.scores)
         corrections = again.outcome.scores - outcome.scores
@@ -90,7 +301,7 @@ class Blocks(Space):
         passes, modes = self._genome.passes, self._found.modes
         if self.settings.method is not LAPLACE:
             axes = passes.axes(self._terms)
-            modes = approach.modes_of(passes.by(LAPLACE.name), axes, self._modes, probing=False)
+            modes = modes_of(passes.by(LAPLACE.name), axes, self._modes, probing=False)
         error = log_evidence(modes) - log_evidence(self._modes)
         if self.settings.final is not LAPLACE:
             return error
@@ -115,7 +326,7 @@ class Blocks(Space):
         predicted = enumerate(map(self._screen.predict, result.models.values[:count]))
         modes = {index: mode for index, mode in predicted if mode is not None}
         shares = probability[list(modes)]
-        blended = marginals.blend(approach.require(list(modes.values())), shares)
+        blended = blend(require(list(modes.values())), shares)
         levels = genome.site_levels(genome.passes.axes(), blended, threshold)
         if genome.table.reported and np.array_equal(self._terms, result.best_model.values):
             seed = self.settings.seed

@@ -16,8 +16,7 @@ from bayesmeth._core.marginals.mixture import ep_levels
 from bayesmeth._core.marginals.theta import explore
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
-from bayesmeth._genome.cluster import open_crew
-from bayesmeth._genome.crew import Crew, Job, Shared
+from bayesmeth._runtime.executor import Executor, Shared, Task, open_executor
 from bayesmeth.methods.base import Method
 from bayesmeth.methods.deterministic import Deterministic
 from bayesmeth.search.scores import BatchFunction
@@ -188,28 +187,28 @@ class Evaluator:
 
 
 class Workers:
-    """`threads` is how many calls may run at once. Without a `crew` each runs in its caller."""
+    """`threads` is how many calls may run at once. Without a `executor` each runs in its caller."""
 
-    def __init__(self, threads: int, crew: Crew | None = None) -> None:
-        self.threads, self._crew = threads, crew
+    def __init__(self, threads: int, executor: Executor | None = None) -> None:
+        self.threads, self._executor = threads, executor
 
     def share(self, design: Design, method: Method) -> Callable[..., Any]:
         """`ask`, such that `ask(Evaluator.f, *arguments)` is `Evaluator(design).f(*arguments)`.
 
         The scorer of `method` is compiled before it returns, so that no search's clock counts that.
         """
-        shared, crew = Shared(Evaluator(design)), self._crew
+        shared, executor = Shared(Evaluator(design)), self._executor
 
         def ask(function: Callable[..., Any], *arguments: Any) -> Any:
-            if crew is None:
+            if executor is None:
                 return function(shared.read(), *arguments)
-            return crew.one(Job(function, shared, arguments))
+            return executor.one(Task(function, shared, arguments))
 
         nothing = method, np.empty((0, len(design.terms)), dtype=bool)
-        if crew is None:
+        if executor is None:
             ask(Evaluator.score, *nothing)
         else:
-            list(crew.run([Job(Evaluator.score, shared, nothing)] * self.threads))
+            list(executor.run([Task(Evaluator.score, shared, nothing)] * self.threads))
         return ask
 
 
@@ -218,5 +217,5 @@ def open_workers(scheduler: Any, threads: int) -> Iterator[Workers]:
     if scheduler is None:
         yield Workers(threads)
         return
-    with open_crew(scheduler, threads) as crew:
-        yield Workers(max(crew.threads, 2), crew)
+    with open_executor(scheduler, threads) as executor:
+        yield Workers(max(executor.threads, 2), executor)

@@ -35,6 +35,7 @@ from bayesmeth._design.logic import (
     without,
 )
 from bayesmeth._errors import FitError, InputError
+from bayesmeth._runtime.checkpoint import KEY_BITS, Checkpoint, key_of
 from bayesmeth.methods.base import Method
 from bayesmeth.model.priors import BetaPrior
 from bayesmeth.model.spec import Model
@@ -43,7 +44,7 @@ from bayesmeth.search import estimates
 from bayesmeth.search.evaluator import Evaluator, Workers
 from bayesmeth.search.mjmcmc import Limits, Progress, search
 from bayesmeth.search.moves import Walker
-from bayesmeth.search.scores import KEY_BITS, BatchFunction, Checkpoint, Renamed, key_of
+from bayesmeth.search.scores import BatchFunction, Renamed
 from bayesmeth.search.selection import Settings, Space, model_prior, with_always
 from bayesmeth.search.subsets import Structures, StructureScorer, pilot, space_of
 
@@ -306,7 +307,7 @@ def open_logic(
     expressions = Expressions(host, sites)
     pool = LogicPool(expressions, workers, settings.method)
     checkpoint = settings.store(model, host, KEY_BITS, **{"logic setting": True})
-    scores = checkpoint.scores if checkpoint else {}
+    scores = checkpoint.entries if checkpoint else {}
     evolution = Evolution(pool, settings.seed, settings.guided, workers.threads, scores, checkpoint)
     budget = None if settings.models is None else int(settings.models)
     workers.share(host, settings.method)  # Compiling is not searching.

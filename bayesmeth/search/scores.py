@@ -1,32 +1,17 @@
-"""The scores of models: a cache that gets them computed in batches, and its checkpoint.
+"""The scores of models: a cache that gets them computed in batches."""
 
-A checkpoint holds the scores and nothing of the search's state, since the search is a function of
-its seed and the scores. To resume, it runs again from the start and looks the stored scores up,
-which takes microseconds a model and retraces the unbroken run exactly.
-"""
-
-import hashlib
-import json
 import math
 import time
-import zipfile
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._errors import InputError, cannot
-from bayesmeth._files import replacing
-from bayesmeth.search.space import from_bytes, members, to_bytes, to_rows
-
-FORMAT_VERSION = 1
-KEY_BITS = 127
-_KIND = "bayesmeth checkpoint"
-_SECONDS_BETWEEN_SAVES = 2.0
+from bayesmeth._runtime.checkpoint import Checkpoint
+from bayesmeth.search.space import members, to_rows
 
 # bool[models, terms] -> float[models]
 BatchFunction = Callable[[np.ndarray], np.ndarray]
@@ -36,55 +21,12 @@ _SECONDS_A_PART = 0.05
 _THREADS = "bayesmeth-score"
 
 
-class Checkpoint:
-    """Scores by model, kept in a NumPy archive. `identity` is what a resumed run must share."""
-
-    def __init__(self, path: str | Path, n_terms: int, identity: Mapping[str, Any]) -> None:
-        self.path = Path(path)
-        self.n_terms = n_terms
-        self.identity = json.loads(json.dumps({"number of terms": n_terms, **identity}))
-        self.scores: dict[int, float] = {}
-        if self.path.exists():
-            self._load()
-        self.save()  # A path that cannot be written should fail before the work, not after it.
-
-    def save_if_due(self) -> None:
-        if time.monotonic() >= self._next_save:
-            self.save()
-
-    def save(self) -> None:
-        began = time.monotonic()
-        header = {"kind": _KIND, "format_version": FORMAT_VERSION, "identity": self.identity}
-        with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(
-                file,
-                header=json.dumps(header),
-                models=to_bytes(list(self.scores), self.n_terms),
-                scores=np.fromiter(self.scores.values(), float),
-            )
-        now = time.monotonic()
-        self._next_save = now + max(_SECONDS_BETWEEN_SAVES, 50 * (now - began))
-
-    def _load(self) -> None:
-        header, models, scores = _read(self.path)
-        for name, value in self.identity.items():
-            if header["identity"].get(name) != value:
-                raise self.refusal(name)
-        self.scores = dict(zip(from_bytes(models), scores.tolist(), strict=True))
-
-    def refusal(self, name: str) -> InputError:
-        return InputError(
-            f"the checkpoint {self.path} is from another search: its {name} differs; "
-            "delete it or name another file"
-        )
-
-
 @dataclass(eq=False, repr=False)
 class Renamed:
     """A view of scores that several searches share, though each numbers its terms its own way.
 
     A model's score is filed under the XOR of `salt` and its terms' `keys`. If there is a
-    `checkpoint`, `shared` is its scores.
+    `checkpoint`, `shared` is its entries.
     """
 
     shared: dict[int, float]
@@ -93,7 +35,7 @@ class Renamed:
     salt: int = 0
 
     @property
-    def scores(self) -> "Renamed":
+    def entries(self) -> "Renamed":
         return self
 
     def __contains__(self, model: int) -> bool:
@@ -119,33 +61,6 @@ class Renamed:
 
 
 Store = Checkpoint | Renamed
-
-
-def key_of(content: bytes) -> int:
-    """A key for `Renamed`."""
-    return int.from_bytes(hashlib.sha256(content).digest()) % 2**KEY_BITS
-
-
-def stored_identity(path: str | Path | None) -> dict[str, Any]:
-    """That of the search that wrote `path`. It is empty if there is no such file."""
-    return {} if path is None or not Path(path).exists() else _read(Path(path))[0]["identity"]
-
-
-def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["kind"] != _KIND or not isinstance(header["format_version"], int):
-                raise ValueError
-            if header["format_version"] <= FORMAT_VERSION:
-                return header, archive["models"], archive["scores"]
-    except OSError as error:
-        raise cannot("read", path, error) from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path} is not a checkpoint, or is damaged; delete it or name another file"
-        ) from None
-    raise InputError(f"the checkpoint {path} is from a newer bayesmeth; upgrade bayesmeth")
 
 
 class _Batch(NamedTuple):
@@ -196,7 +111,7 @@ class ScoreCache:
             log_priors = [value for value in log_priors if value > -math.inf]
         self.n_submitted += len(models)
 
-        stored = self.checkpoint.scores if self.checkpoint else {}
+        stored = self.checkpoint.entries if self.checkpoint else {}
         new = [model for model in models if model not in stored]
         affordable = int(_SECONDS_A_PART / self._seconds_a_model)
         length = max(min(affordable, math.ceil(len(new) / self.threads)), 1)
@@ -210,7 +125,7 @@ class ScoreCache:
         Past the deadline, a part that has not begun is dropped.
         """
         batch = self.queue.popleft()
-        scored = self.checkpoint.scores if self.checkpoint else {}
+        scored = self.checkpoint.entries if self.checkpoint else {}
         done = len(self.models)
         for share, future in batch.parts:
             values = future.result() if future else self._timed(to_rows(share, self.n_terms))

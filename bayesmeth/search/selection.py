@@ -15,15 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesmeth._arguments import as_seed
 from bayesmeth._errors import FitError, InputError, warn
+from bayesmeth._runtime.checkpoint import Checkpoint, stored_identity
 from bayesmeth.methods import METHODS, method_names
 from bayesmeth.methods.base import Method
 from bayesmeth.model.priors import BetaPrior
 from bayesmeth.results.selection import build_selection, cautions, require_mass
 from bayesmeth.results.storage import provenance
 from bayesmeth.search.mjmcmc import Budget, Limits, Outcome, Progress, as_limits, search
-from bayesmeth.search.scores import BatchFunction, Checkpoint, stored_identity
+from bayesmeth.search.scores import BatchFunction
 from bayesmeth.search.space import ChoicePrior, ModelPrior, to_rows
 from bayesmeth.search.surrogate import MOST_RESCORED, Rescoring, rescore_best
 
@@ -72,6 +72,7 @@ class Settings:
         if self.checkpoint is None:
             return None
         identity = {
+            "number of terms": n_bits,
             "model": model.to_toml(),
             "table of sites": design.fingerprint(),
             "seed": self.seed,
@@ -87,8 +88,8 @@ class Settings:
             return Checkpoint(self.checkpoint, n_bits, identity | _OWN_CODING)
         # A checkpoint without that mark scored each model on the columns of the whole formula.
         old = Checkpoint(self.checkpoint, n_bits, identity)
-        valid = [] if more or len(model.structures) > 1 else _coded_alike(design, old.scores)
-        old.scores = {each: old.scores[each] for each in valid}
+        valid = [] if more or len(model.structures) > 1 else _coded_alike(design, old.entries)
+        old.entries = {each: old.entries[each] for each in valid}
         old.identity |= _OWN_CODING
         old.save()
         return old
@@ -112,14 +113,9 @@ class Settings:
         return attrs | {"method": self.final.name}
 
 
-def search_seed(seed: int | None, checkpoint: str | Path | None) -> int:
-    """The seed given, else that of the search being resumed, else a new one."""
-    return as_seed(stored_identity(checkpoint).get("seed") if seed is None else seed)
-
-
 def default_rescoring(method: Method, checkpoint: str | Path | None, by_blocks: bool) -> Method:
     """What `rescore="auto"` means. A resumed search among structures keeps what it began with."""
-    stored = None if by_blocks else stored_identity(checkpoint).get(_RESCORE_SETTING)
+    stored = stored_identity(checkpoint).get(_RESCORE_SETTING)
     final = METHODS.get(str(stored), METHODS[DEFAULT_RESCORING])
     if by_blocks and not final.by_blocks:
         final = METHODS["ep"]
@@ -276,8 +272,9 @@ def search_by(
 
     store = None
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, n_terms, {"seed": seed, "guided setting": guided})
-        if finite := {model: each for model, each in store.scores.items() if math.isfinite(each)}:
+        identity = {"number of terms": n_terms, "seed": seed, "guided setting": guided}
+        store = Checkpoint(checkpoint, n_terms, identity)
+        if finite := {model: each for model, each in store.entries.items() if math.isfinite(each)}:
             best = max(finite, key=finite.__getitem__)
             again = score_batch(to_rows([best], n_terms))[0]
             if not math.isclose(again, finite[best], rel_tol=1e-9, abs_tol=1e-9):

@@ -10,19 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betaincinv, betaln, expit, gammaln, logit, logsumexp, softmax
 
+from bayesmeth._runtime.checkpoint import from_bytes, to_bytes
+
 _MOST_MODELS_SUMMED = 2**17
 _DRAWS, _DRAWS_A_SHIFT = 2**16, 4096
-
-
-def to_bytes(models: Sequence[int], n_terms: int) -> np.ndarray:
-    """One row of little-endian bytes a model."""
-    width = n_terms // 8 + 1
-    joined = b"".join([model.to_bytes(width, "little") for model in models])
-    return np.frombuffer(joined, np.uint8).reshape(len(models), width)
-
-
-def from_bytes(rows: np.ndarray) -> list[int]:
-    return [int.from_bytes(row.tobytes(), "little") for row in rows]
 
 
 def to_rows(models: Sequence[int], n_terms: int) -> np.ndarray:

@@ -178,7 +178,7 @@ def test_an_interrupted_fit_by_blocks_says_that_it_resumes(command, data, monkey
         checkpoint.touch()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("bayesmeth._api.methods.scale.MANY_SITES", 10)
+    monkeypatch.setattr("bayesmeth._blocks.routing.MANY_SITES", 10)
     monkeypatch.setattr(api, "fit", interrupted)
     done = command("fit", "methylome", data, "--out", "results")
     assert done.status == 130 and done.err.endswith("run the same command again to resume\n")

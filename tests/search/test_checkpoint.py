@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the search may be too short")
 KILLED = """
 import os, signal, sys
 import bayesmeth as bm
-from bayesmeth.search.scores import Checkpoint
+from bayesmeth._runtime.checkpoint import Checkpoint
 Checkpoint.save_if_due = Checkpoint.save
 calls = []
 def score(terms):
@@ -100,7 +100,7 @@ def test_a_file_that_cannot_be_used_is_refused_and_left_alone(path):
     bm.mjmcmc(Score(), 16, models=50, seed=4, checkpoint=path)
     whole = path.read_bytes()
     with path.open("wb") as file:
-        np.savez(file, header=json.dumps({"kind": "bayesmeth checkpoint", "format_version": 2}))
+        np.savez(file, header=json.dumps({"kind": "bayesmeth checkpoint", "format_version": 3}))
     for content, message in [
         (path.read_bytes(), "newer bayesmeth"),
         (whole[:-40], "damaged"),

@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
+from bayesmeth._runtime.checkpoint import from_bytes, to_bytes
 from bayesmeth.search import estimates
 from bayesmeth.search.estimates import missing_mass
 from bayesmeth.search.mjmcmc import Limits, search
-from bayesmeth.search.space import from_bytes, members, to_bytes, to_rows
+from bayesmeth.search.space import members, to_rows
 
 N_TERMS = 14
 EVERY = to_rows(range(2**N_TERMS), N_TERMS)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.methods import scale
+from bayesmeth._blocks import routing
 from bayesmeth._cli import run
 from bayesmeth._design.build import prepare
 from bayesmeth.io.sites import ColumnType, load_sites
@@ -45,7 +45,7 @@ def test_a_spooled_file_is_the_table_in_memory(files, shrink, context):
     expected = load_sites(files / "sites.cov", **source)
     shrink()
     with pytest.warns(bm.BayesmethWarning, match="peaks.bed has nothing on"):
-        spool = scale.load_large(files / "sites.cov", **source)
+        spool = routing.load_large(files / "sites.cov", **source)
     assert spool.spooled and spool.attrs["candidates"] == ["peaks"]
     assert [group.chrom.nunique() for group in spool.groups(together=False)] == [1, 1, 1]
     found, listed = spool.whole(), int((expected.total > 0).sum())
@@ -64,7 +64,7 @@ def test_a_column_has_one_type_over_the_whole_file(sites, shrink, tmp_path):
     table.to_csv(tmp_path / "sites.csv", index=False)
     shrink()
     for name in ("sites.csv", "sites.parquet"):
-        first, second = scale.load_large(tmp_path / name).groups(together=False)
+        first, second = routing.load_large(tmp_path / name).groups(together=False)
         assert first.dtypes.equals(second.dtypes) and second.weight.iloc[-1] == 0.5
         assert pd.concat([first, second]).batch.nunique() == 2
 

@@ -1,33 +1,126 @@
-"""`select` and `fit` on many sites: a block at a time, on threads or on a cluster."""
+"""The posterior of the parameters and of every site, by EP a block at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
-from bayesmeth._arguments import as_seed
+from bayesmeth._blocks import solver
+from bayesmeth._blocks.coefficients import Axes, slopes, stencil
+from bayesmeth._blocks.modes import (
+    InitialPoint,
+    JointMode,
+    approach,
+    cut_errors,
+    first_points,
+    lay_out,
+    log_evidence,
+    modes_of,
+    require,
+    subsamples,
+)
+from bayesmeth._blocks.passes import PASS_KEY_BITS, Passes, PassProgress
+from bayesmeth._blocks.store import code
+from bayesmeth._blocks.tiling import Block, Tiling
+from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
-from bayesmeth._genome import approach, marginals
-from bayesmeth._genome.blocks import Block, Tiling
-from bayesmeth._genome.climb import Guess, Peak, log_evidence
-from bayesmeth._genome.cluster import open_crew
-from bayesmeth._genome.coding import code
-from bayesmeth._genome.journal import Journal, stored_identity
-from bayesmeth._genome.pace import Pace
-from bayesmeth._genome.passes import Passes
-from bayesmeth._genome.quadratic import Axes
+from bayesmeth._runtime.checkpoint import Checkpoint
+from bayesmeth._runtime.executor import Task, open_executor
 from bayesmeth.io.sites import SiteTable, spilling
 from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth.model.spec import Model
 from bayesmeth.results import posterior
 from bayesmeth.search.estimates import renormalise
 from bayesmeth.search.mjmcmc import Progress
+
+
+class Normal(NamedTuple):
+    """Of the intercept, the coefficients and theta, near one mode: mean + root z."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """R with R R' = covariance, accurate for each row at its own scale."""
+    sd = np.sqrt(np.diag(covariance).clip(1e-300))
+    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    return sd[:, None] * vectors * np.sqrt(values.clip(0))
+
+
+def parameters(passes: Passes, axes: Axes, mode: JointMode) -> Normal:
+    """Under rw1 the intercept includes the walk's mean over the fitted sites."""
+    point, process = axes.embed.T @ mode.coefficients, passes.coded.shell.model.process
+    p, d = len(point), len(mode.theta)
+    # c and theta, in terms of standard normals for c given theta, for theta, and for the walk.
+    of_theta = root_of(np.linalg.inv(mode.hessian.curvature))
+    root = block_diag(root_of(axes.embed.T @ mode.covariance @ axes.embed), of_theta, [[0.0]])[:-1]
+    root[:p, p : p + d] = axes.embed.T @ mode.trend @ of_theta
+    read = block_diag(np.vstack([axes.intercept, axes.embed[1 + axes.columns]]), np.eye(d))
+    mean = read @ np.append(point, mode.theta)
+    if process is None or process.stationary:
+        return Normal(mean, read @ root)
+
+    request = passes.request(axes, point, stencil(mode.theta))
+    sums, n_fitted = np.zeros(2 + p + 2 * d), passes.coded.n_fitted
+    tasks = (Task(solver.walk_sums, each.stretch, (each.pieces, request)) for each in passes.blocks)
+    for block, part in zip(passes.blocks, passes.executor.run(tasks), strict=True):
+        sums += part / n_fitted
+        passes.progress.advance(block.n_sites, "ep")
+    # The basis is centred, so the mean of eta - zeta takes the place of c's first entry.
+    mean[0] += sums[1 + p] - point[0]
+    read[0] += np.append(sums[1 : 1 + p] - np.eye(p)[0], slopes(sums[1 + p :]))
+    root = read @ root
+    root[0, -1] = np.sqrt(max(sums[0], 0.0) / n_fitted)
+    return Normal(mean, root)
+
+
+def blend(modes: Sequence[JointMode], shares: np.ndarray) -> JointMode:
+    """One normal with the mean and covariance of the coefficients over several models."""
+    shares = shares / shares.sum()
+    theta = shares @ np.array([mode.theta for mode in modes])
+    mean = shares @ np.array([mode.coefficients for mode in modes])
+    covariances = [
+        mode.covariance + np.outer(mode.coefficients - mean, mode.coefficients - mean)
+        for mode in modes
+    ]
+    covariance = np.average(covariances, axis=0, weights=shares)
+    return modes[0]._replace(theta=theta, coefficients=mean, covariance=covariance)
+
+
+def site_levels(
+    passes: Passes, axes: Axes, mode: JointMode, threshold: float, scores: np.ndarray
+) -> Iterator[Levels]:
+    """For each group of chromosomes, in the order of its rows. Theta is held at its mode."""
+    coded = passes.coded
+    request = passes.request(axes, axes.embed.T @ mode.coefficients, mode.theta[None])
+    arguments = request, root_of(axes.embed.T @ mode.covariance @ axes.embed), threshold, scores
+    tasks = (
+        Task(solver.levels, each.stretch, ((each.pieces[0].sites, each.core), *arguments))
+        for each in passes.blocks
+    )
+    results = zip(passes.blocks, passes.executor.run(tasks), strict=True)
+    for start, stop in coded.groups:
+        n_sites = stop - start
+        found = Levels(np.empty(n_sites), np.empty(n_sites), np.empty((n_sites, len(scores))))
+        while start < stop:
+            block, part = next(results)
+            rows = coded.store.read(start, start + block.n_sites, ("row",))["row"]
+            for whole, values in zip(found, part, strict=True):
+                whole[rows] = values
+            start += block.n_sites
+            passes.progress.advance(block.n_sites, "levels")
+        yield found
+
+
+# `select` and `fit` on many sites: a block at a time, on threads or on a cluster.
 
 _LARGEST_CUT_ERROR = 0.1  # nats
 _LARGEST_MISFIT = 0.3  # nats between the normals' mass and the evidence
@@ -43,37 +136,32 @@ class Resources:
     progress: Progress | None = None
 
 
-def genome_seed(seed: int | None, checkpoint: str | Path | None) -> int:
-    """The seed given, else that of the run being resumed, else a new one."""
-    return as_seed((stored_identity(checkpoint) or {}).get("seed") if seed is None else seed)
-
-
 @dataclass
 class Genome:
-    """A model on its blocks, with guesses at the modes of the model of all columns."""
+    """A model on its blocks, with initial points for the model of all columns."""
 
     table: SiteTable
     together: bool
     passes: Passes
     tiling: Tiling
     samples: list[list[Block]]
-    guesses: list[Guess]
+    initial_points: list[InitialPoint]
 
-    def ep_modes(self, axes: Axes, starts: Sequence[Guess | Peak]) -> list[Peak]:
+    def ep_modes(self, axes: Axes, starts: Sequence[InitialPoint | JointMode]) -> list[JointMode]:
         passes = self.passes.by("ep")
-        passes.pace.begin("ep")
-        starts = approach.approach(passes, self.samples, axes, starts)
-        return approach.require(approach.modes_of(passes, axes, starts, probing=True))
+        passes.progress.begin("ep")
+        starts = approach(passes, self.samples, axes, starts)
+        return require(modes_of(passes, axes, starts, probing=True))
 
-    def cut_error(self, axes: Axes, peak: Peak) -> float:
+    def cut_error(self, axes: Axes, mode: JointMode) -> float:
         """What all the cuts would cost with half the halo, which is more than they do."""
-        return float(approach.cut_errors(self.passes, self.tiling.trials, axes, peak).sum())
+        return float(cut_errors(self.passes, self.tiling.trials, axes, mode).sum())
 
-    def cautions(self, terms: np.ndarray, modes: list[Peak], cut_error: float) -> list[str]:
+    def cautions(self, terms: np.ndarray, modes: list[JointMode], cut_error: float) -> list[str]:
         notes, coded = [], self.passes.coded
         if not cut_error < _LARGEST_CUT_ERROR:
             notes.append(
-                f"cutting the chains into blocks that overlap by {2 * self.tiling.halo:,} sites "
+                f"cutting the segments into blocks that overlap by {2 * self.tiling.halo:,} sites "
                 f"may move the log evidence by up to {cut_error:.2g} nats, as the process is "
                 "correlated over longer stretches; its hyperparameters are the less certain for it"
             )
@@ -84,7 +172,7 @@ class Genome:
                 "has no methylated read, and the prior sets how far the effect reaches; on this "
                 "many sites its posterior is taken as normal, so read it as a bound"
             )
-        normal = np.logaddexp.reduce([peak.log_mass for peak in modes])
+        normal = np.logaddexp.reduce([mode.log_mass for mode in modes])
         if abs(normal - log_evidence(modes)) > _LARGEST_MISFIT:
             notes.append(
                 "the posterior of the coefficients' precision is far from normal; the evidence "
@@ -93,14 +181,14 @@ class Genome:
             )
         return notes
 
-    def site_levels(self, axes: Axes, peak: Peak, threshold: float) -> xr.Dataset:
+    def site_levels(self, axes: Axes, mode: JointMode, threshold: float) -> xr.Dataset:
         """The table takes them. They are returned too if it is in memory, and else counted."""
         passes, coded = self.passes.by("ep"), self.passes.coded
-        passes.pace.begin("levels")
+        passes.progress.begin("levels")
         counts = {"n_sites": self.table.n_sites, "n_imputed": 0, "n_methylated": 0}
 
         def estimates() -> Iterator[Mapping[str, np.ndarray]]:
-            found = marginals.site_levels(passes, axes, peak, threshold, LIMIT_SCORES)
+            found = site_levels(passes, axes, mode, threshold, LIMIT_SCORES)
             for bounds, levels in zip(coded.groups, found, strict=True):
                 stored = coded.store.read(*bounds, ("row", "size", "naive"))
                 imputed, naive = np.empty(len(levels.mean), bool), np.empty(len(levels.mean))
@@ -117,13 +205,13 @@ class Genome:
         return xr.Dataset(variables, {"site": np.arange(self.table.n_sites)})
 
     def posterior(
-        self, terms: np.ndarray, modes: list[Peak], draws: int | None, seed: int, **more: Any
+        self, terms: np.ndarray, modes: list[JointMode], draws: int | None, seed: int, **more: Any
     ) -> Any:
         """A fit of the parameters. `more` is for `build_parameters`."""
         passes, rng = self.passes.by("ep"), np.random.default_rng(seed)
         design, axes = passes.coded.shell.keep(terms), passes.axes(terms)
-        normals = [marginals.parameters(passes, axes, peak) for peak in modes]
-        shares = renormalise(np.array([peak.log_mass for peak in modes]))
+        normals = [parameters(passes, axes, mode) for mode in modes]
+        shares = renormalise(np.array([mode.log_mass for mode in modes]))
         shape = CHAINS, -(-(draws or _DEFAULT_DRAWS) // CHAINS)
         owner, drawn = (
             rng.choice(len(modes), shape, p=shares),
@@ -161,34 +249,36 @@ def open_genome(
 ) -> Iterator[Genome]:
     """Without `subsets`, only the model of all terms can be fitted."""
     by = [name.strip().casefold() for name in model.process.by] if model.process else ["chrom"]
-    together = "chrom" not in by  # Then a chain may run through several chromosomes.
-    pace = Pace(table.n_sites, stages, resources.progress)
+    together = "chrom" not in by  # Then a segment may run through several chromosomes.
+    progress = PassProgress(table.n_sites, stages, resources.progress)
     with spilling():
         scratch = Scratch()
-    with scratch as folder, open_crew(resources.scheduler, resources.threads) as crew:
-        pace.begin("coding")
+    with scratch as folder, ExitStack() as stack:
+        executor = stack.enter_context(open_executor(resources.scheduler, resources.threads))
+        progress.begin("coding")
         coded = code(
             model,
             lambda: table.groups(together=together),
             folder / "design",
-            lambda n_sites: pace.advance(n_sites, "coding"),
+            lambda n_sites: progress.advance(n_sites, "coding"),
             subsets,
         )
-        journal = None
+        checkpoint = None
         if resources.checkpoint is not None:
             identity = {
                 "model": model.to_toml(),
                 "table of sites": coded.fingerprint(),
                 "seed": seed,
             }
-            journal = Journal(resources.checkpoint, identity)
-        passes = Passes(coded, crew, pace, journal)
-        pace.begin("approach")
-        samples = approach.subsamples(passes)
-        guesses = approach.approach(passes, samples, passes.axes(), approach.first_guesses(passes))
-        tiling = approach.lay_out(passes, guesses[0])
-        yield Genome(table, together, passes.over(tiling.blocks), tiling, samples, guesses)
-    pace.finish()
+            checkpoint = Checkpoint(resources.checkpoint, PASS_KEY_BITS, identity)
+            stack.callback(checkpoint.save)
+        passes = Passes(coded, executor, progress, checkpoint)
+        progress.begin("approach")
+        samples = subsamples(passes)
+        initial_points = approach(passes, samples, passes.axes(), first_points(passes))
+        tiling = lay_out(passes, initial_points[0])
+        yield Genome(table, together, passes.over(tiling.blocks), tiling, samples, initial_points)
+    progress.finish()
 
 
 def fit_genome(
@@ -208,7 +298,7 @@ def fit_genome(
         if terms is None:
             terms = np.ones(len(model.covariates.terms), dtype=bool)
         axes = genome.passes.axes(terms)
-        modes = genome.ep_modes(axes, genome.guesses)
+        modes = genome.ep_modes(axes, genome.initial_points)
         cut_error = genome.cut_error(axes, modes[0])
         notes = genome.cautions(terms, modes, cut_error)
         sites = xr.Dataset()

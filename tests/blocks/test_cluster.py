@@ -12,10 +12,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bayesmeth as bm
+from bayesmeth._blocks import solver
+from bayesmeth._blocks.store import Stretch
 from bayesmeth._cli import run
-from bayesmeth._genome import cluster, tasks
-from bayesmeth._genome.crew import Job, Shared
-from bayesmeth._genome.store import Stretch
+from bayesmeth._runtime import executor
+from bayesmeth._runtime.executor import Shared, Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 
@@ -93,31 +94,34 @@ def test_data_go_to_the_worker_that_has_not_paused(client, pause):
     paused, running = sorted(client.nthreads())
     pause([paused])
     before = executed(client)
-    with cluster.open_crew(client, 1) as crew:
-        assert list(crew.run(Job(abs, Shared(-n), ()) for n in range(3))) == [0, 1, 2]
+    with executor.open_executor(client, 1) as workers:
+        assert list(workers.run(Task(abs, Shared(-n), ()) for n in range(3))) == [0, 1, 2]
     assert executed(client) - before == {running: 3}
 
 
 @pytest.mark.parametrize("holds_the_data", [False, True])
 def test_paused_workers_are_waited_for(client, pause, monkeypatch, holds_the_data):
-    said, job = [], Job(abs, Shared(-3), ())
-    monkeypatch.setattr(cluster, "_SECONDS_BEFORE_WARNING", 0.2)
-    monkeypatch.setattr(cluster, "warn", lambda message: (said.append(message), pause([])))
-    with cluster.open_crew(client, 1) as crew:
+    said, task = [], Task(abs, Shared(-3), ())
+    monkeypatch.setattr(executor, "_SECONDS_BEFORE_WARNING", 0.2)
+    monkeypatch.setattr(executor, "warn", lambda message: (said.append(message), pause([])))
+    with executor.open_executor(client, 1) as workers:
         if holds_the_data:
-            crew.one(job)
+            workers.one(task)
         pause(list(client.nthreads()))
-        assert crew.one(job) == 3
+        assert workers.one(task) == 3
     assert len(said) == 1 and "paused" in said[0] and "memory" in said[0]
 
 
 def test_an_error_on_a_worker_is_raised_here(client):
-    with cluster.open_crew(client, 1) as crew, pytest.raises(bm.InputError, match="n_sites"):
-        crew.one(Job(bm.simulate, Shared(0), ()))
+    with (
+        executor.open_executor(client, 1) as workers,
+        pytest.raises(bm.InputError, match="n_sites"),
+    ):
+        workers.one(Task(bm.simulate, Shared(0), ()))
 
 
 def test_a_worker_of_another_version_is_refused(client, sites, model_of, monkeypatch):
-    monkeypatch.setattr(cluster, "__version__", "99")
+    monkeypatch.setattr(executor, "__version__", "99")
     with pytest.raises(bm.InputError, match="install version 99 where the workers run"):
         bm.fit(model_of("CG"), sites[:50], scheduler=client)
 
@@ -130,7 +134,7 @@ def test_blocks_equal_threads_also_if_a_worker_is_killed(
     expected = bm.select(model, sites, seed=1, threads=2)
     monkeypatch.setattr(Stretch, "read", lambda self: sent.update([self[1:]]) or read(self))
     # Here the work would fail. The workers have their own copy of the code.
-    monkeypatch.setattr(tasks, "Field", None)
+    monkeypatch.setattr(solver, "BlockSolver", None)
     assert_equal(bm.select(model, sites, seed=1, scheduler=client), expected)
     whole = {key: count for key, count in sent.items() if key[1] - key[0] > 1000}
     assert len(whole) >= 4 and min(whole.values()) == 1 and max(whole.values()) <= 2
@@ -148,7 +152,7 @@ def test_blocks_equal_threads_also_if_a_worker_is_killed(
 
 
 def test_an_unreachable_scheduler(capfd, monkeypatch):
-    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 0.5)
+    monkeypatch.setattr(executor, "_SECONDS_TO_CONNECT", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, and not listening
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesmeth as bm
-from bayesmeth._genome import approach, passes
+from bayesmeth._blocks import modes, passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 LEVELS = ("mean", "lower", "upper", "p_methylated")
@@ -150,8 +150,8 @@ def test_a_process_that_the_pilot_switches_off_is_found(model_of, shrink, monkey
     sites = bm.simulate(6000, latent="iid", iid_precision=10.0, seed=5)
     model = model_of("CG + CHG + CODE", {"kind": "iid"})
     shrink()
-    off = [approach.Guess(np.array([9.9]), np.array([-2.0, 3.0, 1.5, 1.5]))]
-    monkeypatch.setattr(approach, "first_guesses", lambda _: off)
+    off = [modes.InitialPoint(np.array([9.9]), np.array([-2.0, 3.0, 1.5, 1.5]))]
+    monkeypatch.setattr(modes, "first_points", lambda _: off)
     assert 7 < bm.fit(model, sites, draws=4)["posterior"]["iid.precision"].attrs["mean"] < 15
 
 
@@ -159,7 +159,7 @@ def test_it_warns_of_cuts_separation_and_copies(model_of, shrink, monkeypatch):
     sites = bm.simulate(4000, latent="rw1", precision=1e5, seed=6)
     sites = sites.assign(methylated=sites.methylated * (1 - sites.DT4), copy=sites.CG, one=1.0)
     shrink()
-    monkeypatch.setattr(approach, "_HALOS", (4,))
+    monkeypatch.setattr(modes, "_HALOS", (4,))
     with pytest.warns(bm.BayesmethWarning) as caught:
         fit = bm.fit(model_of("CG + DT4 + copy + one", "rw1"), sites, draws=4)
     said = " ".join(str(each.message) for each in caught)
@@ -210,10 +210,11 @@ def test_a_checkpoint_resumes_and_refuses(weak, shrink, tmp_path, monkeypatch):
     limit = 9
     with pytest.raises(KeyboardInterrupt):
         run(seed=7, checkpoint=path)
-    path.write_bytes(path.read_bytes()[:-20])  # A kill cuts the eighth pass short.
+    with np.load(path) as archive:
+        assert len(archive["lengths"]) == 8
     limit = -1
     resumed = run(checkpoint=path, threads=1)
-    assert sum(made) == in_all - 7
+    assert sum(made) == in_all - 8
     xr.testing.assert_equal(resumed, expected)
 
     other = sites.assign(total=sites.total + (sites.index == 5))

@@ -10,14 +10,12 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
+from bayesmeth._blocks import modes, tiling
+from bayesmeth._blocks.modes import InitialPoint, optimise
+from bayesmeth._blocks.passes import Passes, PassProgress
+from bayesmeth._blocks.store import Store, code
 from bayesmeth._design.build import prepare
-from bayesmeth._genome import approach, blocks
-from bayesmeth._genome.climb import Guess, climb
-from bayesmeth._genome.coding import code
-from bayesmeth._genome.crew import Crew
-from bayesmeth._genome.pace import Pace
-from bayesmeth._genome.passes import Passes
-from bayesmeth._genome.store import Store
+from bayesmeth._runtime.executor import Executor
 from bayesmeth.io.sites import narrowest
 
 NUMBERS = st.one_of(st.floats(), st.integers(-(2**33), 2**33).map(float), st.sampled_from([0, 1]))
@@ -43,21 +41,21 @@ def test_a_store_returns_any_stretch_exactly(pages, data):
     st.integers(8, 100),
 )
 def test_every_site_counts_once_and_has_its_halo(lengths, share, halo, size):
-    chain = np.repeat(np.arange(len(lengths)), lengths)
-    fitted = np.random.default_rng(size).random(len(chain)) < share
+    segment = np.repeat(np.arange(len(lengths)), lengths)
+    fitted = np.random.default_rng(size).random(len(segment)) < share
     with tempfile.TemporaryDirectory() as folder:
         store = Store(Path(folder) / "store")
-        store.append({"chain": chain, "size": fitted * 1.0})
-        ruler = blocks.Ruler(store, 0, len(chain), linked=True)
-    counted, cores, cuts = np.zeros(len(chain)), np.zeros(len(chain)), ruler.cuts(size)
+        store.append({"segment": segment, "size": fitted * 1.0})
+        tiler = tiling.Tiler(store, 0, len(segment), linked=True)
+    counted, cores, cuts = np.zeros(len(segment)), np.zeros(len(segment)), tiler.cuts(size)
     for first, end in zip(cuts, cuts[1:], strict=False):
-        (_, start, stop), pieces, core = ruler.block(first, end, halo)
+        (_, start, stop), pieces, core = tiler.block(first, end, halo)
         cores[start:stop][core] += 1
         for sign, part in pieces:
             counted[start:stop][part] += sign
-        before = (chain == chain[first]) & fitted
+        before = (segment == segment[first]) & fitted
         assert before[start:first].sum() == min(halo, before[:first].sum())
-        after = (chain == chain[end - 1]) & fitted
+        after = (segment == segment[end - 1]) & fitted
         assert after[end:stop].sum() == min(halo, after[end:].sum())
     assert (counted == 1).all() and (cores == 1).all()
 
@@ -65,12 +63,12 @@ def test_every_site_counts_once_and_has_its_halo(lengths, share, halo, size):
 def by_blocks(model, sites, folder, halo, method="laplace"):
     """The log evidence at fixed hyperparameters, and the measured error of the cuts."""
     coded = code(model, lambda: [sites], folder / f"{halo}{method}")
-    tiling = blocks.tile([blocks.Ruler(coded.store, 0, len(sites), linked=True)], halo)
-    passes = Passes(coded, Crew(1), Pace(1, {}, None), None, tiling.blocks, method)
-    start = Guess(np.empty(0), np.zeros(1 + len(coded.shell.columns)))
-    peak = climb(passes.survey, passes.axes(), start, 0.02)
-    assert len(tiling.trials) >= 2
-    return peak.log_mass, approach.cut_errors(passes, tiling.trials, passes.axes(), peak).sum()
+    tiled = tiling.tile([tiling.Tiler(coded.store, 0, len(sites), linked=True)], halo)
+    passes = Passes(coded, Executor(1), PassProgress(1, {}, None), None, tiled.blocks, method)
+    start = InitialPoint(np.empty(0), np.zeros(1 + len(coded.shell.columns)))
+    mode = optimise(passes.expand, passes.axes(), start, 0.02)
+    assert len(tiled.trials) >= 2
+    return mode.log_mass, modes.cut_errors(passes, tiled.trials, passes.axes(), mode).sum()
 
 
 def fixed(kind, **more):
@@ -78,8 +76,8 @@ def fixed(kind, **more):
 
 
 def test_gaussian_evidence_is_the_dense_density(model_of, monkeypatch, tmp_path):
-    monkeypatch.setattr(blocks, "BLOCK_SITES", 200)
-    monkeypatch.setattr(blocks, "_HALOS_A_BLOCK", 1)
+    monkeypatch.setattr(tiling, "BLOCK_SITES", 200)
+    monkeypatch.setattr(tiling, "_HALOS_A_BLOCK", 1)
     sites = bm.simulate(800, latent="ou", seed=2)
     sites["y"] = sites.true_latent + sites.CG + np.random.default_rng(0).normal(size=800)
     response = {"family": "gaussian", "value": "y", "precision": 1.0}

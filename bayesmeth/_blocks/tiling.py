@@ -1,6 +1,6 @@
-"""Cutting chains into blocks whose evidences add up.
+"""Cutting segments into blocks whose evidences add up.
 
-Two blocks of one chain overlap around their cut. If the overlap S is long enough to screen what
+Two blocks of one segment overlap around their cut. If the overlap S is long enough to screen what
 lies to its left from what lies to its right, then
 
     log p(L, S, R) = log p(L, S) + log p(S, R) - log p(S),
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._genome.store import Store, Stretch
+from bayesmeth._blocks.store import Store, Stretch
 
 BLOCK_SITES = 32_768
 _LARGEST_BLOCK = 262_144
@@ -42,23 +42,23 @@ class Block(NamedTuple):
 
 
 def plain(store: Store, start: int, stop: int) -> Block:
-    """A stretch whose chains begin and end with it."""
+    """A stretch whose segments begin and end with it."""
     whole = slice(0, stop - start)
     return Block(Stretch(store, start, stop), (Piece(1, whole),), whole)
 
 
-class Ruler:
-    """Measures halos in fitted sites, as only they screen, within a run of whole chains."""
+class Tiler:
+    """Cuts a run of whole segments. Halos count fitted sites, as only those screen."""
 
     def __init__(self, store: Store, start: int, stop: int, *, linked: bool) -> None:
-        arrays = store.read(start, stop, ("chain", "size"))
+        arrays = store.read(start, stop, ("segment", "size"))
         self.store, self.start, self.n_sites = store, start, stop - start
         self._fitted = np.flatnonzero(arrays["size"])
-        self._ends = np.flatnonzero(np.diff(arrays["chain"])) + 1
+        self._ends = np.flatnonzero(np.diff(arrays["segment"])) + 1
         self._linked = linked
 
     def around(self, cut: int, halo: int) -> slice:
-        """`halo` fitted sites on each side, as far as the chain goes. Empty between two chains."""
+        """`halo` fitted sites on each side, as far as the segment goes. Empty between two."""
         index = int(np.searchsorted(self._ends, cut, side="right"))
         first = int(self._ends[index - 1]) if index else 0
         end = int(self._ends[index]) if index < len(self._ends) else self.n_sites
@@ -72,7 +72,7 @@ class Ruler:
         return slice(first, end)
 
     def cuts(self, size: int) -> list[int]:
-        """About `size` apart, and between two chains wherever such a place is near."""
+        """About `size` apart, and between two segments wherever such a place is near."""
         found = [0]
         while self.n_sites - found[-1] > 1.25 * size:
             cut = found[-1] + size
@@ -89,7 +89,7 @@ class Ruler:
         stretch = Stretch(self.store, self.start + origin, self.start + stop)
         return Block(stretch, tuple(pieces), slice(first - origin, end - origin))
 
-    def within_chains(self, cuts: list[int]) -> list[int]:
+    def within_segments(self, cuts: list[int]) -> list[int]:
         return [cut for cut in cuts if self.around(cut, 1) != slice(cut, cut)]
 
     def trial(self, cut: int, halo: int) -> Block:
@@ -107,16 +107,16 @@ class Ruler:
 
 class Tiling(NamedTuple):
     blocks: list[Block]
-    trials: list[Block]  # of every cut within a chain, with half the halo
+    trials: list[Block]  # of every cut within a segment, with half the halo
     halo: int
 
 
-def tile(rulers: Iterable[Ruler], halo: int) -> Tiling:
+def tile(tilers: Iterable[Tiler], halo: int) -> Tiling:
     tiling = Tiling([], [], halo)
-    for ruler in rulers:
-        cuts = ruler.cuts(min(max(BLOCK_SITES, _HALOS_A_BLOCK * halo), _LARGEST_BLOCK))
-        tiling.blocks.extend(ruler.block(first, end, halo) for first, end in pairwise(cuts))
-        tiling.trials.extend(ruler.trial(cut, halo // 2) for cut in ruler.within_chains(cuts))
+    for tiler in tilers:
+        cuts = tiler.cuts(min(max(BLOCK_SITES, _HALOS_A_BLOCK * halo), _LARGEST_BLOCK))
+        tiling.blocks.extend(tiler.block(first, end, halo) for first, end in pairwise(cuts))
+        tiling.trials.extend(tiler.trial(cut, halo // 2) for cut in tiler.within_segments(cuts))
     return tiling
 
 

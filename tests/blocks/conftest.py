@@ -1,8 +1,7 @@
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._api.methods import scale
-from bayesmeth._genome import approach, blocks, coding
+from bayesmeth._blocks import modes, routing, store, tiling
 from bayesmeth.io import sites as site_tables
 from bayesmeth.io import stream
 
@@ -19,12 +18,12 @@ def shrink(monkeypatch):
 
     def apply():
         for module, name, value in (
-            (scale, "MANY_SITES", 2000),
-            (scale, "MOST_ROWS_IN_MEMORY", 2500),
-            (blocks, "BLOCK_SITES", 1024),
-            (blocks, "_HALOS_A_BLOCK", 4),
-            (approach, "_PILOT_SITES", 1500),
-            (coding, "PAGE_SITES", 700),
+            (routing, "MANY_SITES", 2000),
+            (routing, "MOST_ROWS_IN_MEMORY", 2500),
+            (tiling, "BLOCK_SITES", 1024),
+            (tiling, "_HALOS_A_BLOCK", 4),
+            (modes, "_PILOT_SITES", 1500),
+            (store, "PAGE_SITES", 700),
             (stream, "BLOCK_BYTES", 30_000),
             (site_tables, "GROUP_SITES", 1200),
             (site_tables, "BAND_SITES", 900),

@@ -1,20 +1,87 @@
-"""The workers of a Dask scheduler as a crew."""
+"""What runs tasks: this machine's threads, or the workers of a Dask scheduler."""
 
 import asyncio
 import json
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 from bayesmeth import __version__
 from bayesmeth._errors import FitError, InputError, warn
-from bayesmeth._genome.crew import Crew, Job, Parcel, Shared
+
+
+class Chunk(Protocol):
+    """Data that can be read again at any time. Equal chunks hold equal data."""
+
+    def read(self) -> Any: ...
+
+    def __hash__(self) -> int: ...
+
+
+class Shared:
+    """Small data that every worker gets."""
+
+    def __init__(self, content: Any) -> None:
+        self._content = content
+
+    def read(self) -> Any:
+        return self._content
+
+
+class Task(NamedTuple):
+    """function(chunk.read(), *arguments)"""
+
+    function: Callable[..., Any]
+    chunk: Chunk
+    arguments: tuple[Any, ...]
+
+
+class Executor:
+    """Results come in the order of the tasks, so that sums do not depend on who did what."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads, "bayesmeth-block")
+
+    def run(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        """Only a few tasks are ahead of the reader, which bounds the memory of their results."""
+        queue: deque[tuple[Task, Any]] = deque()
+        try:
+            for task in tasks:
+                queue.append((task, self._start(task)))
+                if len(queue) > 4 * self.threads:
+                    yield self._finish(*queue.popleft())
+            while queue:
+                yield self._finish(*queue.popleft())
+        finally:
+            for _, future in queue:
+                if future is not None:
+                    future.cancel()
+
+    def one(self, task: Task) -> Any:
+        return self._finish(task, self._start(task))
+
+    def release(self, chunks: Iterable[Chunk]) -> None:
+        """No more tasks will need these."""
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _start(self, task: Task) -> Any:
+        return self._pool.submit(lambda: task.function(task.chunk.read(), *task.arguments))
+
+    def _finish(self, task: Task, future: Any) -> Any:
+        return future.result()
+
+
+# The workers of a Dask scheduler as an executor.
 
 _SECONDS_TO_CONNECT = 4
 _SECONDS_BEFORE_WARNING = 5.0
@@ -36,26 +103,26 @@ class _Sealed:
         return self._n_bytes
 
 
-def _work(data: _Sealed, job: _Sealed) -> _Sealed:
-    function, arguments = job.content
+def _work(data: _Sealed, task: _Sealed) -> _Sealed:
+    function, arguments = task.content
     return _Sealed(function(data.content, *arguments))
 
 
-class Cluster(Crew):
-    """A parcel is sent once, to one worker, and again only if that worker is lost."""
+class Cluster(Executor):
+    """A chunk is sent once, to one worker, and again only if that worker is lost."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._lock = client, threading.Lock()
-        self._held: dict[Parcel, Any] = {}
-        self._shared: WeakKeyDictionary[Parcel, Any] = WeakKeyDictionary()
+        self._held: dict[Chunk, Any] = {}
+        self._shared: WeakKeyDictionary[Chunk, Any] = WeakKeyDictionary()
         self._checked: set[str] = set()
         self._warned: set[str] = set()
         self._sent = 0
         self.threads = len(self._slots())
 
-    def release(self, parcels: Iterable[Parcel]) -> None:
-        for parcel in parcels:
-            self._held.pop(parcel, None)
+    def release(self, chunks: Iterable[Chunk]) -> None:
+        for chunk in chunks:
+            self._held.pop(chunk, None)
 
     def close(self) -> None:
         self._held.clear()
@@ -115,13 +182,13 @@ class Cluster(Crew):
                 "checkpoint the run resumes"
             ) from None
 
-    def _data(self, parcel: Parcel) -> Any:
-        shared = isinstance(parcel, Shared)
+    def _data(self, chunk: Chunk) -> Any:
+        shared = isinstance(chunk, Shared)
         held = self._shared if shared else self._held
         with self._lock:
-            if parcel in held and held[parcel].status == "finished":
-                return held[parcel]
-            content = parcel.read()
+            if chunk in held and held[chunk].status == "finished":
+                return held[chunk]
+            content = chunk.read()
             arrays = content.values() if isinstance(content, dict) else ()
             sealed = _Sealed(content, sum(each.nbytes for each in arrays))
             failures = 0
@@ -130,16 +197,16 @@ class Cluster(Crew):
                 self.threads, self._sent = len(slots), self._sent + 1
                 workers = sorted({*slots}) if shared else [slots[self._sent % len(slots)]]
                 with suppress(OSError, KeyError, TimeoutError):  # It has just left.
-                    (held[parcel],) = self._client.scatter(
+                    (held[chunk],) = self._client.scatter(
                         [sealed], workers, broadcast=shared, hash=False, timeout=1
                     )
-                    return held[parcel]
+                    return held[chunk]
                 failures += self._paused().isdisjoint(workers)
                 time.sleep(0.5)
             raise FitError("cannot send data to the Dask workers; check their logs and the network")
 
-    def _start(self, job: Job) -> Any:
-        data, sealed = self._data(job.parcel), _Sealed((job.function, job.arguments))
+    def _start(self, task: Task) -> Any:
+        data, sealed = self._data(task.chunk), _Sealed((task.function, task.arguments))
         with self._connected(), suppress(CancelledError):
             return self._client.submit(_work, data, sealed, pure=False)
         return None
@@ -152,7 +219,7 @@ class Cluster(Crew):
                 if self._paused():
                     self._warn_once(_PAUSED)
 
-    def _finish(self, job: Job, future: Any) -> Any:
+    def _finish(self, task: Task, future: Any) -> Any:
         from distributed import KilledWorker
 
         for attempt in range(_ATTEMPTS):
@@ -162,7 +229,7 @@ class Cluster(Crew):
                     self._wait(future)
                     return future.result().content
             time.sleep(0.2 * attempt)
-            future = self._start(job)
+            future = self._start(task)
         raise FitError(
             f"a task lost its Dask worker {_ATTEMPTS} times; give each worker more memory, "
             "and check their logs"
@@ -170,16 +237,16 @@ class Cluster(Crew):
 
 
 @contextmanager
-def open_crew(scheduler: Any, threads: int) -> Iterator[Crew]:
+def open_executor(scheduler: Any, threads: int) -> Iterator[Executor]:
     """Threads if `scheduler` is None. A client that is passed in stays open."""
     client = None if scheduler is None else _connect(scheduler)
-    crew = None
+    executor = None
     try:
-        crew = Crew(threads) if client is None else Cluster(client)
-        yield crew
+        executor = Executor(threads) if client is None else Cluster(client)
+        yield executor
     finally:
-        if crew:
-            crew.close()
+        if executor:
+            executor.close()
         if client is not None and client is not scheduler:
             with suppress(OSError):
                 client.close(timeout=_SECONDS_TO_CONNECT)
@@ -223,8 +290,8 @@ def _connect(scheduler: Any) -> Any:
 
 def run_remotely(scheduler: Any, work: Callable[[Any], Any], data: Any) -> Any:
     """Work that does not divide is one task. The warnings in its result are given here."""
-    with open_crew(scheduler, 1) as crew:
-        result = crew.one(Job(work, Shared(data), ()))
+    with open_executor(scheduler, 1) as executor:
+        result = executor.one(Task(work, Shared(data), ()))
     for note in json.loads(result.attrs["warnings"]):
         warn(note)
     return result

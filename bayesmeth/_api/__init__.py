@@ -1,1 +1,0 @@
-"""The public functions: each checks its input, runs a method and labels the result."""

@@ -1,0 +1,399 @@
+"""Newton's method on the coefficients and theta together, in as few passes as it can.
+
+With this many sites the posterior of theta is close to normal, and is integrated as such. A pass
+gives the gradient. The curvature costs a pass for each hyperparameter, so it is handed on from
+subsample to genome and from model to model, and measured again only where theta has moved.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesmeth._blocks import tiling
+from bayesmeth._blocks.coefficients import Axes, Expansion, Profile, Shrinkage, covariance_of
+from bayesmeth._blocks.passes import Passes
+from bayesmeth._blocks.store import Arrays, Stretch
+from bayesmeth._blocks.tiling import Block, Tiler, Tiling
+from bayesmeth._core.engine import Engine
+from bayesmeth._core.hyperparameters import NEGLIGIBLE
+from bayesmeth._core.modes import find_modes, rules
+from bayesmeth._design.design import Design
+from bayesmeth._errors import FitError
+from bayesmeth._runtime.executor import Task
+
+# (axes, coefficients along them, theta) -> one pass
+Expand = Callable[[Axes, np.ndarray, np.ndarray], Expansion]
+
+_MAX_STEPS = 60
+_SETTLED = 0.04  # the squared length of the last step, in standard deviations
+_NUDGE = 0.01  # of theta, to measure the curvature
+_SIMILAR = 0.5  # how far a curvature serves for steps
+_FLATTEST = 0.02
+APART = 1.5  # standard deviations between two modes
+# Changes in any site's linear predictor, over which a quadratic holds well and roughly.
+_SHORT, _MODERATE = 0.05, 0.3
+
+
+class Hessian(NamedTuple):
+    """What only passes at several points of theta show."""
+
+    curvature: np.ndarray  # [d, d]: the precision of theta
+    # [1 + candidates, d]: what a pass misses of the coefficients' trend, as it holds EP's factors
+    lag: np.ndarray
+    measured_at: np.ndarray | None  # where on these data, if it was
+
+    def holds(self, theta: np.ndarray, distance: float) -> bool:
+        return self.measured_at is not None and _length(theta - self.measured_at) < distance
+
+    def newton(self, profile: Profile, axes: Axes) -> tuple[np.ndarray, np.ndarray, float]:
+        """The step in theta, the coefficients' trend, and the step's squared length in sds."""
+        lag = axes.embed.T @ self.lag
+        gradient = profile.gradient + profile.step @ profile.precision @ lag
+        step = np.linalg.solve(self.curvature, gradient)
+        return step, profile.trend + lag, float(gradient @ step)
+
+    @property
+    def log_volume(self) -> float:
+        return _log_volume(self.curvature)
+
+
+def _log_volume(curvature: np.ndarray) -> float:
+    return float(-np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2)
+
+
+class InitialPoint(NamedTuple):
+    """Where to look for a mode. Coefficients travel as in `Axes`."""
+
+    theta: np.ndarray
+    coefficients: np.ndarray
+    hessian: Hessian | None = None
+
+
+class JointMode(NamedTuple):
+    theta: np.ndarray
+    coefficients: np.ndarray
+    hessian: Hessian
+    log_mass: float  # of the normal around it
+    covariance: np.ndarray  # of the coefficients, given theta
+    trend: np.ndarray  # how they follow theta
+    shrinkage: Shrinkage | None
+    log_evidence: float  # the mass, but with the coefficients' precision summed over all its range
+
+    def distance(self, theta: np.ndarray) -> float:
+        return float(np.sqrt((theta - self.theta) @ self.hessian.curvature @ (theta - self.theta)))
+
+
+def mode_of(profile: Profile, axes: Axes, hessian: Hessian) -> JointMode:
+    """The top of the quadratic, or as near as theta may step, and the mass under it."""
+    step, trend, _ = hessian.newton(profile, axes)
+    share, gradient = _share(step), hessian.curvature @ step
+    log_mass = summed = profile.value + _log_gain(gradient, hessian.curvature)
+    if shrinkage := profile.shrinkage:
+        others = np.arange(len(step)) != shrinkage.place
+        gain = _log_gain(gradient[others], hessian.curvature[others][:, others])
+        summed = profile.value + gain + shrinkage.log_width
+    return JointMode(
+        profile.theta + share * step,
+        axes.embed @ (profile.start + profile.step + share * trend @ step),
+        hessian,
+        log_mass,
+        axes.embed @ covariance_of(profile.precision) @ axes.embed.T,
+        axes.embed @ trend,
+        shrinkage,
+        summed,
+    )
+
+
+def _share(step: np.ndarray) -> float:
+    return 1 / max(_length(step), 1.0)
+
+
+def _log_gain(gradient: np.ndarray, curvature: np.ndarray) -> float:
+    """From the density at a point to the mass."""
+    step = np.linalg.solve(curvature, gradient)
+    share = _share(step)
+    return share * (1 - share / 2) * float(gradient @ step) + _log_volume(curvature)
+
+
+def log_evidence(modes: Sequence[JointMode]) -> float:
+    """Of one model, or NaN. Of modes that differ only in the coefficients' precision, the first
+    stands for all."""
+    counted: list[JointMode] = []
+    for mode in modes:
+        if all(known.distance(_aligned(mode, known)) > APART for known in counted):
+            counted.append(mode)
+    return float(logsumexp([mode.log_evidence for mode in counted])) if modes else np.nan
+
+
+def _aligned(mode: JointMode, other: JointMode) -> np.ndarray:
+    theta = mode.theta.copy()
+    if mode.shrinkage:
+        theta[mode.shrinkage.place] = other.theta[mode.shrinkage.place]
+    return theta
+
+
+def _length(step: np.ndarray) -> float:
+    return float(np.abs(step).max(initial=0.0))
+
+
+def inner_newton(
+    expand: Expand, axes: Axes, point: np.ndarray, theta: np.ndarray
+) -> tuple[Profile, float] | None:
+    """Move the coefficients alone, until their quadratic can be trusted. Also returns the most
+    that its step changes a linear predictor."""
+    best, reach, radius = None, np.inf, 1.0
+    for _ in range(_MAX_STEPS):
+        expansion = expand(axes, point, theta)
+        profile = expansion.profile(axes)
+        if profile is not None and (best is None or profile.height > best.height - 0.1):
+            best, reach = profile, float(np.abs(profile.step) @ expansion.summary.extent)
+            if reach < _MODERATE:
+                return best, reach
+            radius *= 3
+        elif best is None:
+            return None
+        else:
+            radius = min(radius, reach) / 4
+        point = best.start + min(1.0, radius / reach) * best.step
+    return None
+
+
+def optimise(
+    expand: Expand, axes: Axes, start: InitialPoint | JointMode, same: float
+) -> JointMode | None:
+    """The mode uphill of `start`, or None. Its curvature is measured within `same` of it."""
+    theta, point, hessian = start.theta, axes.embed.T @ start.coefficients, start.hessian
+    trusted_at = theta if hessian is None or hessian.measured_at is None else hessian.measured_at
+    best, radius, left = None, 1.0, np.inf
+    for _ in range(_MAX_STEPS):
+        found = inner_newton(expand, axes, point, theta)
+        if found and (best is None or not _is_lower(found[0], best)):
+            (best, reach), radius, fell = found, min(2 * radius, 1.0), False
+        elif best is None or radius < 1e-4:
+            return None
+        else:
+            radius, fell = min(radius, _length(theta - best.theta)) / 3, True
+        before, left = left, best.decrement + (hessian.newton(best, axes)[2] if hessian else 0.0)
+        strayed = fell or left > before / 4 or _length(best.theta - trusted_at) > _SIMILAR
+        if not hessian or (strayed or left < _SETTLED) and not hessian.holds(best.theta, same):
+            hessian, trusted_at = _measure(expand, axes, best), best.theta
+            if hessian is None:
+                return None
+            left = best.decrement + hessian.newton(best, axes)[2]
+        if left < _SETTLED and reach < _SHORT:
+            return mode_of(best, axes, hessian)
+        step, trend, _ = hessian.newton(best, axes)
+        step *= radius / max(radius, _length(step))
+        theta, point = best.theta + step, best.start + best.step + trend @ step
+    return None
+
+
+def _is_lower(new: Profile, old: Profile) -> bool:
+    """Beyond the error of either value."""
+    return new.value < old.value - 0.1 - 0.3 * (old.decrement + new.decrement)
+
+
+def _measure(expand: Expand, axes: Axes, at: Profile) -> Hessian | None:
+    """By differences along the ridge. The curvature is made positive, for steps off a saddle."""
+    rows, lag = np.zeros((len(at.theta), len(at.theta))), np.zeros_like(at.trend)
+    for index, nudge in enumerate(_NUDGE * np.eye(len(rows))):
+        beside = expand(axes, at.start + at.trend @ nudge, at.theta + nudge).profile(axes)
+        if beside is None:
+            return None
+        rows[index] = (at.gradient - beside.gradient) / _NUDGE
+        lag[:, index] = (beside.step - at.step) / _NUDGE
+    # Of two estimates of a cross term, that from the gentler gradient has the smaller error.
+    steepness = np.abs(np.diag(rows))
+    rows = np.where(steepness[:, None] > steepness, rows, rows.T)
+    values, vectors = np.linalg.eigh(rows - lag.T @ at.precision @ lag)
+    curvature = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
+    return Hessian(curvature, axes.embed @ lag, at.theta)
+
+
+# Getting near the modes on ever larger subsamples, and choosing the blocks from what they show.
+
+_PILOT_SITES = 24_000
+_GROWTH = 8
+_AMPLE_SITES, _AMPLE_CURVATURE = 1_000_000, 100.0
+_WIDE = 0.5  # a standard deviation of theta
+# How near its mode the curvature is measured. It changes by about that share.
+_SAME, _SAME_IN_A_SAMPLE = {"laplace": 0.03, "ep": 0.06}, 0.15
+_PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
+_HOPELESS = 30.0  # nats
+_HALOS = tuple(2**power for power in range(5, 15))
+_TRIAL_CUTS = 12
+_WANTED_CUT_ERROR = 0.01  # nats, of all cuts together
+
+
+class _Stretches(NamedTuple):
+    stretches: tuple[Stretch, ...]
+
+    def read(self) -> Arrays:
+        """Each stretch begins segments of its own."""
+        parts = [stretch.read() for stretch in self.stretches]
+        for index, part in enumerate(parts):
+            part["segment"] = part["segment"].astype(np.int64) + index
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[InitialPoint]:
+    """The modes of a sample in memory, by the search that small data get."""
+    value, size, position = (arrays[name].astype(float) for name in ("value", "size", "position"))
+    x = np.array([arrays[column] for column in range(len(mean))], dtype=float)
+    x = x.reshape(len(mean), len(arrays["row"])).T
+    segment = np.unique(arrays["segment"], return_inverse=True)[1]
+    observed = replace(shell, row=arrays["row"], x=x, value=value, size=size, fitted=size > 0)
+    columns = tuple(map(str, range(len(mean))))  # There may be more than the shell has.
+    engine = Engine(replace(observed, columns=columns, segment=segment, position=position))
+    d = len(engine.free)
+    modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
+    points = []
+    for theta in [mode.centre for mode in modes] or engine.starts.theta[:1]:
+        back, coefficients = engine.solver.basis.back, np.zeros(1 + len(mean))
+        coefficients[0] = engine.observed.start.mean()
+        if np.isfinite(engine.log_density(theta[None])[0]):
+            coefficients = back @ engine.solver.normal.coefficients[: len(back), 0]
+            coefficients[0] += mean @ coefficients[1:]
+        points.append(InitialPoint(theta, coefficients))
+    return points
+
+
+def first_points(passes: Passes) -> list[InitialPoint]:
+    """For the model of all columns."""
+    coded = passes.coded
+    bundle = _Stretches(tuple(block.stretch for block in tiling.sample(coded.store, _PILOT_SITES)))
+    modes = passes.executor.one(Task(_pilot, bundle, (coded.shell, coded.candidates.mean)))
+    passes.executor.release([bundle])
+    return modes
+
+
+def subsamples(passes: Passes) -> list[list[Block]]:
+    """Each is an eighth of the next, and the last an eighth of the genome."""
+    store, sizes = passes.coded.store, []
+    size = store.n_sites // _GROWTH
+    while size > _PILOT_SITES:
+        sizes.append(size)
+        size //= _GROWTH
+    return [tiling.sample(store, size) for size in reversed(sizes)]
+
+
+def approach(
+    passes: Passes,
+    samples: Iterable[list[Block]],
+    axes: Axes,
+    starts: Sequence[InitialPoint | JointMode],
+) -> list[InitialPoint]:
+    """Guesses at the modes of all the data. A sample that has none is passed over."""
+    initial_points = [InitialPoint(each.theta, each.coefficients) for each in starts]
+    for sample in map(passes.over, samples):
+        modes = modes_of(sample, axes, initial_points, probing=True)
+        initial_points = [_grown(mode, sample.n_sites) for mode in modes] or initial_points
+    return initial_points
+
+
+def _grown(mode: JointMode, n_sites: int) -> InitialPoint:
+    """Information grows with the sites. If they are many and it is ample, it is not measured
+    again unless theta moves."""
+    curvature, lag, measured_at = mode.hessian
+    ample = n_sites >= _AMPLE_SITES and (np.linalg.eigvalsh(curvature) > _AMPLE_CURVATURE).all()
+    hessian = Hessian(_GROWTH * curvature, lag, measured_at if ample else None)
+    return InitialPoint(mode.theta, mode.coefficients, hessian)
+
+
+def modes_of(
+    passes: Passes, axes: Axes, starts: Sequence[InitialPoint | JointMode], *, probing: bool
+) -> list[JointMode]:
+    """Those that matter, the heaviest first."""
+    found: list[JointMode] = []
+    final = passes.n_sites >= min(passes.coded.store.n_sites, _AMPLE_SITES)
+    same = _SAME[passes.method] if final else _SAME_IN_A_SAMPLE
+
+    def visit(start: InitialPoint | JointMode) -> None:
+        mode = optimise(passes.expand, axes, start, same)
+        if mode is not None and all(known.distance(mode.theta) > APART for known in found):
+            found.append(mode)
+            found.sort(key=lambda each: -each.log_mass)
+
+    for start in starts:
+        visit(start)
+    if probing and found and (switched_on := _probe(passes, axes, found[0])):
+        visit(switched_on)
+    if found and (higher := _other_shrinkage(found[0])):
+        visit(higher)
+    return [mode for mode in found if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
+
+
+def _other_shrinkage(mode: JointMode) -> InitialPoint | None:
+    """A start for a higher mode of the coefficients' precision, if there is one."""
+    if mode.shrinkage is None:
+        return None
+    theta = mode.theta.copy()
+    theta[mode.shrinkage.place] = mode.shrinkage.top
+    return InitialPoint(theta, mode.coefficients) if mode.distance(theta) > APART else None
+
+
+def _probe(passes: Passes, axes: Axes, mode: JointMode) -> InitialPoint | None:
+    """A process that less data left switched off may have a mode of its own now: a start for it."""
+    sd = np.sqrt(np.diag(np.linalg.inv(mode.hessian.curvature)))
+    top = mode.log_mass - mode.hessian.log_volume
+    for index, each in enumerate(passes.coded.shell.free):
+        if each.prior != "gamma" or sd[index] < _WIDE or each.name.startswith("covariates"):
+            continue
+        for drop in _PROBES:
+            theta = mode.theta - drop * np.eye(len(sd))[index]
+            found = inner_newton(passes.expand, axes, axes.embed.T @ mode.coefficients, theta)
+            if found is None:
+                break
+            profile = found[0]
+            if profile.gradient[index] < 0 or profile.value > top:
+                return InitialPoint(theta, axes.embed @ (profile.start + profile.step))
+            if profile.value < top - _HOPELESS:
+                break
+    return None
+
+
+def require(modes: list[JointMode]) -> list[JointMode]:
+    if not modes:
+        raise FitError(
+            "found no mode of the coefficients and hyperparameters; give them tighter priors, "
+            "and check the scale of the covariates"
+        )
+    return modes
+
+
+def cut_errors(
+    passes: Passes, trials: list[Block], axes: Axes, at: InitialPoint | JointMode
+) -> np.ndarray:
+    """Of the Laplace evidence, in nats."""
+    if not trials:
+        return np.zeros(0)
+    passes = passes.by("laplace").over(trials)
+    request = passes.request(axes, axes.embed.T @ at.coefficients, at.theta[None])
+    errors = [each.height[0] + each.volume[0] for each in passes.summaries(request)]
+    passes.executor.release(block.stretch for block in trials)
+    return np.abs(errors)
+
+
+def lay_out(passes: Passes, initial: InitialPoint) -> Tiling:
+    """The halo is twice the least with which a few trial cuts pass."""
+    coded = passes.coded
+    linked = coded.shell.model.process is not None
+
+    def tilers() -> Iterable[Tiler]:
+        return (Tiler(coded.store, *bounds, linked=linked) for bounds in coded.groups)
+
+    trials: dict[int, list[Block]] = {halo: [] for halo in _HALOS}
+    n_cuts, every = 0, 1 + coded.store.n_sites // tiling.BLOCK_SITES // _TRIAL_CUTS
+    for tiler in tilers():
+        for cut in tiler.within_segments(tiler.cuts(tiling.BLOCK_SITES)):
+            for halo in _HALOS if n_cuts % every == 0 else ():
+                trials[halo].append(tiler.trial(cut, halo))
+            n_cuts += 1
+    for halo in _HALOS:
+        errors = cut_errors(passes, trials[halo], passes.axes(), initial)
+        if not errors.sum() * n_cuts > _WANTED_CUT_ERROR * len(errors):
+            break
+    return tiling.tile(tilers(), 2 * halo)
