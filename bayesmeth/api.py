@@ -248,7 +248,7 @@ def select(
         seconds=seconds,
         seed=resumed_seed(seed, checkpoint),
         method=first,
-        final=selection.default_rescoring(first, checkpoint, by_blocks) if auto else final,
+        final=selection.default_rescoring(first, checkpoint) if auto else final,
         auto=auto,
         guided=bool(guided),
         threshold=None if threshold is None else as_threshold(threshold, model),

@@ -100,6 +100,13 @@ def covariance_of(precision: np.ndarray) -> np.ndarray:
     return np.linalg.inv(precision * scales) * scales
 
 
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """R with R R' = covariance, accurate for each row at its own scale."""
+    sd = np.sqrt(np.diag(covariance).clip(1e-300))
+    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    return sd[:, None] * vectors * np.sqrt(values.clip(0))
+
+
 class Profile(NamedTuple):
     """One model at one point of theta. Vectors are in the model's basis."""
 
@@ -110,6 +117,7 @@ class Profile(NamedTuple):
     start: np.ndarray  # those coefficients
     step: np.ndarray  # from there to their mode
     precision: np.ndarray
+    drift: np.ndarray  # as in Summary
     trend: np.ndarray  # [p, d]: how the mode follows theta
     shrinkage: Shrinkage | None  # if the coefficients' precision is free
 
@@ -163,10 +171,9 @@ class Expansion:
         values += (p - 1) * self._log_precision / 2 - np.log(pivots).sum(axis=1) + self._log_prior
         if not np.isfinite(values).all():
             return None
-        shrinkage = None
+        shrinkage, drift = None, summary.drift[0] @ within
         if self._grid:
-            mode, drift = start + step[0], summary.drift[0] @ within
-            shrinkage = self._grid.integrate(mode, covariance_of(precision[0]), drift)
+            shrinkage = self._grid.integrate(start + step[0], covariance_of(precision[0]), drift)
         return Profile(
             self.theta,
             values[0],
@@ -175,6 +182,7 @@ class Expansion:
             start,
             step[0],
             precision[0],
+            drift,
             slopes(step),
             shrinkage,
         )

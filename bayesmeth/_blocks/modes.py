@@ -19,7 +19,9 @@ from bayesmeth._blocks.store import Arrays, Stretch
 from bayesmeth._blocks.tiling import Block, Tiler, Tiling
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE
-from bayesmeth._core.modes import find_modes, rules
+from bayesmeth._core.integration import TRUSTED_ERROR, call
+from bayesmeth._core.modes import Mode, find_modes, log_volume, rules, sphere
+from bayesmeth._core.quadrature import adaptive
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._runtime.executor import Task
@@ -51,7 +53,7 @@ class Hessian(NamedTuple):
     def newton(self, profile: Profile, axes: Axes) -> tuple[np.ndarray, np.ndarray, float]:
         """The step in theta, the coefficients' trend, and the step's squared length in sds."""
         lag = axes.embed.T @ self.lag
-        gradient = profile.gradient + profile.step @ profile.precision @ lag
+        gradient = profile.gradient + (profile.step @ profile.precision + profile.drift) @ lag
         step = np.linalg.solve(self.curvature, gradient)
         return step, profile.trend + lag, float(gradient @ step)
 
@@ -70,6 +72,7 @@ class InitialPoint(NamedTuple):
     theta: np.ndarray
     coefficients: np.ndarray
     hessian: Hessian | None = None
+    covariance: np.ndarray | None = None
 
 
 class JointMode(NamedTuple):
@@ -220,8 +223,12 @@ _GROWTH = 8
 _AMPLE_SITES, _AMPLE_CURVATURE = 1_000_000, 100.0
 _WIDE = 0.5  # a standard deviation of theta
 # How near its mode the curvature is measured. It changes by about that share.
-_SAME, _SAME_IN_A_SAMPLE = {"laplace": 0.03, "ep": 0.06}, 0.15
+_SAME, _SAME_BY_EP, _SAME_IN_A_SAMPLE = 0.03, 0.06, 0.15
+_ALIKE = 0.25  # the most that a log variance of the coefficients may be off, in EP's cavities
 _PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
+_NORMAL_SD = 0.15  # A log Gamma density of this width is within 0.002 nats of its normal.
+_NEAR = 0.2  # a squared step, in standard deviations, that a quadratic covers
+_QUADRATURE_SITES, _POINTS_AN_AXIS, _MOST_POINTS = 1e7, 4, 300  # sites times points, and points
 _HOPELESS = 30.0  # nats
 _HALOS = tuple(2**power for power in range(5, 15))
 _TRIAL_CUTS = 12
@@ -300,7 +307,7 @@ def _grown(mode: JointMode, n_sites: int) -> InitialPoint:
     curvature, lag, measured_at = mode.hessian
     ample = n_sites >= _AMPLE_SITES and (np.linalg.eigvalsh(curvature) > _AMPLE_CURVATURE).all()
     hessian = Hessian(_GROWTH * curvature, lag, measured_at if ample else None)
-    return InitialPoint(mode.theta, mode.coefficients, hessian)
+    return InitialPoint(mode.theta, mode.coefficients, hessian, mode.covariance / _GROWTH)
 
 
 def modes_of(
@@ -309,21 +316,47 @@ def modes_of(
     """Those that matter, the heaviest first."""
     found: list[JointMode] = []
     final = passes.n_sites >= min(passes.coded.store.n_sites, _AMPLE_SITES)
-    same = _SAME[passes.method] if final else _SAME_IN_A_SAMPLE
+    by_ep = passes.engine.matches_moments
+    same = _SAME_IN_A_SAMPLE if not final else _SAME_BY_EP if by_ep else _SAME
+    whole = passes.n_sites == passes.coded.store.n_sites
+
+    def search(first: InitialPoint | JointMode) -> JointMode | None:
+        """EP's cavities need the covariance that it finds. Where that does not come to rest, as
+        when the data bound a coefficient on one side only, EP is run given the coefficients."""
+        start = first
+        for _ in range(3 if by_ep else 0):
+            if not (mode := optimise(passes.given(start.covariance).expand, axes, start, same)):
+                break
+            if not whole or _alike(axes, start.covariance, mode.covariance):
+                return mode
+            start = mode
+        return optimise(passes.given(None).expand, axes, first, same)
 
     def visit(start: InitialPoint | JointMode) -> None:
-        mode = optimise(passes.expand, axes, start, same)
+        mode = search(start)
         if mode is not None and all(known.distance(mode.theta) > APART for known in found):
             found.append(mode)
             found.sort(key=lambda each: -each.log_mass)
 
     for start in starts:
         visit(start)
-    if probing and found and (switched_on := _probe(passes, axes, found[0])):
+    if (
+        probing
+        and found
+        and (switched_on := _probe(passes.given(found[0].covariance), axes, found[0]))
+    ):
         visit(switched_on)
     if found and (higher := _other_shrinkage(found[0])):
         visit(higher)
     return [mode for mode in found if mode.log_mass > found[0].log_mass - NEGLIGIBLE]
+
+
+def _alike(axes: Axes, used: np.ndarray | None, found: np.ndarray) -> bool:
+    if used is None:
+        return False
+    used, found = (axes.embed.T @ each @ axes.embed for each in (used, found))
+    ratios = np.linalg.eigvals(covariance_of(found) @ used).real
+    return bool(np.exp(-_ALIKE) < ratios.min() and ratios.max() < np.exp(_ALIKE))
 
 
 def _other_shrinkage(mode: JointMode) -> InitialPoint | None:
@@ -355,6 +388,60 @@ def _probe(passes: Passes, axes: Axes, mode: JointMode) -> InitialPoint | None:
     return None
 
 
+def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
+    """One model's log evidence, with the quadrature that data in memory get along those axes of
+    theta on which its posterior is too wide to be normal. The other axes are optimised out."""
+    top, passes = modes[0], passes.given(modes[0].covariance)
+    covariance, free = np.linalg.inv(top.hessian.curvature), passes.coded.shell.free
+    varied = np.arange(len(free)) != (top.shrinkage.place if top.shrinkage else -1)
+    wide = varied & (np.sqrt(np.diag(covariance)) > _NORMAL_SD)
+    budget = min(int(_QUADRATURE_SITES / passes.n_sites), _MOST_POINTS)
+    if not wide.any() or budget < _POINTS_AN_AXIS ** wide.sum():
+        return log_evidence(modes)
+    narrow = varied & ~wide
+    curvature = top.hessian.curvature[narrow][:, narrow]
+    follows = covariance[:, wide] @ np.linalg.inv(covariance[wide][:, wide]) * varied[:, None]
+    visited = [(top.theta, axes.embed.T @ top.coefficients)]
+
+    def log_density(at: np.ndarray) -> float:
+        theta, point = min(visited, key=lambda each: _length(each[0][wide] - at))
+        step = follows @ (at - theta[wide])
+        theta, point = theta + step, point + axes.embed.T @ top.trend @ step
+        for _ in range(_MAX_STEPS // 6):
+            if not (found := inner_newton(passes.expand, axes, point, theta)):
+                break
+            profile, step = found[0], np.zeros(len(theta))
+            step[narrow] = np.linalg.solve(curvature, profile.gradient[narrow])
+            step *= _share(step)
+            theta, point = theta + step, profile.start + profile.step + profile.trend @ step
+            if profile.decrement + step @ profile.gradient < _NEAR:
+                visited.append((theta, point))
+                width = profile.shrinkage.log_width if profile.shrinkage else 0.0
+                return profile.value + _log_gain(profile.gradient[narrow], curvature) + width
+        return np.nan
+
+    def evaluate(points: np.ndarray, tolerance: float) -> np.ndarray:
+        return np.array(list(map(log_density, points)))
+
+    rule, centre = rules(wide.sum()), top.theta[wide]
+    scale = np.linalg.cholesky(covariance[wide][:, wide])
+    values = evaluate(sphere(centre, scale, rule.inner, rule.radii[0]), 0.0)
+    if np.isnan(values).any():
+        return log_evidence(modes)
+    widest = np.array([each.distribution.widest_spacing for each in free if each.distribution])
+    mode = Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
+    integral = adaptive(call, evaluate, rule, widest[wide], [mode], budget)
+    if not integral.error < TRUSTED_ERROR:
+        return log_evidence(modes)
+    reached = np.array([theta for theta, _ in visited])
+    apart = [
+        other
+        for other in modes[1:]
+        if min(map(other.distance, np.where(varied, reached, other.theta))) > APART
+    ]
+    return log_evidence([top._replace(log_evidence=integral.log_evidence), *apart])
+
+
 def require(modes: list[JointMode]) -> list[JointMode]:
     if not modes:
         raise FitError(
@@ -370,7 +457,7 @@ def cut_errors(
     """Of the Laplace evidence, in nats."""
     if not trials:
         return np.zeros(0)
-    passes = passes.by("laplace").over(trials)
+    passes = passes.by(Engine).given(None).over(trials)
     request = passes.request(axes, axes.embed.T @ at.coefficients, at.theta[None])
     errors = [each.height[0] + each.volume[0] for each in passes.summaries(request)]
     passes.executor.release(block.stretch for block in trials)

@@ -6,7 +6,7 @@ wherever and however often it is worked out.
 
 import math
 import threading
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,16 @@ import numpy as np
 from bayesmeth._blocks.store import OBSERVED, Arrays
 from bayesmeth._blocks.tiling import Piece
 from bayesmeth._core import basis, ep
+from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import hyperprior
-from bayesmeth._core.kalman import EXPONENT, VOLUME, assemble, iid_variances, with_basis
+from bayesmeth._core.kalman import (
+    EXPONENT,
+    VOLUME,
+    KalmanSolver,
+    assemble,
+    iid_variances,
+    with_basis,
+)
 from bayesmeth._core.lanes import WIDTH, allocate
 from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
 from bayesmeth._core.likelihood import (
@@ -30,8 +38,10 @@ from bayesmeth._core.likelihood import (
 )
 from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
+from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import (
     Workspace,
+    find_marginals,
     find_means,
     find_variances,
     held,
@@ -46,6 +56,9 @@ from bayesmeth.terms.base import Places
 
 _ROUGH = 0.01  # the error a site at which EP takes over from Newton's method
 _EXACT = 1e-12
+_SHARED_SWEEPS = (0, 2)  # in which the coefficients' part of each variance is worked out
+_NUDGE = 0.02  # of a linear predictor or of theta, for the slopes of EP's correction
+_NUDGED_SWEEPS = 4
 _memory = threading.local()
 
 
@@ -57,8 +70,9 @@ class Request(NamedTuple):
     columns: np.ndarray  # of x, that the model holds
     coefficients: np.ndarray  # in the basis of those columns
     theta: np.ndarray  # [n, d]
-    method: str
+    engine: type[Engine]  # whose method is wanted
     tolerance: float  # a site
+    root: np.ndarray  # [p, r]: EP takes the coefficients to have the covariance `root` `root`'
 
 
 def _workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
@@ -71,7 +85,7 @@ def _workspace(n_sites: int, n_columns: int, order: int) -> Workspace:
 
 
 class BlockSolver:
-    """It takes over its thread's working memory until the next one does."""
+    """A `Solver` of one piece. It takes over its thread's working memory until the next does."""
 
     def __init__(self, arrays: Arrays, sites: slice, request: Request) -> None:
         def read(name: str | int) -> np.ndarray:
@@ -95,8 +109,13 @@ class BlockSolver:
         work = _workspace(self.n_sites, len(self.basis.x), len(steps.order))
         self.solver = held(kalman_solver(shell.model, steps, self.basis, work))
         self.own(self.solver.track.offset)[:] = self.offset[:, None]
-        # Given the coefficients, there is then nothing for EP to improve on.
-        self.is_normal = self.family.is_normal or not shell.model.latent
+        self.theta, self.totals, self.warm = self.solver.theta, self.solver.totals, self.solver.warm
+        self.factors = Factors(*map(self.own, self.solver.factors))
+        self.mean, self.variance = self.own(self.solver.mean), self.own(self.solver.variance)
+        self._root, self._sweep = request.root, 0
+        self.is_normal = self.family.is_normal
+        # With no variance at any site, there is nothing for EP to improve on.
+        self.matches_moments = not self.is_normal and bool(shell.model.latent or self._root.size)
         self._likelihood = likelihood(self.family, self.observed)
 
     def own(self, array: np.ndarray) -> np.ndarray:
@@ -121,15 +140,50 @@ class BlockSolver:
         find_means(self.solver)
         return self.own(self.solver.mean)
 
-    def variances(self, root: np.ndarray | None = None) -> np.ndarray:
-        """Of eta, after the filter, if the coefficients have the covariance `root` `root`'."""
-        columns = self.solver.basis
-        if root is not None:
-            columns = self.basis._replace(x=np.einsum("jk,jt->kt", root, self.basis.x, order="C"))
-            gram = self.solver.normal.gram
-            gram[:] = np.eye(len(gram))[..., None]
-        find_variances(with_basis(self.solver, columns))
-        return self.own(self.solver.variance)
+    def variances(self, *, shared: bool = False) -> np.ndarray:
+        """Of eta, after the filter: given the coefficients, or with their `shared` uncertainty."""
+        find_variances(self._uncertain() if shared else self.solver)
+        return self.variance
+
+    def _uncertain(self) -> KalmanSolver:
+        """The solver in a basis whose coefficients are standard normal."""
+        gram = self.solver.normal.gram
+        gram[:] = np.eye(len(gram))[..., None]
+        return with_basis(self.solver, self._whitened)
+
+    @cached_property
+    def _whitened(self) -> basis.Basis:
+        return self.basis._replace(x=np.einsum("jk,jt->kt", self._root, self.basis.x, order="C"))
+
+    def find_marginals(self) -> None:
+        """EP's evidence is stationary in the variances, so their small shared part may lag."""
+        find_marginals(self.solver)
+        if self._sweep in _SHARED_SWEEPS:
+            given = self.variance[:, :1].copy()
+            self._shared = self.variances(shared=True)[:, :1] - given
+        else:
+            self.variance += self._shared
+        self._sweep += 1
+
+    def cubes(self) -> np.ndarray:
+        """Both results of `sum_cubes` in a row, after `converge`."""
+        third = allocate(self.n_sites)
+        third[:] = self._matcher.third()[:, None]
+        return np.vstack(sum_cubes(self._uncertain(), third))[:, 0]
+
+    def nudged_cubes(self, theta: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """After `converge`: the correction given the coefficients, with a point of theta and
+        offsets [site, lane] for each lane. All get as many sweeps, so differences are smooth."""
+        matching = likelihood(self.family, self.observed, ep=True)
+        matching.state[DAMPING] = self._matcher.state[DAMPING, 0]
+        self.own(self.solver.track.offset)[:] = self.offset[:, None] + offsets
+        self.move_to(theta)
+        for _ in range(_NUDGED_SWEEPS):
+            find_marginals(self.solver)
+            self.variance += self._shared
+            match_moments(matching, self.theta, self.factors, self.mean, self.variance)
+        self.filter()
+        return sum_cubes(self.solver, matching.third)[0]
 
     def respond(self, pull: np.ndarray) -> np.ndarray:
         """By lane, how the sum of `pull` times the mean of eta follows the coefficients.
@@ -150,33 +204,23 @@ class BlockSolver:
         solver.warm[0] = True
         return np.where(np.isnan(state[VALUE]), np.nan, state[TOTAL])
 
-    def propagate(self, theta: np.ndarray, tolerance: float) -> float:
+    def converge(self, theta: np.ndarray, tolerance: float) -> float:
         """Leave EP's factors for one point in every lane. Returns its evidence, or NaN."""
         self.move_to(theta[None])
-        likelihood = self.find_mode(_EXACT if self.is_normal else _ROUGH)[0]
-        self.filter()
-        if self.is_normal:
-            return float(likelihood + self.solver.totals[:, 0].sum())
-        matcher = _Matcher(self.family, self.observed, self.solver.theta)
-        factors = [self.own(each) for each in self.solver.factors]
-        damping, before = 1.0, np.inf
-        for _ in range(ep.MAX_SWEEPS):
-            integral = self.solver.totals[:, 0].sum()
-            correction, mismatch = matcher.match(factors, self.means(), self.variances(), damping)
+        likelihood = self.find_mode(_ROUGH if self.matches_moments else _EXACT)[0]
+        if not self.matches_moments:
             self.filter()
-            if not mismatch > tolerance * self.n_sites:
-                return float(integral + correction)
-            # Sites that move together overshoot together.
-            if mismatch > (1 - 0.7 * damping) * before:
-                damping = max(0.7 * damping, 0.1 if mismatch > before else min(damping, 0.7))
-            before = mismatch
-        return np.nan
+            return float(likelihood + self.totals[:, 0].sum())
+        self._matcher = _Matcher(self.family, self.observed)
+        ep.propagate(self, self._matcher, ep.ERROR_A_MISMATCH * tolerance * self.n_sites)
+        self.filter()
+        return float(self._matcher.state[VALUE, 0])
 
 
 class _Matcher:
     """EP's costly step for a single point of theta: the lanes hold sites with equal counts."""
 
-    def __init__(self, family: Family, observed: Observations, theta: np.ndarray) -> None:
+    def __init__(self, family: Family, observed: Observations) -> None:
         fitted = np.flatnonzero(observed.size)
         order = fitted[np.lexsort((observed.value[fitted], observed.size[fitted]))]
         value, size = observed.value[order], observed.size[order]
@@ -190,29 +234,36 @@ class _Matcher:
         self._sites = order[starts[:, None] + np.minimum(np.arange(WIDTH), filled[:, None] - 1)]
         self._bounds = np.searchsorted(filled, np.arange(WIDTH + 1), side="right")
         rows = observed._replace(value=value[starts], size=size[starts])
-        self._likelihood, self._theta = likelihood(family, rows, ep=True), theta
-        self._rows = allocate(5, len(starts))
+        self._likelihood = likelihood(family, rows, ep=True)
+        self._rows, self._n_sites = allocate(5, len(starts)), len(observed.size)
+        self.state = np.zeros_like(self._likelihood.state)
 
-    def match(
-        self, factors: list[np.ndarray], mean: np.ndarray, variance: np.ndarray, damping: float
-    ) -> tuple[float, float]:
-        """As `ep.match_moments`, from the first lane to all."""
+    def match_moments(
+        self, theta: np.ndarray, factors: Factors, mean: np.ndarray, variance: np.ndarray
+    ) -> None:
+        """From the first lane to all."""
         single = [each[:, 0].copy() for each in (*factors, mean, variance)]
         for rows, values in zip(self._rows, single, strict=True):
             values.take(self._sites, out=rows)
-        total, (observed, state, *_) = np.zeros(2), self._likelihood
-        state[DAMPING] = damping
+        total, (observed, state, third, *_) = np.zeros(2), self._likelihood
+        state[DAMPING] = self.state[DAMPING]
         for filled in range(1, WIDTH + 1):
             some = slice(*self._bounds[filled - 1 : filled + 1])
             *own, means, variances = self._rows[:, some]
             counts = observed._replace(value=observed.value[some], size=observed.size[some])
-            own_rows = self._likelihood._replace(observed=counts)
-            match_moments(own_rows, self._theta, Factors(*own), means, variances)
+            own_rows = self._likelihood._replace(observed=counts, third=third[some])
+            match_moments(own_rows, theta, Factors(*own), means, variances)
             total += state[[TOTAL, MISMATCH], :filled].sum(axis=1)
         for factor, rows, values in zip(factors, self._rows, single, strict=False):
             values[self._sites] = rows
             factor[:] = values[:, None]
-        return total[0], total[1]
+        self.state[[TOTAL, MISMATCH]] = total[:, None]
+
+    def third(self) -> np.ndarray:
+        """By site, as in `Likelihood`."""
+        third = np.zeros(self._n_sites)
+        third[self._sites] = self._likelihood.third
+        return third
 
 
 # What a thread or a worker does with one block.
@@ -233,31 +284,37 @@ class Summary(NamedTuple):
     volume: np.ndarray  # [n]
     drift: np.ndarray  # [n, p]
     extent: np.ndarray  # [p]: the largest absolute value in each column
+    cubes: np.ndarray  # for corrected EP, `BlockSolver.cubes` at the first point; else empty
 
     @classmethod
     def from_vector(cls, vector: np.ndarray, n: int, p: int) -> "Summary":
         """From all its numbers in a row."""
         shapes = (n,), (n, p), (n, p, p), (n,), (n, p), (p,)
-        parts = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        return cls._make(map(np.reshape, parts, shapes))
+        *parts, cubes = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes]))
+        return cls._make([*map(np.reshape, parts, shapes), cubes])
 
     def plus(self, other: "Summary") -> "Summary":
-        sums = (a + b for a, b in zip(self[:-1], other[:-1], strict=True))
-        return Summary._make([*sums, np.maximum(self.extent, other.extent)])
+        sums = Summary._make(a + b for a, b in zip(self, other, strict=True))
+        return sums._replace(extent=np.maximum(self.extent, other.extent))
 
 
 def summarise(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> Summary:
     """NaN where the field has no fit."""
     parts = []
     for sign, sites in pieces:
-        field = BlockSolver(arrays, sites, request)
-        frozen = request.method == "ep" and not field.is_normal
+        block = BlockSolver(arrays, sites, request)
+        cubes = np.empty(0)
         with np.errstate(invalid="ignore", over="ignore"):
-            batches = (_by_ep if frozen else _by_laplace)(field, request)
+            if request.engine.matches_moments and block.matches_moments:
+                evidence = block.converge(request.theta[0], request.tolerance)
+                cubes = block.cubes() if request.engine.corrects else cubes
+                batches = _by_ep(block, request, evidence)
+            else:
+                batches = _by_laplace(block, request)
         n = len(request.theta)
         sums = (sign * np.concatenate(each)[:n] for each in zip(*batches, strict=True))
-        extent = np.abs(field.basis.x).max(axis=1, where=field.fitted, initial=0.0)
-        parts.append(Summary._make([*sums, extent]))
+        extent = np.abs(block.basis.x).max(axis=1, where=block.fitted, initial=0.0)
+        parts.append(Summary._make([*sums, extent, sign * cubes]))
     return reduce(Summary.plus, parts)
 
 
@@ -265,77 +322,95 @@ def _batches(theta: np.ndarray) -> list[np.ndarray]:
     return [theta[first : first + WIDTH] for first in range(0, len(theta), WIDTH)]
 
 
-def _by_laplace(field: BlockSolver, request: Request) -> list[tuple[np.ndarray, ...]]:
+def _by_laplace(block: BlockSolver, request: Request) -> list[tuple[np.ndarray, ...]]:
     found: list[tuple[np.ndarray, ...]] = []
-    observed = field.observed
+    observed = block.observed
     for batch in _batches(request.theta):
-        field.move_to(batch)
-        likelihood = field.find_mode(request.tolerance)
-        gram, gradient = field.normal_equations()
-        totals, drift = field.solver.totals.copy(), np.zeros_like(gradient)
-        if not field.is_normal:
+        block.move_to(batch)
+        likelihood = block.find_mode(request.tolerance)
+        gram, gradient = block.normal_equations()
+        totals, drift = block.solver.totals.copy(), np.zeros_like(gradient)
+        if request.shell.model.latent and not block.is_normal:
             # The volume moves with each site's eta by half its variance times its third derivative.
-            centre, y, n = field.own(field.solver.factors.centre), *observed[:2]
-            third = field.family.third_derivative(
-                y[:, None], n[:, None], field.solver.theta, centre
+            centre, y, n = block.own(block.solver.factors.centre), *observed[:2]
+            third = block.family.third_derivative(
+                y[:, None], n[:, None], block.solver.theta, centre
             )
-            pull = field.variances() * third / 2
-            drift = field.respond(pull)
+            pull = block.variances() * third / 2
+            drift = block.respond(pull)
         found.append((likelihood + totals[EXPONENT], gradient, gram, totals[VOLUME], drift))
     return found
 
 
-def _by_ep(field: BlockSolver, request: Request) -> list[tuple[np.ndarray, ...]]:
+def _by_ep(block: BlockSolver, request: Request, evidence: float) -> list[tuple[np.ndarray, ...]]:
     """EP's evidence is stationary in its factors, so those of the first point serve its
     neighbours, to first order."""
-    evidence = field.propagate(request.theta[0], request.tolerance)
     found: list[tuple[np.ndarray, ...]] = []
-    rest = evidence - field.solver.totals[:, 0].sum()
+    rest = evidence - block.solver.totals[:, 0].sum()
     for batch in _batches(request.theta):
-        field.move_to(batch)
-        gram, gradient = field.normal_equations()
-        height = rest + field.solver.totals.sum(axis=0)
+        block.move_to(batch)
+        gram, gradient = block.normal_equations()
+        height = rest + block.solver.totals.sum(axis=0)
         found.append((height, gradient, gram, np.zeros(WIDTH), np.zeros_like(gradient)))
     return found
 
 
 def _converged(arrays: Arrays, sites: slice, request: Request) -> BlockSolver:
-    field = BlockSolver(arrays, sites, request)
-    if not np.isfinite(field.propagate(request.theta[0], request.tolerance)):
+    block = BlockSolver(arrays, sites, request)
+    if not np.isfinite(block.converge(request.theta[0], request.tolerance)):
         raise FitError(
             "expectation propagation did not converge on a block of sites; give the "
             "hyperparameters or the coefficients tighter priors"
         )
-    return field
+    return block
+
+
+def correction_slopes(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np.ndarray:
+    """The slopes of EP's correction in each coefficient, and then in theta."""
+    (theta,), p = request.theta, len(request.coefficients)
+    total = np.zeros(p + len(theta))
+    for sign, sites in pieces:
+        block = _converged(arrays, sites, request)
+        extent = np.abs(block.basis.x).max(axis=1)
+        steps = _NUDGE / np.append(np.where(extent > 0, extent, 1.0), np.ones(len(theta)))
+        converged = [each[:, :1].copy() for each in block.factors]
+        for first in range(0, len(steps), WIDTH - 1):
+            some = slice(first, first + WIDTH - 1)
+            nudges = np.zeros((WIDTH, len(steps)))  # The last lane stays where it is.
+            nudges[: len(steps[some])] = np.diag(steps)[some]
+            for each, values in zip(block.factors, converged, strict=True):
+                each[:] = values
+            offsets = np.einsum("lj,jt->tl", nudges[:, :p], block.basis.x)
+            cubes = block.nudged_cubes(theta + nudges[:, p:], offsets)
+            total[some] += sign * (cubes[: len(steps[some])] - cubes[-1]) / steps[some]
+    return total
 
 
 def levels(
     arrays: Arrays,
     where: tuple[slice, slice],
     request: Request,
-    root: np.ndarray,
     threshold: float,
     scores: np.ndarray,
 ) -> Levels:
-    """Of the sites of a block's core. `where` is its first piece and its core, and `root` `root`'
-    the coefficients' covariance."""
+    """Of the sites of a block's core. `where` is its first piece and its core."""
     sites, core = where
-    field = _converged(arrays, sites, request)
+    block = _converged(arrays, sites, request)
     core = slice(core.start - sites.start, core.stop - sites.start)
-    mean, variance = field.means()[core, 0].copy(), field.variances(root)[core, 0].copy()
-    centre, slope, weight = (each[core, 0] for each in field.solver.factors)
+    mean, variance = block.means()[core, 0].copy(), block.variances(shared=True)[core, 0].copy()
+    centre, slope, weight = (each[core, 0] for each in block.solver.factors)
     gaussian = GaussianFit(
-        field.solver.theta,
+        block.solver.theta,
         request.coefficients,
         mean,
         variance,
         slope - weight * (mean - centre),
         weight.copy(),
     )
-    observed = field.observed
+    observed = block.observed
     observed = observed._replace(value=observed.value[core], size=observed.size[core])
-    tables = [partial(tilted_tables, field.family, observed, gaussian)]
-    return mix_levels(field.family, len(mean), tables, np.ones(1), threshold, scores)
+    tables = [partial(tilted_tables, block.family, observed, gaussian)]
+    return mix_levels(block.family, len(mean), tables, np.ones(1), threshold, scores)
 
 
 def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np.ndarray:
@@ -343,20 +418,20 @@ def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np
     slope in each of them, and its mean at each point of theta."""
     total = np.zeros(1 + len(request.coefficients) + len(request.theta))
     for sign, sites in pieces:
-        field = _converged(arrays, sites, request)
-        centre, slope, weight = map(field.own, field.solver.factors)
+        block = _converged(arrays, sites, request)
+        centre, slope, weight = map(block.own, block.solver.factors)
         means = []
         for batch in _batches(request.theta):
-            field.move_to(batch)
-            field.filter()
-            iid, eta = iid_variances(field.solver), field.means()
+            block.move_to(batch)
+            block.filter()
+            iid, eta = iid_variances(block.solver), block.means()
             structured = eta - iid * (slope - weight * (eta - centre))
-            means.extend(structured[field.fitted].sum(axis=0)[: len(batch)])
-        field.move_to(request.theta[:1])
-        iid = iid_variances(field.solver)[0]
+            means.extend(structured[block.fitted].sum(axis=0)[: len(batch)])
+        block.move_to(request.theta[:1])
+        iid = iid_variances(block.solver)[0]
         # With zeta summed out, a pull of 1 on the rest is a pull of 1 + iid * weight on eta.
-        pull = field.fitted[:, None] * (1 + iid * weight)
-        slopes = field.respond(pull)[0]
-        variance = 2 * field.solver.totals[EXPONENT, 0] - iid * pull[:, 0].sum()
+        pull = block.fitted[:, None] * (1 + iid * weight)
+        slopes = block.respond(pull)[0]
+        variance = 2 * block.solver.totals[EXPONENT, 0] - iid * pull[:, 0].sum()
         total += sign * np.array([variance, *slopes, *means])
     return total

@@ -98,6 +98,8 @@ def fit(
                 **vars(compute),
             )
         report = out and files.write_folder(result, sites, out)
+        if files.is_large(sites):
+            sites.close()
     except KeyboardInterrupt as interrupt:
         if store and store.exists():
             interrupt.add_note(
@@ -212,6 +214,8 @@ def select(
                 model, sites, scheduler=scheduler, checkpoint=store, progress=progress, **keywords
             )
         report = out and files.write_folder(result, sites, out)
+        if files.is_large(sites):
+            sites.close()
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(_how_to_resume(store))
         raise

@@ -47,7 +47,7 @@ class Engine:
     be predicted. `kept` marks them in the design.
     """
 
-    matches_moments = False
+    matches_moments = corrects = False
 
     def __init__(self, design: Design, *, every_site: bool = False):
         self.design, self.family, self.free = design, design.model.response, design.free
@@ -172,6 +172,8 @@ class EPEngine(Engine):
 
 class CorrectedEngine(EPEngine):
     """The same by EP with its third-order correction."""
+
+    corrects = True
 
     @staticmethod
     def _evaluate(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
@@ -302,7 +304,7 @@ def _score(
         target = evaluator, reference(chosen)
         modes = find_modes(_evaluate, target, rules, starts)
         if len(modes) > 0 and starts.depth == NEGLIGIBLE:
-            integral = adaptive(_evaluate, target, rules, starts, modes, budget)
+            integral = adaptive(_evaluate, target, rules, starts.widest_spacing, modes, budget)
             if integral.error <= ACCEPTED_ERROR:
                 log_evidence[index] = integral.log_evidence
         _keep(basis)

@@ -13,14 +13,15 @@ import numpy as np
 from bayesmeth._core.hyperparameters import REACH, predict
 from bayesmeth._core.jit import generic, kernel
 from bayesmeth._core.kalman import EXPONENT, VOLUME
-from bayesmeth._core.lanes import absolute, any_of, lanes, maximum, minimum, where
+from bayesmeth._core.lanes import any_of, lanes, maximum, minimum, where
 from bayesmeth._core.laplace import MAX_STEPS, Problem, add_priors, move_to, newton, start_cold
 from bayesmeth._core.likelihood import BEFORE, DAMPING, ERROR, MISMATCH, TOTAL, VALUE, match_moments
 from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import Solver, factorise, find_marginals
 
 MAX_SWEEPS = 300
-_LEAST_SHARE, _MOST_SHARE = 0.05, 0.8  # of a step, that damping leaves
+_LEAST_SHARE, _DAMPED_SHARE = 0.05, 0.7  # of a step, that damping leaves
+ERROR_A_MISMATCH = 4.0  # Sites that move together err by more than their sum.
 
 
 @generic
@@ -38,19 +39,21 @@ def propagate(solver: Solver, likelihood: Any, tolerance: float) -> None:
 @kernel
 def _begin(rows: np.ndarray) -> None:
     state = lanes(rows)
-    state[DAMPING], state[VALUE], state[BEFORE] = _MOST_SHARE, math.inf, math.inf
+    state[DAMPING], state[VALUE], state[BEFORE] = 1.0, math.inf, math.inf
 
 
 @kernel
 def _has_converged(totals: np.ndarray, rows: np.ndarray, tolerance: float) -> bool:
     """state[BEFORE] keeps the mismatch."""
     state = lanes(rows)
-    value = state[TOTAL] + lanes(totals)[EXPONENT] + lanes(totals)[VOLUME]
-    state[ERROR], state[VALUE] = absolute(value - state[VALUE]) + state[MISMATCH], value
-    # Sites that move together overshoot together.
-    damping = state[DAMPING] * where(state[MISMATCH] > state[BEFORE], 0.6, 1.05)
-    state[DAMPING] = minimum(maximum(damping, _LEAST_SHARE), _MOST_SHARE)
-    state[BEFORE] = state[MISMATCH]
+    mismatch, before, share = state[MISMATCH], state[BEFORE], state[DAMPING]
+    state[VALUE] = state[TOTAL] + lanes(totals)[EXPONENT] + lanes(totals)[VOLUME]
+    state[ERROR], state[BEFORE] = ERROR_A_MISMATCH * mismatch, mismatch
+    # Sites that move together also overshoot together, so only a quick fall goes undamped.
+    damped = minimum(
+        maximum(share * where(mismatch > before, 0.6, 1.05), _LEAST_SHARE), _DAMPED_SHARE
+    )
+    state[DAMPING] = where(mismatch > 0.3 * before, damped, maximum(share, damped))
     return not any_of(state[ERROR] > tolerance)
 
 
@@ -79,6 +82,11 @@ def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: n
             break
 
 
+def shared_cubes(tensor: np.ndarray) -> np.ndarray:
+    """The part of the correction that comes from the coefficients alone, by `sum_cubes`."""
+    return (tensor * tensor).sum(axis=0) / 12
+
+
 def correction(problem: Problem) -> np.ndarray:
     """By lane, what EP's evidence lacks to third order (Opper, Paquet and Winther 2013).
 
@@ -86,4 +94,5 @@ def correction(problem: Problem) -> np.ndarray:
     distribution and r a correlation under EP's Gaussian. No pair is left out.
     """
     factorise(problem.solver)
-    return sum_cubes(problem.solver, problem.likelihood.third) / 6
+    pairs, tensor = sum_cubes(problem.solver, problem.likelihood.third)
+    return pairs + shared_cubes(tensor)

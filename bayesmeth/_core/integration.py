@@ -101,7 +101,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
 def _auto(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    integral = quadrature.adaptive(call, log_density, rules, starts, modes, budget)
+    integral = quadrature.adaptive(call, log_density, rules, starts.widest_spacing, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
     sampled = importance(log_density, modes, starts.rivals, budget // 2)

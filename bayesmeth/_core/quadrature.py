@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._core.basis import orthogonalise
-from bayesmeth._core.hyperparameters import Starts
 from bayesmeth._core.jit import compiled, either
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.modes import (
@@ -248,13 +247,13 @@ def lattice(
 
 @either
 def adaptive(
-    evaluate: Any, problem: Any, rules: Rules, starts: Starts, modes: list[Mode], budget: int
+    evaluate: Any, problem: Any, rules: Rules, widest: np.ndarray, modes: list[Mode], budget: int
 ) -> Integral:
     """The spheres if there is one mode and it is nearly normal, and else ever finer lattices.
 
     On a line the spheres are four points, which can miss a long tail, and a lattice is cheap.
     """
-    d = len(starts.widest_spacing)
+    d = len(widest)
     best = failure(d)
     if len(modes) == 1 and d != 1:
         best = spheres(evaluate, problem, rules, modes[0])
@@ -264,7 +263,7 @@ def adaptive(
             best = again if again.error < 0.5 * ACCEPTED_ERROR else best
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
-        finer = lattice(evaluate, problem, modes, starts.widest_spacing, spacing, 5.0 + d, budget)
+        finer = lattice(evaluate, problem, modes, widest, spacing, 5.0 + d, budget)
         if finer.error == math.inf:
             break
         best, spacing = finer, 0.6 * spacing

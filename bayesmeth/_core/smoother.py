@@ -122,8 +122,9 @@ class Cubes(NamedTuple):
     total: np.ndarray  # [1]
 
 
-def sum_cubes(solver: KalmanSolver, third: np.ndarray) -> np.ndarray:
-    """By lane, after `assemble` and `solve`."""
+def sum_cubes(solver: KalmanSolver, third: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By lane, after `assemble` and `solve`: a sixth of that sum is the first result, plus a
+    twelfth of the squared length of the second. Both add up over independent segments."""
     p, order = len(solver.basis.x), len(solver.steps.order)
     shapes = (
         (order + p, order, order),
@@ -132,7 +133,7 @@ def sum_cubes(solver: KalmanSolver, third: np.ndarray) -> np.ndarray:
     )
     cubes = Cubes._make([third, *(allocate(*each) for each in (*shapes, (1, order, order), (1,)))])
     smooth_variances(solver, cubes)
-    return cubes.total[0] + 0.5 * np.einsum("i,il,il->l", orderings, cubes.scalars, cubes.scalars)
+    return cubes.total[0] / 6, np.sqrt(orderings)[:, None] * cubes.scalars
 
 
 @cache

@@ -140,6 +140,9 @@ class SiteTable:
     def __len__(self) -> int:
         return self.n_sites
 
+    def close(self) -> None:
+        """Remove whatever it keeps on disk."""
+
     def counts(self, name: str) -> Counter[Any]:
         return count_labels(self._sites.get(name))
 
@@ -304,6 +307,9 @@ class Spool(SiteTable):
         if not self.n_sites:
             raise selection.nothing_left(attrs["path"])
         self._finish(selection, n_rows - sum(sizes.values()) if sizes else 0)
+
+    def close(self) -> None:
+        self._scratch.remove()
 
     def _read(self, chunks: Iterable[pd.DataFrame], folder: Path) -> tuple[_Cells, Any, int]:
         """The rows by group, the number on each chromosome, and their total."""

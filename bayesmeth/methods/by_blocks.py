@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import reduce
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from bayesmeth._blocks import solver
-from bayesmeth._blocks.coefficients import Axes, slopes, stencil
+from bayesmeth._blocks.coefficients import Axes, root_of, slopes, stencil
 from bayesmeth._blocks.modes import (
     InitialPoint,
     JointMode,
@@ -25,9 +26,10 @@ from bayesmeth._blocks.modes import (
     require,
     subsamples,
 )
-from bayesmeth._blocks.passes import PASS_KEY_BITS, Passes, PassProgress
+from bayesmeth._blocks.passes import EP_COST, LEVELS_COST, PASS_KEY_BITS, Passes, PassProgress
 from bayesmeth._blocks.store import code
 from bayesmeth._blocks.tiling import Block, Tiling
+from bayesmeth._core.engine import EPEngine
 from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
@@ -48,13 +50,6 @@ class Normal(NamedTuple):
     root: np.ndarray
 
 
-def root_of(covariance: np.ndarray) -> np.ndarray:
-    """R with R R' = covariance, accurate for each row at its own scale."""
-    sd = np.sqrt(np.diag(covariance).clip(1e-300))
-    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
-    return sd[:, None] * vectors * np.sqrt(values.clip(0))
-
-
 def parameters(passes: Passes, axes: Axes, mode: JointMode) -> Normal:
     """Under rw1 the intercept includes the walk's mean over the fitted sites."""
     point, process = axes.embed.T @ mode.coefficients, passes.coded.shell.model.process
@@ -68,12 +63,9 @@ def parameters(passes: Passes, axes: Axes, mode: JointMode) -> Normal:
     if process is None or process.stationary:
         return Normal(mean, read @ root)
 
-    request = passes.request(axes, point, stencil(mode.theta))
-    sums, n_fitted = np.zeros(2 + p + 2 * d), passes.coded.n_fitted
-    tasks = (Task(solver.walk_sums, each.stretch, (each.pieces, request)) for each in passes.blocks)
-    for block, part in zip(passes.blocks, passes.executor.run(tasks), strict=True):
-        sums += part / n_fitted
-        passes.progress.advance(block.n_sites, "ep")
+    request = passes.given(mode.covariance).request(axes, point, stencil(mode.theta))
+    n_fitted = passes.coded.n_fitted
+    sums = reduce(np.add, passes.run(solver.walk_sums, request, EP_COST)) / n_fitted
     # The basis is centred, so the mean of eta - zeta takes the place of c's first entry.
     mean[0] += sums[1 + p] - point[0]
     read[0] += np.append(sums[1 : 1 + p] - np.eye(p)[0], slopes(sums[1 + p :]))
@@ -99,9 +91,9 @@ def site_levels(
     passes: Passes, axes: Axes, mode: JointMode, threshold: float, scores: np.ndarray
 ) -> Iterator[Levels]:
     """For each group of chromosomes, in the order of its rows. Theta is held at its mode."""
-    coded = passes.coded
+    coded, passes = passes.coded, passes.given(mode.covariance)
     request = passes.request(axes, axes.embed.T @ mode.coefficients, mode.theta[None])
-    arguments = request, root_of(axes.embed.T @ mode.covariance @ axes.embed), threshold, scores
+    arguments = request, threshold, scores
     tasks = (
         Task(solver.levels, each.stretch, ((each.pieces[0].sites, each.core), *arguments))
         for each in passes.blocks
@@ -116,7 +108,7 @@ def site_levels(
             for whole, values in zip(found, part, strict=True):
                 whole[rows] = values
             start += block.n_sites
-            passes.progress.advance(block.n_sites, "levels")
+            passes.progress.advance(block.n_sites, LEVELS_COST)
         yield found
 
 
@@ -148,7 +140,7 @@ class Genome:
     initial_points: list[InitialPoint]
 
     def ep_modes(self, axes: Axes, starts: Sequence[InitialPoint | JointMode]) -> list[JointMode]:
-        passes = self.passes.by("ep")
+        passes = self.passes.by(EPEngine)
         passes.progress.begin("ep")
         starts = approach(passes, self.samples, axes, starts)
         return require(modes_of(passes, axes, starts, probing=True))
@@ -183,7 +175,7 @@ class Genome:
 
     def site_levels(self, axes: Axes, mode: JointMode, threshold: float) -> xr.Dataset:
         """The table takes them. They are returned too if it is in memory, and else counted."""
-        passes, coded = self.passes.by("ep"), self.passes.coded
+        passes, coded = self.passes.by(EPEngine), self.passes.coded
         passes.progress.begin("levels")
         counts = {"n_sites": self.table.n_sites, "n_imputed": 0, "n_methylated": 0}
 
@@ -208,7 +200,7 @@ class Genome:
         self, terms: np.ndarray, modes: list[JointMode], draws: int | None, seed: int, **more: Any
     ) -> Any:
         """A fit of the parameters. `more` is for `build_parameters`."""
-        passes, rng = self.passes.by("ep"), np.random.default_rng(seed)
+        passes, rng = self.passes.by(EPEngine), np.random.default_rng(seed)
         design, axes = passes.coded.shell.keep(terms), passes.axes(terms)
         normals = [parameters(passes, axes, mode) for mode in modes]
         shares = renormalise(np.array([mode.log_mass for mode in modes]))
@@ -260,7 +252,7 @@ def open_genome(
             model,
             lambda: table.groups(together=together),
             folder / "design",
-            lambda n_sites: progress.advance(n_sites, "coding"),
+            progress.advance,
             subsets,
         )
         checkpoint = None

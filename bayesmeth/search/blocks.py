@@ -20,15 +20,18 @@ from bayesmeth._blocks.coefficients import Expansion
 from bayesmeth._blocks.modes import (
     InitialPoint,
     JointMode,
+    integrated,
     log_evidence,
     mode_of,
     modes_of,
     require,
 )
 from bayesmeth._blocks.passes import Passes
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth.io.sites import SiteTable
 from bayesmeth.methods.base import Method
 from bayesmeth.methods.by_blocks import Genome, Resources, blend, open_genome
+from bayesmeth.methods.deterministic import Deterministic
 from bayesmeth.model.spec import Model
 from bayesmeth.search.estimates import inclusion, renormalise
 from bayesmeth.search.mjmcmc import Outcome
@@ -52,7 +55,7 @@ class Screen:
         assert mode.hessian is not None
         self.passes, self._hessian = passes, mode.hessian
         axes = passes.axes()
-        self._expansion: Expansion = passes.expand(
+        self._expansion: Expansion = passes.given(mode.covariance).expand(
             axes, axes.embed.T @ mode.coefficients, mode.theta
         )
         self._known: dict[bytes, tuple[float, float]] = {}
@@ -81,6 +84,7 @@ class Screened(NamedTuple):
     screen: Screen
     modes: list[JointMode]  # of the best model scored in full
     terms: np.ndarray  # of that model
+    excess: float  # of its evidence over that of the normals at its modes
 
 
 @dataclass
@@ -102,6 +106,14 @@ class Screening:
 
     def run(self, centre: np.ndarray, starts: Sequence[InitialPoint | JointMode]) -> Screened:
         """`starts` are initial points for the model `centre`."""
+        if self.passes.engine.corrects:
+            axes = self.passes.axes(self.expand(centre[None])[0])
+            if not isinstance(starts[0], JointMode):
+                starts = require(modes_of(self.passes.by(EPEngine), axes, starts, probing=True))
+            first = starts[0]
+            self.passes = self.passes.given(first.covariance).with_slopes(
+                first.coefficients, first.theta
+            )
         modes = require(self._score(centre, starts, probing=True))
         self._best = centre, modes
         for _ in range(_MOST_CENTRES):
@@ -112,7 +124,11 @@ class Screening:
                 break
         in_full = np.array([row.tobytes() in self._scores for row in outcome.included])
         terms = self.expand(self._best[0][None])[0]
-        return Screened(outcome, in_full, len(self._scores), self._screen, self._best[1], terms)
+        # How far theta is from normal hardly depends on the covariates, so one model shows it.
+        modes = self._best[1]
+        excess = integrated(self.passes, self.passes.axes(terms), modes) - log_evidence(modes)
+        outcome = replace(outcome, scores=outcome.scores + excess)
+        return Screened(outcome, in_full, len(self._scores), self._screen, modes, terms, excess)
 
     def _score_the_mass(self) -> Outcome:
         """Returns a search on the corrected scores which finds nothing more to score."""
@@ -251,7 +267,7 @@ class Blocks(Space):
         budget = asked if asked == "all" else max(int(asked or 0), _SCREENED_MODELS)
         searching = replace(settings, models=budget, seconds=None, progress=None)
         self.screening = Screening(
-            genome.passes.by(settings.method.name),
+            genome.passes.by(_engine(settings.method)),
             lambda score: searching.search(score, len(self.prior.inclusion), self.prior),
             self.prior,
             partial(with_always, self.design),
@@ -270,16 +286,20 @@ class Blocks(Space):
         axes = genome.passes.axes(found.terms)
         self._cut_error = genome.cut_error(axes, found.modes[0])
         # EP gives the levels, and from one more pass its own opinion of every model.
-        self._terms, self._modes = found.terms, genome.ep_modes(axes, found.modes)
-        if not self.settings.rescore:
-            self._screen = Screen(genome.passes.by("ep"), self._modes[0])
+        self._terms = found.terms
+        if self.screening.passes.engine.matches_moments:
+            self._modes, self._screen = found.modes, found.screen
+        else:
+            self._modes = genome.ep_modes(axes, found.modes)
+        if not (self.settings.rescore or self.screening.passes.engine.matches_moments):
+            self._screen = Screen(genome.passes.by(EPEngine), self._modes[0])
         return outcome
 
     def rescore(self, outcome: Outcome) -> Rescoring:
         """The screening again, by the final method, of the models that the search has met."""
         again = replace(
             self.screening,
-            passes=self._genome.passes.by(self.settings.final.name),
+            passes=self._genome.passes.by(_engine(self.settings.final)),
             search=lambda score: replace(outcome, scores=score(outcome.included)),
             most=_RESCORED_BY_DEFAULT if self.settings.auto else _FEWEST_IN_FULL,
             every=False,
@@ -294,6 +314,7 @@ class Blocks(Space):
         far &= self._found.in_full & ~again.in_full
         rows = self.expand(outcome.included[far])
         corrections[far] = again.screen.look_up(rows)[0] - self._found.screen.look_up(rows)[0]
+        corrections[far] += again.excess - self._found.excess
         corrections[np.isnan(corrections)] = np.nanmedian(corrections)
         return Rescoring(corrections, again.in_full & ~failed, failed)
 
@@ -301,7 +322,7 @@ class Blocks(Space):
         passes, modes = self._genome.passes, self._found.modes
         if self.settings.method is not LAPLACE:
             axes = passes.axes(self._terms)
-            modes = modes_of(passes.by(LAPLACE.name), axes, self._modes, probing=False)
+            modes = modes_of(passes.by(Engine), axes, self._modes, probing=False)
         error = log_evidence(modes) - log_evidence(self._modes)
         if self.settings.final is not LAPLACE:
             return error
@@ -351,9 +372,14 @@ class Blocks(Space):
         )
 
 
+def _engine(method: Method) -> type[Engine]:
+    assert isinstance(method, Deterministic)
+    return method.engine
+
+
 def obstacle(*methods: Method) -> str | None:
     """Names one of these methods that cannot work by blocks, if any."""
-    barred = (each for each in methods if not (each is LAPLACE or each.by_blocks))
+    barred = (each for each in methods if not isinstance(each, Deterministic))
     return next((f"the method {each.name!r}" for each in barred), None)
 
 

@@ -113,12 +113,10 @@ class Settings:
         return attrs | {"method": self.final.name}
 
 
-def default_rescoring(method: Method, checkpoint: str | Path | None, by_blocks: bool) -> Method:
+def default_rescoring(method: Method, checkpoint: str | Path | None) -> Method:
     """What `rescore="auto"` means. A resumed search among structures keeps what it began with."""
     stored = stored_identity(checkpoint).get(_RESCORE_SETTING)
     final = METHODS.get(str(stored), METHODS[DEFAULT_RESCORING])
-    if by_blocks and not final.by_blocks:
-        final = METHODS["ep"]
     is_better = method.rank is not None and method.rank < (final.rank or 0)
     return method if is_better else final
 

@@ -11,12 +11,13 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._blocks import modes, tiling
-from bayesmeth._blocks.modes import InitialPoint, optimise
+from bayesmeth._blocks.modes import InitialPoint
 from bayesmeth._blocks.passes import Passes, PassProgress
 from bayesmeth._blocks.store import Store, code
 from bayesmeth._design.build import prepare
 from bayesmeth._runtime.executor import Executor
 from bayesmeth.io.sites import narrowest
+from bayesmeth.methods import METHODS
 
 NUMBERS = st.one_of(st.floats(), st.integers(-(2**33), 2**33).map(float), st.sampled_from([0, 1]))
 
@@ -64,9 +65,12 @@ def by_blocks(model, sites, folder, halo, method="laplace"):
     """The log evidence at fixed hyperparameters, and the measured error of the cuts."""
     coded = code(model, lambda: [sites], folder / f"{halo}{method}")
     tiled = tiling.tile([tiling.Tiler(coded.store, 0, len(sites), linked=True)], halo)
-    passes = Passes(coded, Executor(1), PassProgress(1, {}, None), None, tiled.blocks, method)
+    passes = Passes(coded, Executor(1), PassProgress(1, {}, None), None, tiled.blocks)
+    passes = passes.by(METHODS[method].engine)
     start = InitialPoint(np.empty(0), np.zeros(1 + len(coded.shell.columns)))
-    mode = optimise(passes.expand, passes.axes(), start, 0.02)
+    (mode,) = modes.modes_of(passes, passes.axes(), [start], probing=False)
+    passes = passes.given(mode.covariance).with_slopes(mode.coefficients, mode.theta)
+    (mode,) = modes.modes_of(passes, passes.axes(), [mode], probing=False)
     assert len(tiled.trials) >= 2
     return mode.log_mass, modes.cut_errors(passes, tiled.trials, passes.axes(), mode).sum()
 
@@ -92,7 +96,7 @@ def test_gaussian_evidence_is_the_dense_density(model_of, monkeypatch, tmp_path)
     assert 0.05 < abs(rough - exact) < measured
 
 
-@pytest.mark.parametrize("method", ["laplace", "ep"])
+@pytest.mark.parametrize("method", ["laplace", "ep", "ep-corrected"])
 @pytest.mark.parametrize(
     ("process", "response"),
     [
@@ -111,14 +115,15 @@ def test_evidence_equals_that_in_memory(
     sites = sites.assign(pos=sites.pos // 2)
     formula = "CG + CHG + CODE + EXPR + EXPRa + EXPRg + EXPRd"
     model = model_of(formula, process, {"kind": "iid", "precision": 4.0}, response=response)
-    expected = bm.evidence(model, sites, method="ep").log_evidence
+    expected = bm.evidence(
+        model, sites, method=method if method != "laplace" else "ep"
+    ).log_evidence
     if method == "laplace":
         with pytest.warns(bm.BayesmethWarning, match="Laplace evidence"):
             expected = bm.evidence(model, sites).log_evidence
     shrink()
     value, cut_error = by_blocks(model, sites, tmp_path, 256, method)
-    # Blocks run EP given the coefficients, and sum those out by Laplace's method.
-    assert value == pytest.approx(expected, abs=0.01 if method == "laplace" else 0.15)
+    assert value == pytest.approx(expected, abs=0.01)
     assert cut_error < 1e-3
 
 
