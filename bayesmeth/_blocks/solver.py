@@ -6,7 +6,7 @@ wherever and however often it is worked out.
 
 import math
 import threading
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from bayesmeth._core.kalman import (
 from bayesmeth._core.lanes import WIDTH, allocate
 from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
 from bayesmeth._core.likelihood import (
+    COARSE,
     DAMPING,
     MISMATCH,
     TOTAL,
@@ -38,6 +39,7 @@ from bayesmeth._core.likelihood import (
 )
 from bayesmeth._core.marginals.gaussian import GaussianFit
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
+from bayesmeth._core.marginals.skew import skewness_from_others
 from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import (
     Workspace,
@@ -165,17 +167,21 @@ class BlockSolver:
             self.variance += self._shared
         self._sweep += 1
 
+    def third(self) -> np.ndarray:
+        """By site, as in `Likelihood`, after `converge`."""
+        return self._matcher.third() if self.matches_moments else np.zeros(self.n_sites)
+
     def cubes(self) -> np.ndarray:
         """Both results of `sum_cubes` in a row, after `converge`."""
         third = allocate(self.n_sites)
-        third[:] = self._matcher.third()[:, None]
+        third[:] = self.third()[:, None]
         return np.vstack(sum_cubes(self._uncertain(), third))[:, 0]
 
     def nudged_cubes(self, theta: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """After `converge`: the correction given the coefficients, with a point of theta and
         offsets [site, lane] for each lane. All get as many sweeps, so differences are smooth."""
         matching = likelihood(self.family, self.observed, ep=True)
-        matching.state[DAMPING] = self._matcher.state[DAMPING, 0]
+        matching.state[DAMPING], matching.state[COARSE] = self._matcher.state[DAMPING, 0], 1.0
         self.own(self.solver.track.offset)[:] = self.offset[:, None] + offsets
         self.move_to(theta)
         for _ in range(_NUDGED_SWEEPS):
@@ -246,7 +252,7 @@ class _Matcher:
         for rows, values in zip(self._rows, single, strict=True):
             values.take(self._sites, out=rows)
         total, (observed, state, third, *_) = np.zeros(2), self._likelihood
-        state[DAMPING] = self.state[DAMPING]
+        state[[DAMPING, COARSE]] = self.state[[DAMPING, COARSE]]
         for filled in range(1, WIDTH + 1):
             some = slice(*self._bounds[filled - 1 : filled + 1])
             *own, means, variances = self._rows[:, some]
@@ -396,21 +402,19 @@ def levels(
     """Of the sites of a block's core. `where` is its first piece and its core."""
     sites, core = where
     block = _converged(arrays, sites, request)
-    core = slice(core.start - sites.start, core.stop - sites.start)
-    mean, variance = block.means()[core, 0].copy(), block.variances(shared=True)[core, 0].copy()
-    centre, slope, weight = (each[core, 0] for each in block.solver.factors)
+    rows = np.arange(core.start - sites.start, core.stop - sites.start)
+    mean, variance = block.means()[:, 0].copy(), block.variances(shared=True)[:, 0].copy()
+    centre, slope, weight = (each[:, 0].copy() for each in block.factors)
+    slope -= weight * (mean - centre)
     gaussian = GaussianFit(
-        block.solver.theta,
-        request.coefficients,
-        mean,
-        variance,
-        slope - weight * (mean - centre),
-        weight.copy(),
+        block.theta, request.coefficients, mean, variance, slope, weight, block.third()
     )
-    observed = block.observed
-    observed = observed._replace(value=observed.value[core], size=observed.size[core])
-    tables = [partial(tilted_tables, block.family, observed, gaussian)]
-    return mix_levels(block.family, len(mean), tables, np.ones(1), threshold, scores)
+    skewness = skewness_from_others(block.solver, gaussian, np.empty((len(mean), 0)))
+
+    def tables(sites: slice | np.ndarray) -> np.ndarray:
+        return tilted_tables(block.family, block.observed, gaussian, skewness, rows[sites])
+
+    return mix_levels(block.family, len(rows), [tables], np.ones(1), threshold, scores)
 
 
 def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np.ndarray:

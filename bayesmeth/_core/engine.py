@@ -11,7 +11,14 @@ import numpy as np
 from bayesmeth._core import basis, ep, hyperparameters, laplace
 from bayesmeth._core.basis import Candidates, rotate
 from bayesmeth._core.hyperparameters import NEGLIGIBLE, Starts
-from bayesmeth._core.integration import Integrated, LogDensity, call, integrate, point_budget
+from bayesmeth._core.integration import (
+    TRUSTED_ERROR,
+    Integrated,
+    LogDensity,
+    call,
+    integrate,
+    point_budget,
+)
 from bayesmeth._core.jit import (
     address,
     call_for_vector,
@@ -23,20 +30,33 @@ from bayesmeth._core.jit import (
 from bayesmeth._core.kalman import KalmanSolver, with_basis
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
-from bayesmeth._core.likelihood import likelihood, observations
-from bayesmeth._core.modes import TOLERANCE, Mode, Rules, all_on, find_modes, rules, sphere
+from bayesmeth._core.likelihood import Factors, likelihood, observations
+from bayesmeth._core.modes import (
+    Mode,
+    Rules,
+    all_on,
+    distance,
+    find_modes,
+    rules,
+    sphere,
+)
 from bayesmeth._core.quadrature import (
     ACCEPTED_ERROR,
     MAX_LATTICE_DIMENSION,
+    Integral,
     adaptive,
+    failure,
     shifted_spheres,
 )
 from bayesmeth._core.solver import find_marginals, kalman_solver, steps_between, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
-# EP can favour a mode over another by about its whole difference from Laplace, up to this.
-_MOST_FAVOUR = 15.0
+# EP can favour a mode over another by about its whole difference from Laplace, which grows with
+# the variance of the iid term: up to this, and this if that variance is less.
+_MOST_FAVOUR, _LEAST_FAVOUR = 15.0, 1.0
+_SITES_AT_FULL_TOLERANCE = 1500
+_SCORE_TOLERANCE, _NEAR = 0.04, 3.0  # nats, and standard deviations between like modes
 _FARTHEST = 1.5  # standard deviations that EP may move a mode, for one stencil to serve
 
 
@@ -177,28 +197,60 @@ class CorrectedEngine(EPEngine):
 
     @staticmethod
     def _evaluate(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
-        ep.evaluate_batch(problem, batch, tolerance, out)
+        # The correction is not stationary in the factors, so its error grows with the sites.
+        share = np.clip(_SITES_AT_FULL_TOLERANCE / len(problem.solver.mean), 0.05, 1.0)
+        ep.evaluate_batch(problem, batch, share * tolerance, out)
         out += ep.correction(problem)[: len(out)]
 
     def _score_quickly(self, models: np.ndarray) -> np.ndarray:
         """From Laplace's mode and one stencil of EP, where that mode is near and stands alone."""
         if not (self.matches_moments and self._is_usual):
             return super()._score_quickly(models)
-        log_evidence, rule = np.full(len(models), np.nan), rules(len(self.free))
+        log_evidence, references = np.full(len(models), np.nan), self._references
         starts = self.starts._replace(depth=NEGLIGIBLE + _MOST_FAVOUR)
         for index, terms in enumerate(models):
-            modes = self._by_laplace(terms[None], starts)[1]
-            if not modes or not len((mode := modes[0]).outer_values):
+            mode, *others = self._by_laplace(terms[None], starts)[1] or [None]
+            if mode is None or not all(self._is_negligible(other, mode) for other in others):
                 continue
-            self.choose(terms)
-            points = sphere(mode.centre, mode.scale, rule.inner, rule.radii[0])
-            values = self.log_density(points, TOLERANCE)
-            integral, moved = shifted_spheres(rule, mode, values)
-            floor = mode.log_mass - NEGLIGIBLE - abs(values[0] - mode.values[0])
-            alone = all(other.log_mass < floor for other in modes[1:])
-            if alone and moved < _FARTHEST and integral.error < 2 * ACCEPTED_ERROR:
+            near = min(references, key=lambda each: distance(mode, each[0]), default=None)
+            start = near[1] if near and distance(mode, near[0]) < _NEAR else None
+            integral, moved = self._from_stencil(terms, mode, start)
+            if moved < _FARTHEST and integral.error < TRUSTED_ERROR:
                 log_evidence[index] = integral.log_evidence
         return log_evidence
+
+    def _from_stencil(
+        self, terms: np.ndarray, mode: Mode, start: Factors | None
+    ) -> tuple[Integral, float]:
+        """As `shifted_spheres`. `start` has EP's factors for a like model, at its first points."""
+        rule = rules(len(self.free))
+        if not len(mode.outer_values):
+            return failure(len(self.free)), np.inf
+        self.choose(terms)
+        points = sphere(mode.centre, mode.scale, rule.inner, rule.radii[0])
+        if start is not None:
+            ep.start_from(self.problem, points[:WIDTH], start)
+        return shifted_spheres(rule, mode, self.log_density(points, _SCORE_TOLERANCE))
+
+    @cached_property
+    def _references(self) -> list[tuple[np.ndarray, Factors]]:
+        """Modes and factors to start from. They depend on the data alone, so no score depends on
+        the order of visits: those of no term, and of the terms that the full model would miss."""
+        n, rule, found = len(self.design.terms), rules(len(self.free)), []
+        scores = self._by_laplace(~np.eye(1 + n, n, -1, dtype=bool), self.starts)[0]
+        for terms in (np.zeros(n, dtype=bool), ~(scores[1:] > scores[0])):
+            for mode in self._by_laplace(terms[None], self.starts)[1][:1]:
+                self.choose(terms)
+                points = sphere(mode.centre, mode.scale, rule.inner, rule.radii[0])[:WIDTH]
+                if np.isfinite(self.log_density(points)).all():
+                    found.append((mode.centre, Factors(*map(np.copy, self.solver.factors))))
+        return found
+
+    def _is_negligible(self, other: Mode, best: Mode) -> bool:
+        """Under EP, of two modes under Laplace."""
+        iid = self.problem.hyperprior.row == self.solver.prior.iid_row
+        quieter = (other.centre[iid] > best.centre[iid]).any()
+        return bool(quieter and other.log_mass < best.log_mass - NEGLIGIBLE - _LEAST_FAVOUR)
 
 
 # Better starts for the search for modes, from a cheaper evaluator or a share of the sites.

@@ -15,23 +15,36 @@ from bayesmeth._core.jit import generic, kernel
 from bayesmeth._core.kalman import EXPONENT, VOLUME
 from bayesmeth._core.lanes import any_of, lanes, maximum, minimum, where
 from bayesmeth._core.laplace import MAX_STEPS, Problem, add_priors, move_to, newton, start_cold
-from bayesmeth._core.likelihood import BEFORE, DAMPING, ERROR, MISMATCH, TOTAL, VALUE, match_moments
+from bayesmeth._core.likelihood import (
+    BEFORE,
+    COARSE,
+    DAMPING,
+    ERROR,
+    MISMATCH,
+    TOTAL,
+    VALUE,
+    Factors,
+    match_moments,
+)
 from bayesmeth._core.smoother import sum_cubes
-from bayesmeth._core.solver import Solver, factorise, find_marginals
+from bayesmeth._core.solver import Solver, factorise, find_marginals, reset
 
 MAX_SWEEPS = 300
-_LEAST_SHARE, _DAMPED_SHARE = 0.05, 0.7  # of a step, that damping leaves
-ERROR_A_MISMATCH = 4.0  # Sites that move together err by more than their sum.
+_LEAST_SHARE, _DAMPED_SHARE = 0.05, 0.8  # of a step, that damping leaves
+ERROR_A_MISMATCH = 8.0  # Sites that move together err by more than their sum.
+# A site: the mismatch down to which a rough quadrature serves, its error, and rounding error.
+_ROUGH_MISMATCH, _ROUGH_ERROR, _ROUNDING = 3e-5, 1e-3, 1e-10
 
 
 @generic
 def propagate(solver: Solver, likelihood: Any, tolerance: float) -> None:
     """From the solver's factors, to `likelihood.state[VALUE]`."""
     _begin(likelihood.state)
+    n_sites = len(solver.mean)
     for _ in range(MAX_SWEEPS):
         find_marginals(solver)
         match_moments(likelihood, solver.theta, solver.factors, solver.mean, solver.variance)
-        if _has_converged(solver.totals, likelihood.state, tolerance):
+        if _has_converged(solver.totals, likelihood.state, n_sites, tolerance):
             break
     _conclude(likelihood.state, tolerance)
 
@@ -40,21 +53,26 @@ def propagate(solver: Solver, likelihood: Any, tolerance: float) -> None:
 def _begin(rows: np.ndarray) -> None:
     state = lanes(rows)
     state[DAMPING], state[VALUE], state[BEFORE] = 1.0, math.inf, math.inf
+    state[COARSE] = 1.0
 
 
 @kernel
-def _has_converged(totals: np.ndarray, rows: np.ndarray, tolerance: float) -> bool:
+def _has_converged(totals: np.ndarray, rows: np.ndarray, n_sites: int, tolerance: float) -> bool:
     """state[BEFORE] keeps the mismatch."""
     state = lanes(rows)
     mismatch, before, share = state[MISMATCH], state[BEFORE], state[DAMPING]
     state[VALUE] = state[TOTAL] + lanes(totals)[EXPONENT] + lanes(totals)[VOLUME]
-    state[ERROR], state[BEFORE] = ERROR_A_MISMATCH * mismatch, mismatch
+    state[ERROR] = ERROR_A_MISMATCH * mismatch + _ROUGH_ERROR * n_sites * state[COARSE]
+    state[BEFORE] = mismatch
+    falling = any_of(where(mismatch < 0.7 * before, mismatch, 0.0) > _ROUGH_MISMATCH * n_sites)
+    state[COARSE] *= 1.0 if falling else 0.0
     # Sites that move together also overshoot together, so only a quick fall goes undamped.
     damped = minimum(
         maximum(share * where(mismatch > before, 0.6, 1.05), _LEAST_SHARE), _DAMPED_SHARE
     )
-    state[DAMPING] = where(mismatch > 0.3 * before, damped, maximum(share, damped))
-    return not any_of(state[ERROR] > tolerance)
+    state[DAMPING] = where(mismatch > 0.5 * before, damped, maximum(share, damped))
+    at_rest = where(mismatch > 0.8 * before, _ROUNDING * n_sites, 0.0)
+    return not any_of(state[ERROR] > maximum(at_rest, tolerance))
 
 
 @kernel
@@ -63,17 +81,28 @@ def _conclude(rows: np.ndarray, tolerance: float) -> None:
     state[VALUE] = where(state[ERROR] <= max(tolerance, 1e-3), state[VALUE], math.nan)
 
 
+def start_from(problem: Problem, batch: np.ndarray, factors: Factors) -> None:
+    """Let the next `evaluate_batch`, of these points, begin with these factors."""
+    solver = problem.solver
+    reset(solver)
+    move_to(solver, problem.hyperprior, batch)
+    for own, given in zip(solver.factors, factors, strict=True):
+        own[:] = given
+    solver.warm[0] = True
+
+
 def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
     """As `laplace.evaluate_batch`. From cold, EP starts at Laplace's factors."""
     solver, likelihood, hyperprior = problem
+    before = solver.theta.copy()
     weights, distance = move_to(solver, hyperprior, batch)
     for warm in (True, False) if solver.warm[0] and distance < 2 * REACH else (False,):
-        if warm:
+        if warm and not np.array_equal(before, solver.theta):
             least = 0.3 * np.abs(solver.factors.weight)
             for each in solver.factors:
                 predict(weights, each, each)
             np.maximum(solver.factors.weight, least, out=solver.factors.weight)
-        else:
+        elif not warm:
             start_cold(solver, likelihood.observed)
             newton(solver, likelihood, 1.0, 0, MAX_STEPS)
         propagate(solver, likelihood, tolerance)

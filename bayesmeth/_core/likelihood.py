@@ -21,16 +21,18 @@ from bayesmeth._core.lanes import (
     spread_like,
     sqrt,
 )
-from bayesmeth.families.base import NEGLIGIBLE_NODE, Family, add_node, centre_node
+from bayesmeth.families.base import Family, add_node, centre_node
 
 # The rows of `Likelihood.state`. VALUE ends as log p(y | theta), or NaN if the fit failed.
-VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE = range(6)
+VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE, COARSE = range(7)
 # A site's share of Newton's error is u^2 times this, times its weight over _FULL_WEIGHT if less.
 _ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
 _RUN = 32  # sites whose sum is taken apart, which bounds its rounding error
 _MAX_NODES = 20_000
 # A likelihood is analytic within pi / 2 of the real line, which limits the trapezoid's spacing.
 _SMOOTHNESS = 0.7
+# The quadrature's spacing, and the share of its sum at which it ends: exact, and twice as fast.
+FINE, _ROUGH = (1.0, 1e-7), (1.6, 2e-4)
 
 _add_node, _centre_node = on_lanes(add_node), on_lanes(centre_node)
 
@@ -78,7 +80,7 @@ def observations(family: Family, value: np.ndarray, size: np.ndarray) -> Observa
 
 def likelihood(family: Family, observed: Observations, *, ep: bool = False) -> Likelihood:
     """In the precision of `observed`."""
-    own, state = maths(family), allocate(6, dtype=observed.value.dtype.type)
+    own, state = maths(family), allocate(7, dtype=observed.value.dtype.type)
     third = allocate(len(observed.value) * ep, dtype=state.dtype.type)
     arguments = own, observed, state, Factors(state, state, state)
     return Likelihood(
@@ -116,6 +118,7 @@ def match_moments(
 
     state[TOTAL] turns the old factors' Gaussian integral into the EP evidence, and
     state[MISMATCH] is the sum of the divergences from marginal to tilted distribution.
+    state[COARSE] asks for a rough quadrature.
     """
     observed, state, third = likelihood[:3]
     call(likelihood.match_at, (observed, theta, factors, mean, variance, third, state))
@@ -177,6 +180,7 @@ def _match_moments(
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     theta, share = own_theta(all_theta, 0, len(all_theta)), lanes(state)[DAMPING]
     total, mismatch = spread(observed.constant), spread(0.0)
+    rule = _ROUGH if state[COARSE, 0] else FINE
     for t in range(len(observed.value)):
         mean, variance, w = lanes(means)[t], lanes(variances)[t], weight[t]
         shift, centre[t] = mean - centre[t], mean
@@ -185,7 +189,7 @@ def _match_moments(
         g, precision = slope[t] - w * shift, 1.0 / variance
         site = observed.value[t], observed.size[t], theta
         mass, log_top, offset, tilted, cumulant, mean_slope, covariance = tilted_moments(
-            family, site, mean, precision, maximum(precision - w, 0.0), g
+            family, site, mean, precision, maximum(precision - w, 0.0), g, rule
         )
         total += log_top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))
         total -= (g + 0.5 * w * shift) * shift
@@ -202,7 +206,7 @@ def _match_moments(
 
 @inline
 def tilted_moments(
-    family: Any, site: Any, centre: Any, precision: Any, cavity: Any, pull: Any
+    family: Any, site: Any, centre: Any, precision: Any, cavity: Any, pull: Any, rule: Any
 ) -> tuple[Any, ...]:
     """Integrate exp(l(centre + u) - pull u - cavity u^2 / 2) over u, by the trapezoid rule.
 
@@ -210,7 +214,7 @@ def tilted_moments(
     m exp(t), u's first three cumulants, and the mean of l' and its covariance with u. The integrand
     is log-concave, so stepping outwards until it is negligible misses nothing.
     """
-    y, n, theta = site
+    (y, n, theta), (widening, negligible) = site, rule
     peak, near_peak = spread(0.0), False
     for _ in range(100):
         g, w = family.derivatives(y, n, theta, centre + peak)
@@ -219,11 +223,11 @@ def tilted_moments(
             near_peak = True
             break
         peak += minimum(maximum(rise / curvature, -1.0), 1.0)
-    spacing = 1.0 / sqrt(1.2 * curvature + 1 / _SMOOTHNESS**2)
+    spacing = widening / sqrt(1.2 * curvature + 1 / _SMOOTHNESS**2)
     top = family.log_kernel(y, n, theta, centre + peak) - (pull + 0.5 * cavity * peak) * peak
     sums, start = _centre_node(peak), 1
     if near_peak:
-        sums, start = family.near_nodes(n, centre + peak, rise, cavity, spacing)
+        sums, start = family.near_nodes(n, centre + peak, rise, cavity, spacing, negligible)
     for node in range(start, _MAX_NODES + 1 if start else 0):
         before = sums[0]
         for side in (-1.0, 1.0):
@@ -232,7 +236,7 @@ def tilted_moments(
             level = family.log_kernel(y, n, theta, centre + u) - (pull + 0.5 * cavity * u) * u
             excess = family.derivatives(y, n, theta, centre + u)[0] - g
             sums = _add_node(sums, v, exp(maximum(level - top, -200.0)), excess)
-        if not any_of(sums[0] - before > NEGLIGIBLE_NODE * sums[0]):
+        if not any_of(sums[0] - before > negligible * sums[0]):
             break
         if node == _MAX_NODES:
             sums = _add_node(sums, peak, spread(math.nan), peak)

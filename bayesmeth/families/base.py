@@ -98,13 +98,15 @@ class Family(Component):
         return (below - above) / 2e-4
 
     @staticmethod
-    def near_nodes(n: float, eta: Any, slope: Any, cavity: Any, spacing: Any) -> tuple[Any, int]:
+    def near_nodes(
+        n: float, eta: Any, slope: Any, cavity: Any, spacing: Any, negligible: float
+    ) -> tuple[Any, int]:
         """A shortcut for EP's quadrature, if the family has one.
 
         The nodes are at v = k `spacing` from eta, for whole k. The integrand is the likelihood
         times a normal of precision `cavity`; at v = 0 it is 1, and its log has this `slope`.
         Returns the sums of `add_node` over the nearest nodes, and the next |k|, or 0 if all
-        further nodes are negligible.
+        further nodes add less than the share `negligible`.
         """
         return centre_node(eta), 1
 
@@ -129,9 +131,6 @@ class Family(Component):
     def to_pymc(self, pm: Any, pt: Any, y: Any, n: Any, theta: Any, eta: Any, dims: Any) -> None:
         """Add the observed variable "y" to the open model. `pt` is `pytensor.tensor`."""
         raise NotImplementedError
-
-
-NEGLIGIBLE_NODE = 1e-7  # its share of the sum
 
 
 def centre_node(like: Any) -> Any:

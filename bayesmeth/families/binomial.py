@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesmeth.families.base import NEGLIGIBLE_NODE, Family, Level, add_node, centre_node
+from bayesmeth.families.base import Family, Level, add_node, centre_node
 from bayesmeth.model.tables import Column, Count
 
 if TYPE_CHECKING:
@@ -88,7 +88,9 @@ class Binomial(Family):
         return n / 4 * contrast * (1 - contrast * contrast)
 
     @staticmethod
-    def near_nodes(n: float, eta: Any, slope: Any, cavity: Any, spacing: Any) -> tuple[Any, int]:
+    def near_nodes(
+        n: float, eta: Any, slope: Any, cavity: Any, spacing: Any, negligible: float
+    ) -> tuple[Any, int]:
         """With p = 1 - q the probability at eta, the integrand is
 
             exp(slope v - cavity v^2 / 2) / (p exp(q v) + q exp(-p v))^n,
@@ -113,7 +115,7 @@ class Binomial(Family):
             powers, before, v = _powers(left, right, int(n)), sums[0], node * spacing
             sums = add_node(sums, -v, normal[0] * powers[0], weight * (b[0] - a[0]) * left)
             sums = add_node(sums, v, normal[1] * powers[1], weight * (b[1] - a[1]) * right)
-            if not np.any(sums[0] - before > NEGLIGIBLE_NODE * sums[0]):
+            if not np.any(sums[0] - before > negligible * sums[0]):
                 return sums, 0
         return sums, _NEAR + 1
 

@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit, logsumexp, softmax
 
 from bayesmeth._core.elementary import maths
 from bayesmeth._core.lanes import WIDTH, lanes, spread
-from bayesmeth._core.likelihood import tilted_moments
+from bayesmeth._core.likelihood import FINE, tilted_moments
 from bayesmeth.families import Binomial
 
 
@@ -17,7 +17,7 @@ from bayesmeth.families import Binomial
 def _moments(family, y, n, centre, variance, cavity, pull):
     out = np.empty((7, WIDTH))
     found = tilted_moments(
-        family, (y, n, ()), spread(centre), spread(1 / variance), spread(cavity), spread(pull)
+        family, (y, n, ()), spread(centre), spread(1 / variance), spread(cavity), spread(pull), FINE
     )
     for k in range(7):
         lanes(out)[k] = found[k]

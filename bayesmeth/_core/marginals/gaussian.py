@@ -31,6 +31,7 @@ class GaussianFit(NamedTuple):
     variance: np.ndarray
     slope: np.ndarray
     weight: np.ndarray
+    third: np.ndarray  # under EP, as in `Likelihood`; else empty
 
 
 class Shift(NamedTuple):
@@ -60,7 +61,8 @@ def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
             slope = factors.slope[:, lane] - weight * (mean - factors.centre[:, lane])
             coefficients = normal.coefficients[: len(solver.basis.back), lane].copy()
             variance = solver.variance[:, lane].copy()
-            found.append(GaussianFit(point, coefficients, mean, variance, slope, weight))
+            third = engine.problem.likelihood.third[:, lane].copy()
+            found.append(GaussianFit(point, coefficients, mean, variance, slope, weight, third))
     return found
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from bayesmeth._core.elementary import exp, log, maths, own_theta
 from bayesmeth._core.jit import kernel
 from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, spread
-from bayesmeth._core.likelihood import Observations, tilted_moments
+from bayesmeth._core.likelihood import FINE, Observations, tilted_moments
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.marginals.gaussian import GaussianFit
+from bayesmeth._core.marginals.gaussian import GaussianFit, LatentField, loadings
+from bayesmeth._core.marginals.skew import skew_normal, skewness_from_others
 from bayesmeth._core.marginals.tables import from_grid
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
@@ -70,14 +72,22 @@ _BLOCKS = 64  # of eight nodes, on each side of the mean
 _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
 
 
-def tilted_tables(
-    family: Family, observed: Observations, gaussian: GaussianFit, sites: slice | np.ndarray
-) -> np.ndarray:
-    """The marginals with each site's own factor replaced by its likelihood.
+def corrected_tables(field: LatentField) -> SiteTables:
+    engine, gaussian = field.engine, field.gaussian
+    skewness = skewness_from_others(field.solver, gaussian, loadings(field))
+    return partial(tilted_tables, engine.family, engine.observed, gaussian, skewness)
 
-    They have the Gaussian's means and variances, and the skew that a count of zero gives.
-    """
-    mean, variance, slope, weight = (each[sites] for each in gaussian[2:])
+
+def tilted_tables(
+    family: Family,
+    observed: Observations,
+    gaussian: GaussianFit,
+    skewness: np.ndarray,
+    sites: slice | np.ndarray,
+) -> np.ndarray:
+    """The marginals with each site's own factor replaced by its likelihood, which have the skew
+    that a count of zero gives, and then bent by the `skewness` that other sites add."""
+    mean, variance, slope, weight = (each[sites] for each in gaussian[2:6])
     found = tables.normal(mean, np.sqrt(variance))
     if not family.is_normal:
         counts = observed.value[sites], observed.size[sites]
@@ -95,6 +105,10 @@ def tilted_tables(
             grid,
             found,
         )
+        sd = np.sqrt(variance)[:, None]
+        scores = np.ascontiguousarray(((found - mean[:, None]) / sd).T)
+        tables.carry(skew_normal(mean, sd[:, 0], skewness[sites]), scores)
+        found = np.ascontiguousarray(scores.T)
     return found
 
 
@@ -183,5 +197,5 @@ def _integrate(
     theta, precision = own_theta(rows, 0, len(rows) - 1), exp(lanes(rows)[len(rows) - 1])
     for t in range(len(value)):
         site, mean = (value[t], size[t], theta), lanes(means)[t]
-        mass, top = tilted_moments(family, site, mean, precision, precision, spread(0.0))[:2]
+        mass, top = tilted_moments(family, site, mean, precision, precision, spread(0.0), FINE)[:2]
         lanes(means)[t] = top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))

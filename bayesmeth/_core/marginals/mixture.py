@@ -1,6 +1,5 @@
 """The posterior of one design: its marginals, mixed over the points of theta."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from bayesmeth._core.marginals.gaussian import (
     read_off,
     walk_weights,
 )
-from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
+from bayesmeth._core.marginals.levels import Levels, corrected_tables, mix_levels
 from bayesmeth._core.marginals.strategies import LOPSIDED, Marginals, marginals
 from bayesmeth._core.marginals.theta import condense, stratified_normals
 from bayesmeth._design.design import Design
@@ -76,10 +75,7 @@ def ep_levels(
 ) -> Levels:
     """The levels of an EP mixture, without the work that only its parameters need."""
     engine, points = EPEngine(design, every_site=True), condense(integrated, n_points)
-    parts = [
-        partial(tilted_tables, engine.family, engine.observed, each)
-        for each in gaussians(engine, points.theta)
-    ]
+    parts = [corrected_tables(LatentField(engine, g)) for g in gaussians(engine, points.theta)]
     return mix_levels(engine.family, len(design.row), parts, points.weight, threshold, scores)
 
 

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bayesmeth._core.jit import kernel
+from bayesmeth._core.kalman import KalmanSolver
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.marginals.gaussian import LatentField, loadings
+from bayesmeth._core.marginals.gaussian import GaussianFit
 
+_STRONG, _MOST_STRONG = 0.25, 4  # a correlation of a site with a direction of the coefficients
 _SHAPES = np.sinh(np.linspace(0, 3, 61))
 
 
@@ -37,17 +39,41 @@ def _standard_skew_normals() -> tuple[np.ndarray, np.ndarray]:
     return (4 - np.pi) / 2 * (mean / sd) ** 3, (standard - mean[:, None]) / sd[:, None]
 
 
-def cubed_covariances(field: LatentField, third: np.ndarray) -> np.ndarray:
+def skewness_from_others(
+    solver: KalmanSolver, gaussian: GaussianFit, shared: np.ndarray
+) -> np.ndarray:
+    """What the other sites' tilted distributions add to each site's skewness, to first order.
+
+    The arguments are those of `cubed_covariances`. Only strong loadings are worth their cost.
+    """
+    if not gaussian.third.any():
+        return np.zeros(len(gaussian.mean))
+    sd = np.sqrt(gaussian.variance)
+    if shared.size:
+        unit = shared / sd[:, None]
+        axes = np.linalg.eigh(np.einsum("ti,tj->ij", unit * (unit**2).sum(1)[:, None], unit))[1]
+        shared = shared @ axes[:, np.abs(unit @ axes).max(axis=0) > _STRONG][:, -_MOST_STRONG:]
+    return (
+        cubed_covariances(solver, gaussian, gaussian.third, shared) / sd**3 - gaussian.third * sd**3
+    )
+
+
+def cubed_covariances(
+    solver: KalmanSolver, gaussian: GaussianFit, third: np.ndarray, shared: np.ndarray
+) -> np.ndarray:
     """For each site i, the sum over all sites j of third_j cov(eta_i, eta_j)^3, in O(T p^3).
 
     For i < j the covariance is g_j' G_(j-1) ... G_(i+1) h_i + u_j'u_i: the filter's response to a
     pull at i, and the coefficients' part. So its cube is carried along the genome as a tensor.
+    `solver` has filtered `gaussian`, and `shared` has the u, as from `loadings`.
     """
-    shared, track = loadings(field), field.solver.track
-    covariance, shrink = track.covariance[..., 0], track.shrink[:, :1]
+    covariance, shrink = (
+        solver.track.covariance[: len(third), :, 0],
+        solver.track.shrink[: len(third), :1],
+    )
     order = covariance.shape[1]
-    onward = field.solver.prior.transition[..., 0][np.roll(field.solver.steps.kind, -1)]
-    precision = field.gaussian.weight * shrink[:, 0]
+    onward = solver.prior.transition[..., 0][np.roll(solver.steps.kind, -1)]
+    precision = gaussian.weight * shrink[:, 0]
     forget = np.eye(order) - (precision[:, None] * covariance)[..., None] * np.eye(order)[0]
     step = onward @ forget
 
@@ -57,7 +83,7 @@ def cubed_covariances(field: LatentField, third: np.ndarray) -> np.ndarray:
     source = shrink * np.einsum("tij,tj->ti", onward, covariance)
     sensor = shrink * np.eye(order)[0] - np.einsum("tji,tjk,tk->ti", step, later, source)
 
-    total = third * field.gaussian.variance**3
+    total = third * gaussian.variance**3
     source, sensor = np.hstack([source, shared]), np.hstack([sensor, shared])
     backwards = (each[::-1].copy() for each in (step.transpose(0, 2, 1), sensor, source, third))
     return total + _sweep(step, source, sensor, third) + _sweep(*backwards)[::-1]

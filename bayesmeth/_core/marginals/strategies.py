@@ -18,10 +18,11 @@ from bayesmeth._core.marginals.gaussian import (
     LinearParameters,
     Shift,
     covariance_with_eta,
+    loadings,
     read_off,
     with_parameter,
 )
-from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, tilted_tables
+from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, corrected_tables
 from bayesmeth._core.marginals.skew import cubed_covariances, skew_normal
 from bayesmeth._errors import FitError
 
@@ -151,8 +152,6 @@ def _explore(
 
 # A parameter this skewed is beyond the skew-normal family, and has a wall on one side.
 LOPSIDED = 1.0
-# A site less correlated than this with a parameter adds next to nothing to its skewness.
-_FAINT = 0.01
 _MOST_SITES_TO_REPAIR = 50_000
 
 
@@ -188,15 +187,11 @@ def _tilted(field: LatentField, parameters: LinearParameters) -> Marginals:
     Where many sites build one wall EP is far too narrow, and the full Laplace marginal is not.
     """
     gaussian, mean, sd = field.gaussian, parameters.mean, parameters.sd
-    sites: SiteTables = partial(tilted_tables, field.engine.family, field.engine.observed, gaussian)
+    sites = corrected_tables(field)
     correlation = covariance_with_eta(field) / np.sqrt(gaussian.variance)[:, None] / sd
     if len(correlation) <= SITES_AT_ONCE:
         sites = sites(slice(None)).__getitem__
-    near = np.flatnonzero(np.abs(correlation).max(axis=1) > _FAINT)
-    skewness = np.zeros(len(sd))
-    for first in range(0, len(near), SITES_AT_ONCE):
-        some = near[first : first + SITES_AT_ONCE]
-        skewness += tables.moments(sites(some))[2] @ _cubed(correlation[some])
+    skewness = (gaussian.third * gaussian.variance**1.5) @ _cubed(correlation)
     found = Marginals(sites, skew_normal(mean, sd, skewness), mean, sd, skewness)
     if np.abs(skewness).max() > LOPSIDED and len(correlation) <= _MOST_SITES_TO_REPAIR:
         # Contrasts with a walled level mirror it, and must widen with it.
@@ -217,7 +212,7 @@ def _simplified(field: LatentField, parameters: LinearParameters) -> Marginals:
     gaussian, third, sd = field.gaussian, _third_derivatives(field), parameters.sd
     shift = field.respond((third * gaussian.variance / 2)[:, None], np.zeros((field.size, 1)))
     site_sd = np.sqrt(gaussian.variance)
-    site_skewness = cubed_covariances(field, third) / site_sd**3
+    site_skewness = cubed_covariances(field.solver, gaussian, third, loadings(field)) / site_sd**3
     site_mean = gaussian.mean + shift.eta[:, 0] - site_sd * site_skewness / 2
     skewness = _plain(field, parameters).skewness
     moved = read_off(field.engine, shift.coefficients, shift.structured)[:, 0]

@@ -5,16 +5,20 @@ import pytest
 from scipy import interpolate, linalg, special
 
 from bayesmeth._core.engine import Engine
+from bayesmeth._core.ep import shared_cubes
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     LatentField,
     covariance_with_eta,
     gaussians,
+    loadings,
     parameters,
     read_off,
 )
 from bayesmeth._core.marginals.skew import cubed_covariances
 from bayesmeth._core.marginals.strategies import marginals
+from bayesmeth._core.smoother import sum_cubes
+from bayesmeth._core.solver import factorise
 from tests.backends import reference
 
 PROCESSES = {
@@ -110,7 +114,14 @@ def test_cubed_covariances(family, process, iid):
     dense = Dense(family, process, iid)
     third = np.random.default_rng(0).normal(size=len(dense.eta))
     expected = dense.between(dense.eta, dense.eta) ** 3 @ third
-    np.testing.assert_allclose(cubed_covariances(dense.field, third), expected, 1e-5, 1e-6)
+    field = dense.field
+    found = cubed_covariances(field.solver, field.gaussian, third, loadings(field))
+    np.testing.assert_allclose(found, expected, 1e-5, 1e-6)
+    # The smoother's own sum leaves out i = j, and counts each pair once.
+    factorise(field.solver)
+    pairs, tensor = sum_cubes(field.solver, np.repeat(third[:, None], 8, axis=1))
+    whole = third @ expected - third**2 @ field.gaussian.variance**3
+    np.testing.assert_allclose(pairs + shared_cubes(tensor), whole / 12, 1e-5, 1e-6)
 
 
 @EVERY_CASE
