@@ -4,6 +4,7 @@ A solver is given a Gaussian factor at each site, and returns their integral aga
 each site's marginal. Every array's last axis is the eight lanes.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.elementary import maths, own_theta
-from bayesmeth._core.jit import address, call, generic, kernel
+from bayesmeth._core.jit import address, call, compiled, generic, kernel
 from bayesmeth._core.kalman import (
     TILE,
     FilterState,
@@ -22,7 +23,7 @@ from bayesmeth._core.kalman import (
     assemble,
     solve,
 )
-from bayesmeth._core.lanes import MAX_ORDER, allocate, lanes, state_matrix
+from bayesmeth._core.lanes import MAX_ORDER, WIDTH, allocate, lanes, state_matrix
 from bayesmeth._core.likelihood import Factors
 from bayesmeth._core.smoother import smooth_means, smooth_variances
 from bayesmeth.model.spec import Model, rows_of
@@ -144,6 +145,39 @@ def kalman_solver(model: Model, steps: Steps, basis: Basis, work: Workspace) -> 
 def held(solver: KalmanSolver) -> KalmanSolver:
     """The same memory, with the coefficients held where they give `track.offset`."""
     return solver._replace(basis=solver.basis._replace(x=solver.basis.x[:0]))
+
+
+def process_sampler(solver: KalmanSolver, rng: np.random.Generator) -> Callable[[], np.ndarray]:
+    """Each call draws the process from its prior, by site and lane."""
+    values, vectors = np.linalg.eigh(np.moveaxis(solver.prior.noise, -1, 0))
+    root = np.moveaxis(vectors * np.sqrt(values.clip(0))[..., None, :], 0, -1).copy()
+    return partial(_draw_process, rng, solver.steps.kind, solver.prior.transition, root)
+
+
+@compiled
+def _draw_process(
+    rng: np.random.Generator, kind: np.ndarray, transition: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    order = root.shape[1]
+    process, states, normal = (
+        np.empty((len(kind), WIDTH)),
+        np.zeros((2, order, WIDTH)),
+        np.empty((1, WIDTH)),
+    )
+    a, b, state = lanes(transition), lanes(root), lanes(states)
+    for t in range(len(kind)):
+        new, old = t % 2, 1 - t % 2
+        for i in range(order):
+            state[new, i] = 0.0
+        for j in range(order):
+            for lane in range(WIDTH):
+                normal[0, lane] = rng.standard_normal()
+            for i in range(order):
+                state[new, i] += (
+                    a[kind[t], i, j] * state[old, j] + b[kind[t], i, j] * lanes(normal)[0]
+                )
+        lanes(process)[t] = state[new, 0]
+    return process
 
 
 def steps_between(process: Process | None, places: Places, kept: Any = slice(None)) -> Steps:

@@ -26,12 +26,6 @@ class Exact(Method):
 
         from bayesmeth._core.exact.estimate import estimate
 
-        process = design.model.process
-        if process and process.state_size > 1 and design.model.response.family != "gaussian":
-            raise InputError(
-                f'the method "exact" covers rw1, ou, ar of order 1 and iid, but not ar of order '
-                f'{process.state_size}; use the method "ep", "pymc" or "stan"'
-            )
         started, seed = time.perf_counter(), as_seed(options.seed)
         count = None if options.draws is None else whole_number(options.draws, "draws", _MIN_DRAWS)
         if count is not None and count > _MOST_DRAWS:
@@ -54,6 +48,7 @@ class Exact(Method):
                 "tail_index": found.tail_index,
                 "grid_draws": found.correction.draws,
                 "grid_error": found.correction.grid_error,
+                "annealing_stages": found.correction.stages,
                 "seed": seed,
             },
         )

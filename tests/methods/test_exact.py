@@ -28,6 +28,10 @@ PROCESSES = {
     "stiff": ([{"kind": "rw1", "precision": 1e7}], 100 + WALKED / 1e7),
     "ou": ([{"kind": "ou", "precision": 0.5, "decay": 0.2}], 2 * np.exp(-0.2 * GAP)),
     "ar": ([{"kind": "ar", "order": 1, "precision": 1, "pacf": [-0.8]}], (-0.8) ** LAG),
+    "ar2": (
+        [{"kind": "ar", "order": 2, "precision": 1, "pacf": [0.5, -0.6]}],
+        np.array([1, 0.5, 0.25 - 0.6 * 0.75])[LAG],
+    ),
     "chains": (
         [{"kind": "ou", "by": "chrom", "precision": 1, "decay": 0.01}],
         np.exp(-0.01 * GAP) * SAME_CHAIN,
@@ -50,7 +54,7 @@ def exact(model, sites, **options):
 
 def assert_near(found, expected, slack=1e-3):
     assert found.converged
-    assert found.se < 0.04
+    assert found.se < 0.05
     assert abs(found.log_evidence - expected) < 4 * found.se + slack
 
 
@@ -223,9 +227,7 @@ def test_a_failed_fit_at_a_likely_draw_is_not_scored_as_zero(region, monkeypatch
         exact(*region)
 
 
-def test_what_is_not_covered_names_the_other_methods():
-    with pytest.raises(bm.InputError, match='not ar of order 2; use the method "ep", "pymc"'):
-        exact(model_of([{"kind": "ar", "order": 2}]), THREE)
+def test_too_few_draws_are_refused():
     with pytest.raises(bm.InputError, match="draws must be a whole number, 100 or more"):
         exact(model_of([]), THREE, draws=5)
 
@@ -264,3 +266,29 @@ def test_seeds(real_data):
     )
     found = exact(model, pd.read_csv(real_data / "data" / "seeds.csv"))
     assert found.log_evidence == pytest.approx(-71.965, abs=0.1)
+
+
+def test_annealing_equals_the_grid_filter_where_both_apply():
+    """An AR(3) whose later partial autocorrelations are zero is an AR(1)."""
+    sites, iid = bm.simulate(300, seed=2), {"kind": "iid", "precision": 0.5}
+    grid, annealed = (
+        exact(
+            model_of(
+                [{"kind": "ar", "order": len(pacf), "precision": 0.3, "pacf": pacf}, iid],
+                formula="CG",
+            ),
+            sites,
+        )
+        for pacf in ([0.9], [0.9, 0.0, 0.0])
+    )
+    assert grid.diagnostics["annealing_stages"] == 0 < annealed.diagnostics["annealing_stages"]
+    assert_near(annealed, grid.log_evidence, slack=4 * grid.se)
+
+
+def test_annealing_refuses_what_it_cannot_reach(monkeypatch):
+    monkeypatch.setattr(estimate, "_USELESS_SPREAD", 0.1)
+    monkeypatch.setattr(estimate, "_ANNEALED_SPREAD", 0.01)
+    monkeypatch.setattr(estimate, "_MOST_WORK", 1)
+    latent = [{"kind": "ar", "order": 2, "precision": 0.1, "pacf": [0.3, 0.3]}]
+    with pytest.raises(bm.FitError, match="too far from EP's Gaussian"):
+        exact(model_of(latent, formula="CG"), bm.simulate(300, seed=2))

@@ -1,6 +1,7 @@
 """The evidence by importance sampling, with Monte Carlo error only."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,11 +31,14 @@ from bayesmeth._core.lanes import WIDTH
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
-# The second stage: the mean ratio of the grid's likelihood to its stand-in, over the posterior.
+# The second stage: the mean ratio of the exact likelihood to its stand-in, over the posterior.
 
 _FEWEST, _MOST = 32, 1024
 _GRID_TOLERANCE, _LEVELS = 0.003, 4
 _WORTH_A_TREND = 0.15
+# Annealing: the standard deviation of the log ratio to aim for, and the most stages times sites.
+_ANNEALED_SPREAD, _FEWEST_STAGES, _MOST_WORK = 0.5, 8, 2_000_000
+_USELESS_SPREAD = 3.0
 
 
 class Correction(NamedTuple):
@@ -43,6 +47,8 @@ class Correction(NamedTuple):
     draws: int = 0
     grid_error: float = 0.0  # the change on a finer and wider grid
     spread: float = 0.0  # the standard deviation of the log ratio within a mode
+    stages: int = 0  # of annealing; 0 where the grid filter serves
+    tail_index: float = 0.0  # of the annealed ratios
 
 
 def correct(
@@ -54,7 +60,9 @@ def correct(
     """
     weight = softmax(draws.log_weight)
     groups = [np.flatnonzero(mode == k) for k in np.unique(mode)]
-    strata = [_Stratum(sampler, draws, rows) for rows in groups if weight[rows].sum() > 1e-9]
+    process = sampler.design.model.process
+    kind = _AnnealedStratum if process and process.state_size > 1 else _GridStratum
+    strata = [kind(sampler, draws, rows) for rows in groups if weight[rows].sum() > 1e-9]
     for stratum in strata:
         stratum.fill(_FEWEST * weight[stratum.rows].sum())
         stratum.remove_trend()
@@ -64,37 +72,43 @@ def correct(
         log_mass = [np.log(weight[s.rows].sum()) + log_mean(s.ratios) for s in strata]
         mass = softmax(log_mass)
         se = float(np.linalg.norm(mass * [standard_error(s.ratios) for s in strata]))
-        if se <= target or total >= _MOST:
+        if se <= target * kind.leeway or total >= _MOST:
             return Correction(
                 float(logsumexp(log_mass)),
                 se,
                 sum(len(s.ratios) for s in strata),
                 float(mass @ [s.grid_error for s in strata]),
                 float(mass @ [s.ratios.std() for s in strata]),
+                strata[mass.argmax()].stages,
+                float(mass @ [tail_index(s.ratios) if s.stages else 0.0 for s in strata]),
             )
         total *= 2
         for stratum, share in zip(strata, mass, strict=True):
             stratum.fill(total * share)
 
 
-class _Stratum:
+class _Stratum(ABC):
     """The draws of one mode, and the log ratios of those picked so far."""
+
+    grid_error, stages, leeway = 0.0, 0, 1.0
 
     def __init__(self, sampler: ImportanceSampler, draws: WeightedDraws, rows: np.ndarray):
         self.sampler, self.draws, self.rows = sampler, draws, rows
-        self.picked = self._pick(WIDTH)
-        # The first level of grid that the next one confirms.
-        self.level, (coarse, self.ratios) = 0, self._on_grid(self.picked, 0, 1)
-        while np.abs(self.ratios - coarse).mean() > _GRID_TOLERANCE and self.level < _LEVELS - 1:
-            self.level += 1
-            coarse, (self.ratios,) = self.ratios, self._on_grid(self.picked, self.level + 1)
-        self.grid_error = float(np.abs(self.ratios - coarse).mean())
+        self.picked, self.ratios = rows[:0], np.empty(0)
+        self._tune()
+
+    @abstractmethod
+    def _tune(self) -> None:
+        """Choose how hard to work on each draw."""
+
+    @abstractmethod
+    def _ratios(self, picked: np.ndarray) -> np.ndarray: ...
 
     def fill(self, count: float) -> None:
         if (more := round(count) - len(self.picked)) > 0:
             picked = self._pick(more)
             self.picked = np.append(self.picked, picked)
-            self.ratios = np.append(self.ratios, self._on_grid(picked, self.level))
+            self.ratios = np.append(self.ratios, self._ratios(picked))
 
     def remove_trend(self) -> None:
         """On many sites EP's error is large, and nearly linear in theta: add that to the stand-in.
@@ -117,6 +131,20 @@ class _Stratum:
         weight = softmax(self.draws.log_weight[self.rows])
         return self.sampler.rng.choice(self.rows, whole_batches(count), p=weight)
 
+
+class _GridStratum(_Stratum):
+    def _tune(self) -> None:
+        """The first level of grid that the next one confirms."""
+        self.picked = self._pick(WIDTH)
+        self.level, (coarse, self.ratios) = 0, self._on_grid(self.picked, 0, 1)
+        while np.abs(self.ratios - coarse).mean() > _GRID_TOLERANCE and self.level < _LEVELS - 1:
+            self.level += 1
+            coarse, (self.ratios,) = self.ratios, self._on_grid(self.picked, self.level + 1)
+        self.grid_error = float(np.abs(self.ratios - coarse).mean())
+
+    def _ratios(self, picked: np.ndarray) -> np.ndarray:
+        return self._on_grid(picked, self.level)[0]
+
     def _on_grid(self, picked: np.ndarray, *levels: int) -> np.ndarray:
         ratios = self.sampler.on_grid(self.draws, picked, levels) - self.draws.screened[picked]
         if not np.isfinite(ratios).all():
@@ -127,11 +155,41 @@ class _Stratum:
         return ratios
 
 
+class _AnnealedStratum(_Stratum):
+    leeway = 2.0  # times the target's standard error, since its draws are dear
+
+    def _tune(self) -> None:
+        """The ratios that chose the number of stages are not used again."""
+        most = max(_MOST_WORK // int(self.sampler.design.fitted.sum()), _FEWEST_STAGES)
+        self.stages = _FEWEST_STAGES
+        while (spread := self._ratios(self._pick(2 * WIDTH)).std(ddof=1)) > _ANNEALED_SPREAD:
+            if self.stages * spread**2 > most * _USELESS_SPREAD**2:
+                raise FitError(
+                    "the posterior of the latent field is too far from EP's Gaussian for "
+                    f"importance sampling; take fewer sites, or {OTHER_METHODS}"
+                )
+            if self.stages == most:
+                break
+            self.stages = min(
+                int(self.stages * np.clip((spread / _ANNEALED_SPREAD) ** 2, 2, 8)), most
+            )
+
+    def _ratios(self, picked: np.ndarray) -> np.ndarray:
+        annealed = self.sampler.by_annealing(self.draws, picked, self.stages)
+        if not np.isfinite(annealed).all():
+            raise FitError(
+                "the likelihood overflows at draws from EP's Gaussian; give the latent terms "
+                f"tighter priors, or {OTHER_METHODS}"
+            )
+        return annealed - self.draws.screened[picked]
+
+
 # The evidence in two stages, and the checks on both.
 #
 # Many draws are weighted with EP's likelihood, which is cheap. A few, picked in proportion to those
-# weights, go through the grid filter. The mean weight times the mean ratio of the grid's likelihood
-# to EP's is unbiased for the evidence, however wrong EP is: EP decides only the variance.
+# weights, go through the grid filter, or else annealing. The mean weight times the mean ratio of
+# that likelihood to EP's is unbiased for the evidence, however wrong EP is: EP decides only the
+# variance.
 
 TARGET_SE = 0.025
 _PILOTS, _FIRST_ROUND = (256, 256, 512, 1024), 1024
@@ -197,7 +255,7 @@ def estimate(
         math.hypot(standard_error(draws.log_weight), correction.se),
         len(draws.theta),
         effective_count(draws.log_weight),
-        tail_index(draws.log_weight),
+        max(tail_index(draws.log_weight), correction.tail_index),
         correction,
     )
 

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.ep import propagate
+from bayesmeth._core.exact.annealing import Annealing
 from bayesmeth._core.exact.grid import Realisation, filtered
 from bayesmeth._core.exact.proposal import Student, StudentMixture, Warp, standard, straighten, warp
 from bayesmeth._core.hyperparameters import log_prior
@@ -22,7 +23,7 @@ from bayesmeth._core.solver import find_marginals, held, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
-# The likelihood of eight draws of (theta, coefficients) at a time: cheaply by EP, or on the grid.
+# The likelihood of eight draws of (theta, coefficients) at a time: cheaply by EP, or exactly.
 #
 # The coefficients are drawn as mean(theta) + L(theta)^-T z, from EP's Gaussian given theta. That
 # takes out funnels, scales and collinearity, and leaves a z that is nearly standard normal.
@@ -47,7 +48,8 @@ class Conditional:
         self.solver, self.likelihood, self.hyperprior = self.engine.problem
         self.basis = self.solver.basis
         # The same prior, with factors of its own and the coefficients held.
-        self.given = held(self.solver)._replace(**workspace(len(start.centre), 1, 1)._asdict())
+        work = workspace(len(start.centre), 1, len(self.solver.steps.order))
+        self.given = held(self.solver)._replace(**work._asdict())
         self._restart()
 
     def place(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,11 +91,14 @@ class Conditional:
             np.where(np.isnan(value), self._from_cold(), value) if np.isnan(value).any() else value
         )
 
-    def realisations(self, theta: np.ndarray, coefficients: np.ndarray) -> list[Realisation]:
-        """What the grid filter needs of each draw."""
+    def fit(self, theta: np.ndarray, coefficients: np.ndarray) -> None:
+        """Give `given` EP's factors for these draws."""
         move_to(self.solver, self.hyperprior, theta)
         self._hold(coefficients)
         self._from_cold()
+
+    def realisations(self) -> list[Realisation]:
+        """What the grid filter needs of each draw just fitted."""
         (centre, slope, weight), solver = self.given.factors, self.given
         transition, noise = (table[solver.steps.kind, 0, 0] for table in solver.prior[:2])
         rows = [a.T.copy() for a in (solver.track.offset, transition, noise)]
@@ -224,10 +229,24 @@ class ImportanceSampler:
         def batch(rows: np.ndarray) -> list[list[float]]:
             conditional = Conditional(self.design, self.start)
             with np.errstate(all="ignore"):
-                drawn = conditional.realisations(draws.theta[rows], draws.coefficients[rows])
+                conditional.fit(draws.theta[rows], draws.coefficients[rows])
+                drawn = conditional.realisations()
             return [[conditional.on_grid(each, level) for each in drawn] for level in levels]
 
         return np.hstack(list(self.map(batch, chosen.reshape(-1, WIDTH))))
+
+    def by_annealing(self, draws: WeightedDraws, chosen: np.ndarray, stages: int) -> np.ndarray:
+        """The same for any process, as the logarithm of an unbiased estimate."""
+
+        def batch(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            conditional = Conditional(self.design, self.start)
+            with np.errstate(all="ignore"):  # Overflow rejects a move.
+                conditional.fit(draws.theta[rows], draws.coefficients[rows])
+                annealing = Annealing(conditional.given, conditional.likelihood, rng)
+                return annealing.log_likelihood(stages)
+
+        batches = chosen.reshape(-1, WIDTH)
+        return np.concatenate(list(self.map(batch, batches, self.rng.spawn(len(batches)))))
 
     def _evaluate(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each piece starts afresh, so that no result depends on which thread ran what before."""

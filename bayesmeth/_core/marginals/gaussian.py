@@ -13,9 +13,9 @@ from scipy.linalg import solve_triangular
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.jit import compiled
 from bayesmeth._core.kalman import assemble, iid_variances, solve
-from bayesmeth._core.lanes import WIDTH, lanes
+from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.smoother import smooth_means
-from bayesmeth._core.solver import find_marginals, find_means, reset, set_prior
+from bayesmeth._core.solver import find_marginals, find_means, process_sampler, reset, set_prior
 from bayesmeth._errors import FitError
 
 _NEWTON_TOLERANCE, _EP_TOLERANCE = 1e-9, 1e-7  # a site
@@ -115,18 +115,16 @@ class LatentField:
         """
         weight, iid, solver = self.gaussian.weight, self.iid_variance, self.solver
         factors, normal = solver.factors, solver.normal
-        transition = np.ascontiguousarray(solver.prior.transition[..., 0])
-        values, vectors = np.linalg.eigh(solver.prior.noise[..., 0])
-        root = np.ascontiguousarray(vectors * np.sqrt(values.clip(0))[:, None])
-        states = np.zeros((len(weight) + 1, transition.shape[1], WIDTH))
+        draw_process = process_sampler(solver, rng)
         eta, structured = np.empty((2, coefficients.shape[1], len(weight)))
         for first in range(0, len(eta), WIDTH):
             part = slice(first, first + WIDTH)
-            _perturb(rng, solver.steps.kind, transition, root, weight, iid, states, factors.slope)
+            process = draw_process()
+            _perturb(rng, weight, iid, process, factors.slope)
             normal.coefficients[: self.size, : len(eta[part])] = coefficients[:, part]
             smooth_means(solver)
             _complete(
-                rng, weight, iid, states, factors.slope, solver.mean, eta[part], structured[part]
+                rng, weight, iid, process, factors.slope, solver.mean, eta[part], structured[part]
             )
         return Shift(coefficients, eta.T, structured.T)
 
@@ -147,31 +145,14 @@ class LatentField:
 
 @compiled
 def _perturb(
-    rng: np.random.Generator,
-    kind: np.ndarray,
-    transition: np.ndarray,
-    root: np.ndarray,
-    weight: np.ndarray,
-    iid: float,
-    states: np.ndarray,
-    slope: np.ndarray,
+    rng: np.random.Generator, weight: np.ndarray, iid: float, process: np.ndarray, slope: np.ndarray
 ) -> None:
-    """Draw the process from its prior into states[1:], and give the factors their noise less it."""
-    order, state = states.shape[1], lanes(states)
-    buffer = np.empty((1, WIDTH))
-    for t in range(len(kind)):
-        for i in range(order):
-            state[t + 1, i] = 0.0
-        for j in range(order):
-            for lane in range(WIDTH):
-                buffer[0, lane] = rng.standard_normal()
-            for i in range(order):
-                a, b = transition[kind[t], i, j], root[kind[t], i, j]
-                state[t + 1, i] += a * state[t, j] + b * lanes(buffer)[0]
+    """Give the factors their noise, less a draw of the process."""
+    for t in range(len(weight)):
         noise_sd = math.sqrt(weight[t] * (1 + weight[t] * iid))
-        for lane in range(WIDTH if noise_sd > 0 else 0):
-            buffer[0, lane] = rng.standard_normal()
-        lanes(slope)[t] = noise_sd * lanes(buffer)[0] - weight[t] * state[t + 1, 0]
+        for lane in range(WIDTH):
+            noise = noise_sd * rng.standard_normal() if noise_sd > 0 else 0.0
+            slope[t, lane] = noise - weight[t] * process[t, lane]
 
 
 @compiled
@@ -179,7 +160,7 @@ def _complete(
     rng: np.random.Generator,
     weight: np.ndarray,
     iid: float,
-    states: np.ndarray,
+    process: np.ndarray,
     slope: np.ndarray,
     smoothed: np.ndarray,
     eta: np.ndarray,
@@ -191,7 +172,7 @@ def _complete(
         zeta_sd = math.sqrt(iid * shrink)
         for lane in range(len(eta)):
             zeta = iid * (slope[t, lane] - weight[t] * smoothed[t, lane])
-            structured[lane, t] = states[t + 1, 0, lane] + smoothed[t, lane] - zeta
+            structured[lane, t] = process[t, lane] + smoothed[t, lane] - zeta
             eta[lane, t] = shrink * structured[lane, t] + zeta_sd * rng.standard_normal()
 
 
