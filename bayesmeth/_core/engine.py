@@ -279,7 +279,7 @@ def from_other_method(starts: Starts, modes: list[Mode]) -> Starts:
 
     Laplace and EP differ on whether a process is better off, so the starts that try it all stay.
     """
-    if not (modes := [mode for mode in modes if all_on(starts, mode)]):
+    if starts.conflict or not (modes := [mode for mode in modes if all_on(starts, mode)]):
         return starts
     n = starts.n_on
     return starts._replace(
@@ -294,7 +294,7 @@ def from_fewer_sites(starts: Starts, modes: list[Mode]) -> Starts:
     """What a share of the sites keeps on, all of them do. What it switches off, they may not."""
     if not modes:
         return starts
-    again = 0 if all(all_on(starts, mode) for mode in modes) else starts.n_on
+    again = starts.n_on * (starts.conflict or not all(all_on(starts, mode) for mode in modes))
     count = len(modes) + again
     return starts._replace(
         theta=np.vstack([*(mode.centre for mode in modes), starts.theta[:again]]),

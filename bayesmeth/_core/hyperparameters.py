@@ -13,6 +13,9 @@ from bayesmeth.model.spec import Model, components, rows_of
 
 NEGLIGIBLE = 5.0  # a mode this far below the best in log mass is left out
 REACH = 1.5  # how far in theta the trend across the lanes is trusted
+_STRAINED = 9.0  # the square of how many prior standard deviations away the data lie
+_RUNG, _SAME_START = 3.0, 1.5  # distances in theta
+_ENOUGH_ROWS = 20_000
 
 
 class Hyperprior(NamedTuple):
@@ -33,6 +36,7 @@ class Starts(NamedTuple):
     parents: np.ndarray  # bool[s, s]: the earlier starts that have one process fewer switched off
     switch_gain: float  # the most that switching a process off can add to the log density
     widest_spacing: np.ndarray  # [d]
+    conflict: bool  # a prior is at odds with the data, so fewer sites do not show every mode
     depth: float = NEGLIGIBLE  # how far below the best mode others are looked for
 
 
@@ -134,7 +138,11 @@ def starts(design: Design, gaps: np.ndarray) -> Starts:
             whole = [other if index == part else each[0] for index, each in enumerate(points)]
             if not any(np.array_equal(np.concatenate(whole)[free], row) for row in rows):
                 rows.append(np.concatenate(whole)[free])
-    modes = np.array([prior.mode for prior in priors])
+    modes, n_usual = np.array([prior.mode for prior in priors]), len(rows)
+    for row in _conflicts(design, gap, variance, np.array(rows)) if len(free) else ():
+        if np.abs(row - rows).max(axis=1).min() > _SAME_START:
+            rows.append(row)
+    conflict = len(rows) > n_usual
     # Above its mode such a prior falls steeply, and below it only as exp(shape theta).
     shapes = {k: p.log_density.linear for k, p in enumerate(priors) if p.log_density.power > 0}
     switches = [k for k in shapes if modes[k] > on[k] + 2]
@@ -148,6 +156,7 @@ def starts(design: Design, gaps: np.ndarray) -> Starts:
         for fewer in filter(None, itertools.combinations(off, len(off) - 1)):
             parents[child, index[fewer]] = True
     pair = [*rows_of(model, model.process), *rows_of(model, model.iid)]
+    gains = [shapes[k] * (modes[k] - on[k]) for k in switches]
     walks = model.process is not None and not model.process.stationary
     return Starts(
         np.array(rows),
@@ -157,6 +166,80 @@ def starts(design: Design, gaps: np.ndarray) -> Starts:
         1 / gap if walks and len(switches) == 2 and free.tolist() == pair else 0.0,
         np.array([each.is_noise for each in design.free], dtype=bool),
         parents,
-        float(max((shapes[k] * (modes[k] - on[k]) for k in switches), default=0)),
+        math.inf if conflict else float(max(gains, default=0)),
         np.array([prior.widest_spacing for prior in priors]),
+        conflict,
     )
+
+
+def _conflicts(design: Design, gap: float, variance: float, usual: np.ndarray) -> list[np.ndarray]:
+    """More starts, where a prior and the data would each put a mode of its own.
+
+    A tight prior on the intercept or the coefficients can leave what they would explain to any of
+    the variances. So each variance is tried from that of the residuals up to all there is.
+    """
+    model, layout = design.model, hyperprior(design.model)
+    level, total, residual, slope = _least_squares(design)
+    shared = rows_of(model, model.covariates)[0]
+    is_shared = layout.row == shared
+    low = min(variance, residual)
+    high, precisions = max(variance, total / 2), [usual[0][is_shared]]
+    strained = level**2 * model.intercept_precision > _STRAINED
+    if strained:
+        high += level**2
+    if not is_shared.any():
+        strained |= slope**2 * math.exp(layout.fixed[shared]) > _STRAINED
+    elif slope > 0:
+        wanted = -2 * math.log(slope)
+        strained |= wanted < usual[0][is_shared][0] - 2 * _RUNG or low < variance / math.exp(_RUNG)
+        precisions = [wanted]
+    priors = [each.distribution for each in design.free if each.distribution]
+    modes, opposed = np.array([prior.mode for prior in priors]), np.zeros(len(priors), dtype=bool)
+    for k, density in enumerate(layout.density):
+        at = np.append(modes[k], usual[:, k])
+        heights = (density[1] + density[2] * at) * at - density[3] * np.exp(density[4] * at)
+        # A vague Gamma prior is far from any data, and the patterns of variances near zero try it.
+        is_vague = density[4] > 0 and modes[k] > at[1] and density[1] <= 1
+        opposed[k] = heights[0] - heights[1:].max() > _STRAINED / 2 and not is_vague
+    if not (strained or opposed.any()):
+        return []
+
+    def at_variance(each: float) -> np.ndarray:
+        whole = [part.initial_points(gap, each)[0] for part in components(model)]
+        return np.concatenate(whole)[layout.row]
+
+    base, found = at_variance(low), []
+    absorbing = np.flatnonzero((base != at_variance(2 * low)) & ~is_shared)
+    rungs = np.geomspace(low, high, 2 + int(math.log(high / low) / _RUNG))
+    for precision in precisions + [modes[is_shared]] * bool(is_shared.any()):
+        base[is_shared] = precision
+        found.append(base.copy())
+        for k, rung in itertools.product(absorbing, rungs):
+            for rest in (base, np.where(opposed & ~is_shared, modes, base)):
+                found.append(np.where(np.arange(len(base)) == k, at_variance(rung), rest))
+    found += [np.where(np.arange(len(base)) == k, modes, usual[0]) for k in np.flatnonzero(opposed)]
+    return [*found, np.where(opposed, modes, usual[0])]
+
+
+def _least_squares(design: Design) -> tuple[float, float, float, float]:
+    """Of a first guess at eta: its largest likely intercept, its variance, that of its residuals,
+    and its largest slope that is not noise, alone or beside the others."""
+    rows = np.flatnonzero(design.fitted)
+    rows = rows[:: 1 + len(rows) // _ENOUGH_ROWS]
+    eta, x = (
+        design.model.response.initial_eta(design.value[rows], design.size[rows]),
+        design.x[rows],
+    )
+    level, total, centre, spread = eta.mean(), eta.var(), x.mean(axis=0), x.std(axis=0)
+    if not (varies := spread > 1e-12 * np.abs(centre)).any() or total == 0:
+        return abs(level), total, total or 1.0, 0.0
+    unit, n = (x - centre)[:, varies] / spread[varies], len(eta)
+    alone = np.einsum("t,tj->j", eta - level, unit) / n
+    inverse = np.linalg.inv(np.einsum("ti,tj->ij", unit, unit) / n + 1e-9 * np.eye(len(alone)))
+    joint = inverse @ alone
+    residual = max(total - alone @ joint, 1e-12 * total) * n / max(n - 1 - len(alone), 1)
+    alone *= n * alone**2 > 4 * (total - alone**2)
+    joint *= n * joint**2 > 4 * residual * np.diag(inverse)
+    slopes = np.array([alone, joint]) / spread[varies]
+    intercept = max(abs(level), abs(level - slopes[1] @ centre[varies]))
+    return intercept, total, residual, np.abs(slopes).max()
