@@ -48,6 +48,7 @@ def evidence(
     engine: str = "auto",
     seed: int | None = None,
     threads: int | None = None,
+    check: bool = True,
 ) -> Evidence:
     """The log marginal likelihood of `model` on `sites`, fully normalised.
 
@@ -56,15 +57,19 @@ def evidence(
     model
         A Model, a model file, or the name of a shipped model.
     method
-        "laplace" and "ep" are deterministic approximations. "exact" has Monte Carlo error only.
-        "pymc" and "stan" bridge-sample from NUTS draws. "harmonic-mean" is known to be unreliable.
+        "laplace", "ep" and "ep-corrected" are deterministic approximations, in order of accuracy.
+        "exact" has Monte Carlo error only. "pymc" and "stan" bridge-sample from NUTS draws.
+        "harmonic-mean" is known to be unreliable.
     integration
-        How "laplace" and "ep" integrate over the hyperparameters: "auto", "eb" (the Gaussian at
+        How the approximations integrate over the hyperparameters: "auto", "eb" (the Gaussian at
         each mode), "ccd" or "grid". Every rule sums over all modes that hold mass.
     draws, seed
         For the Monte Carlo methods.
     engine
         What runs Stan: "cmdstan", "stanli", or "auto" for CmdStan where it is installed.
+    check
+        An approximation reports its `estimated_error`, and warns if that is large. False saves the
+        time of that check, which `seconds` never includes.
 
     Raises
     ------
@@ -79,6 +84,7 @@ def evidence(
         engine=engine,
         seed=seed,
         threads=thread_count(threads),
+        check=bool(check),
     )
     return chosen.evidence(prepare(model, sites), options)
 

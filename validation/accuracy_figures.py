@@ -23,9 +23,10 @@ _STYLES = {
     "laplace:ccd": {"color": ORANGE, "marker": "^"},
     "laplace:grid": {"color": RED, "marker": "."},
     "ep": {"color": BLUE, "marker": "o"},
+    "ep-corrected": {"color": DARK, "marker": "D"},
     "stan": {"color": GREEN, "marker": "s"},
     "harmonic-mean": {"color": GREY, "marker": "x"},
-    "exact": {"color": DARK, "marker": "+"},
+    "exact": {"color": GREY, "marker": "+"},
 }
 _AXES = {
     "depth": "reads a site",
@@ -36,11 +37,11 @@ _AXES = {
 
 
 def plot_map(cube: xr.Dataset) -> Figure:
-    """The mean error in each cell, for Laplace and for EP."""
-    figure, noises = new_figure(10, 5.2), cube["noise"].values
-    grid = figure.subplots(2, len(noises), sharex=True, sharey=True)
+    """The mean error in each cell, for each approximation."""
+    figure, noises = new_figure(10, 7.5), cube["noise"].values
+    grid = figure.subplots(3, len(noises), sharex=True, sharey=True)
     scale = SymLogNorm(0.1, vmin=-10, vmax=10)
-    for row, method in zip(grid, ("laplace", "ep"), strict=True):
+    for row, method in zip(grid, ("laplace", "ep", "ep-corrected"), strict=True):
         for axes, noise in zip(row, noises, strict=True):
             error = cube["error"].sel({"method": method, "noise": noise}).mean("replicate")
             error = error.transpose("level", "depth")
@@ -54,6 +55,25 @@ def plot_map(cube: xr.Dataset) -> Figure:
             axes.set(xlabel=_AXES["depth"], ylabel=_AXES["level"])
             axes.label_outer()
     figure.colorbar(image, ax=grid, label="error of the log evidence (nats)", format="{x:g}")
+    return figure
+
+
+def plot_hard_cases(cases: dict[str, xr.Dataset], close: float) -> Figure:
+    """Each data set's error under EP and corrected EP."""
+    figure = new_figure(9, 5.5)
+    axes = figure.subplots()
+    axes.axvspan(-close, close, color=PALE, label=f"within {close}")
+    for shift, method in ((-0.17, "ep"), (0.17, "ep-corrected")):
+        errors = np.array([case["error"].sel({"method": method}) for case in cases.values()])
+        rows = np.indices(errors.shape)[0] + shift
+        axes.scatter(errors, rows, s=12, label=method, **_STYLES[method])
+    axes.set_xscale("symlog", linthresh=0.1)
+    axes.set_xticks(ticks := [-1, -0.3, -0.1, -0.05, 0, 0.05, 0.1, 0.3], map("{:g}".format, ticks))
+    axes.set_yticks(range(len(cases)), cases)
+    axes.invert_yaxis()
+    axes.set_xlabel("error of the log evidence (nats)")
+    open_frame(axes)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -80,7 +100,7 @@ def plot_axes(lines: dict[str, xr.Dataset]) -> Figure:
     grid[0, 0].set_ylabel("root mean square error (nats)")
     grid[1, 0].set_ylabel("CPU seconds")
     keys = [key for axes in grid[::-1, 0] for key in axes.get_legend_handles_labels()[0]]
-    figure.legend(handles=keys, loc="outside lower center", ncols=8, frameon=False, fontsize=9)
+    figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
     return figure
 
 

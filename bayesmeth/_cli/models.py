@@ -16,6 +16,9 @@ from bayesmeth.methods.base import STRATEGIES
 # evidence
 
 EvidenceMethod: TypeAlias = options.choice(method_names())  # type: ignore[valid-type]
+Check = Annotated[
+    bool, option("Estimate how far off an approximation is.", None, "--check/--no-check")
+]
 
 
 def evidence(
@@ -25,6 +28,7 @@ def evidence(
     integration: options.Integration = "auto",
     draws: options.Draws = None,
     engine: options.Engine = "auto",
+    check: Check = True,
     as_json: options.Json = False,
 ) -> None:
     """The log marginal likelihood of one model."""
@@ -39,13 +43,16 @@ def evidence(
             integration=integration,
             draws=draws,
             engine=engine,
+            check=check,
             **vars(compute),
         )
     if as_json:
-        keys = ("log_evidence", "se", "method", "converged")
+        keys = ("log_evidence", "se", "estimated_error", "method", "converged")
         terminal.show_result({key: getattr(result, key) for key in keys})
         return
     error = "" if result.se is None else f" (standard error {result.se:.2g})"
+    if result.estimated_error is not None:
+        error = f" (estimated error {result.estimated_error:.2f})"
     doubt = "" if result.converged else "; NOT CONVERGED"
     terminal.show(f"Log evidence by {method}: {result.log_evidence:.4f}{error}{doubt}")
     if (inla := result.diagnostics.get("inla_log_evidence")) is not None:
@@ -326,7 +333,15 @@ Formulas = Annotated[
 ]
 Folder = Annotated[Path | None, option("Write comparison.nc and comparison.png here.", "DIR")]
 _RESULT, _PICTURE = "comparison.nc", "comparison.png"
-_OF_A_METHOD = ("log_evidence", "se", "method", "converged", "seconds", "distance")
+_OF_A_METHOD = (
+    "log_evidence",
+    "se",
+    "estimated_error",
+    "method",
+    "converged",
+    "seconds",
+    "distance",
+)
 _OF_A_SET = ("terms", "log_bayes_factor", "probability")
 _OF_A_MARGINAL = ("mean", "sd", "mean_shift", "sd_ratio", "kolmogorov_distance")
 
@@ -404,6 +419,7 @@ def _estimates(one: Any) -> list[dict[str, Any]]:
 def _show_comparison(one: Any) -> None:
     estimates, reference = _estimates(one), one["reference"].item()
     columns = {"log_evidence": ("log evidence", ".3f"), "se": ("se", ".2g")}
+    columns["estimated_error"] = "est. error", ".2f"
     if reference:
         columns["distance"] = f"less {reference}", "+.3f"
     columns["seconds"] = "seconds", ".3f"

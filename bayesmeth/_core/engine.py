@@ -48,7 +48,7 @@ from bayesmeth._core.quadrature import (
     failure,
     shifted_spheres,
 )
-from bayesmeth._core.solver import find_marginals, kalman_solver, steps_between, workspace
+from bayesmeth._core.solver import kalman_solver, steps_between, workspace
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
@@ -200,7 +200,7 @@ class CorrectedEngine(EPEngine):
         # The correction is not stationary in the factors, so its error grows with the sites.
         share = np.clip(_SITES_AT_FULL_TOLERANCE / len(problem.solver.mean), 0.05, 1.0)
         ep.evaluate_batch(problem, batch, share * tolerance, out)
-        out += ep.correction(problem)[: len(out)]
+        out += np.add(*ep.correction(problem))[: len(out)]
 
     def _score_quickly(self, models: np.ndarray) -> np.ndarray:
         """From Laplace's mode and one stencil of EP, where that mode is near and stands alone."""
@@ -366,55 +366,3 @@ def _score(
 @compiled
 def _keep(basis: Any) -> None:
     """A last use, before which numba does not free its arrays."""
-
-
-# A cheap check of the Laplace approximation on the data at hand.
-
-# An error of one nat changes a Bayes factor by a factor of e.
-FAR_OFF = 1.0
-# A site with reads whose linear predictor is still this uncertain is bounded on one side only.
-_UNBOUNDED_SD, _FEW_SITES = 6.0, 3
-
-
-def laplace_error(design: Design, theta: np.ndarray) -> float:
-    """Laplace less EP evidence at one point of theta, such as the mode; NaN if EP fails there.
-
-    EP's own error is a small fraction of Laplace's, so this is close to the true error.
-    """
-    if design.fitted.sum() >= LARGE:  # the error adds up over sites
-        sample = thinned(design)
-        return laplace_error(sample, theta) * float(design.fitted.sum() / sample.fitted.sum())
-    engine = EPEngine(design)
-    return float(
-        engine.laplace_density(theta[None], 1e-3)[0] - engine.log_density(theta[None], 0.02)[0]
-    )
-
-
-def caution(error: float, way_out: str) -> str | None:
-    """What to tell the user of `laplace_error`, if anything."""
-    if np.isnan(error):
-        return f"the check of the Laplace approximation did not converge on these data; {way_out}"
-    if abs(error) < FAR_OFF:
-        return None
-    return (
-        f"on these data the Laplace evidence is about {abs(error):.1f} nats too "
-        f"{'low' if error < 0 else 'high'}; {way_out}"
-    )
-
-
-def separation(engine: Engine, theta: np.ndarray) -> str | None:
-    """Where the posterior is half a normal, EP errs with Laplace, and their difference hides it.
-
-    This is the engine's last use.
-    """
-    if engine.family.is_normal:
-        return None
-    engine.laplace_density(theta[None], 0.02)  # EP's variances fall short here
-    find_marginals(engine.solver)
-    count = int((engine.solver.variance[:, 0] > _UNBOUNDED_SD**2).sum())
-    if count < _FEW_SITES:
-        return None
-    return (
-        f"the data bound the level of {count:,} sites on one side only, as when a group has no "
-        "methylated read; 'laplace' and 'ep' can then both be off by a nat or so, so use 'exact'"
-    )

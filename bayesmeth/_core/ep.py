@@ -116,12 +116,13 @@ def shared_cubes(tensor: np.ndarray) -> np.ndarray:
     return (tensor * tensor).sum(axis=0) / 12
 
 
-def correction(problem: Problem) -> np.ndarray:
+def correction(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """By lane, what EP's evidence lacks to third order (Opper, Paquet and Winther 2013).
 
     That is the sum over pairs of sites of h_i h_j r_ij^3 / 6, where h is the skewness of a tilted
-    distribution and r a correlation under EP's Gaussian. No pair is left out.
+    distribution and r a correlation under EP's Gaussian. No pair is left out. It comes in two
+    parts, of which the second is `shared_cubes`.
     """
     factorise(problem.solver)
     pairs, tensor = sum_cubes(problem.solver, problem.likelihood.third)
-    return pairs + shared_cubes(tensor)
+    return pairs, shared_cubes(tensor)

@@ -27,6 +27,8 @@ from bayesmeth.families.base import Family, add_node, centre_node
 VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE, COARSE = range(7)
 # A site's share of Newton's error is u^2 times this, times its weight over _FULL_WEIGHT if less.
 _ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
+# The next step, of u^2 / 2, also misses weight u^6 / 48, which large counts make the greater part.
+_CUBIC = 2 * _FULL_WEIGHT / _ERROR_A_SITE / 48
 _RUN = 32  # sites whose sum is taken apart, which bounds its rounding error
 _MAX_NODES = 20_000
 # A likelihood is analytic within pi / 2 of the real line, which limits the trapezoid's spacing.
@@ -147,7 +149,10 @@ def _expand(
             centre[t], slope[t] = minimum(maximum(target[t], lowest), highest), step * step
         for t in sites:
             g, w = family.derivatives(observed.value[t], observed.size[t], theta, centre[t])
-            total += minimum(w + weight[t], 2 * _FULL_WEIGHT) * slope[t]
+            square = slope[t]
+            total += (
+                minimum(w + weight[t], 2 * _FULL_WEIGHT) + _CUBIC * w * square * square
+            ) * square
             slope[t], weight[t] = g, w
     lanes(state)[ERROR] = total * (_ERROR_A_SITE / (2 * _FULL_WEIGHT))
 

@@ -6,6 +6,7 @@ NumPy and all that is heavier inside its functions.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -35,6 +36,7 @@ class Options:
     engine: str = "auto"  # what runs Stan
     seed: int | None = None
     threads: int = 1
+    check: bool = True  # a deterministic method estimates its own error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,12 @@ class Estimation:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     # For each mode of the hyperparameters, its probability and its draws of the named scalars.
     draws: Sequence[tuple[float, Mapping[str, np.ndarray]]] = ()
+
+    @property
+    def estimated_error(self) -> float:
+        """NaN where there is none."""
+        error = self.diagnostics.get("estimated_error")
+        return math.nan if error is None else error
 
     def report(self, method: str, **record: Any) -> Evidence:
         """Give the warnings, and return the result. `record` is for `provenance`."""

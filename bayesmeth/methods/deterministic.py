@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from bayesmeth._core.engine import Engine
+    from bayesmeth._core.integration import Integrated
     from bayesmeth._design.design import Design
 
 
@@ -27,14 +28,12 @@ class Deterministic(Method):
     def engine(self) -> type[Engine]:
         """What evaluates log p(y, theta)."""
 
-    def check(
-        self, design: Design, theta: np.ndarray, *, posterior: bool = False
-    ) -> tuple[dict[str, Any], str | None]:
-        """Diagnostics of its own error at the main mode, and any warning. It is not timed."""
-        return {}, None
+    @abstractmethod
+    def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
+        """Diagnostics, with an `estimated_error` that leaves out the integration's; a warning."""
 
     def run(self, design: Design, options: Options) -> Estimation:
-        from bayesmeth._core.engine import separation
+        from bayesmeth._core.checks import separation
 
         build, started = self.engine, time.perf_counter()
         engine = build(design)
@@ -48,21 +47,29 @@ class Deterministic(Method):
             }
             for mode, share in zip(integrated.modes, integrated.mode_shares(), strict=True)
         ]
-        notes = [integrated.caution(), separation(engine, centre)]
-        del engine  # The check needs as much memory again.
-        checked, note = self.check(design, centre)
+        notes, checked = [integrated.caution()], {}
+        if options.check:
+            notes.append(separation(engine, centre))
+            del engine  # The check needs as much memory again.
+            checked, note = self.check(design, integrated)
+            checked["estimated_error"] += finite_or_none(integrated.error) or 0.0
+            notes.append(note)
         return Estimation(
             log_evidence=integrated.log_evidence,
             converged=integrated.converged,
             seconds=seconds,
-            notes=list(filter(None, [*notes, note])),
+            notes=list(filter(None, notes)),
             diagnostics={
                 "modes": modes,
                 "points": len(integrated.weight),
                 "integration_error": finite_or_none(integrated.error),
-                **checked,
+                **{name: finite_or_none(value) for name, value in checked.items()},
             },
         )
+
+    def check_posterior(self, design: Design, integrated: Integrated) -> str | None:
+        """A warning for `fit`."""
+        return None
 
     def posterior(self, design: Design, options: Options) -> Any:
         from bayesmeth.methods.marginals import approximate_posterior

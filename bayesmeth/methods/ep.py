@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bayesmeth.methods.deterministic import Deterministic
+from bayesmeth.methods.deterministic import Deterministic, finite_or_none
 
 if TYPE_CHECKING:
     from bayesmeth._core.engine import Engine
+    from bayesmeth._core.integration import Integrated
+    from bayesmeth._design.design import Design
+
+_DOUBTFUL = 0.3  # nats
 
 
 class EP(Deterministic):
@@ -20,6 +24,13 @@ class EP(Deterministic):
 
         return EPEngine
 
+    def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
+        from bayesmeth._core.checks import approximation_errors, caution
+
+        errors = approximation_errors(design, integrated)
+        note = caution("EP", errors.ep, "use the method 'ep-corrected'")
+        return {"estimated_error": abs(errors.ep) + errors.corrected}, note
+
 
 class CorrectedEP(Deterministic):
     name, rank = "ep-corrected", 15
@@ -29,3 +40,12 @@ class CorrectedEP(Deterministic):
         from bayesmeth._core.engine import CorrectedEngine
 
         return CorrectedEngine
+
+    def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
+        from bayesmeth._core.checks import approximation_errors
+
+        error, note = approximation_errors(design, integrated).corrected, None
+        if not (total := error + (finite_or_none(integrated.error) or 0.0)) <= _DOUBTFUL:
+            size = f"up to {total:.1f} nats" if total > 0 else "an unknown amount"
+            note = f"on these data corrected EP may be off by {size}; use the method 'exact'"
+        return {"estimated_error": error}, note

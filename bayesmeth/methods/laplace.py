@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayesmeth.methods.base import STRATEGIES
-from bayesmeth.methods.deterministic import Deterministic, finite_or_none
+from bayesmeth.methods.deterministic import Deterministic
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from bayesmeth._core.engine import Engine
+    from bayesmeth._core.integration import Integrated
     from bayesmeth._design.design import Design
 
 
@@ -24,12 +23,18 @@ class Laplace(Deterministic):
 
         return Engine
 
-    def check(
-        self, design: Design, theta: np.ndarray, *, posterior: bool = False
-    ) -> tuple[dict[str, Any], str | None]:
-        from bayesmeth._core.engine import caution, laplace_error
+    def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
+        from bayesmeth._core.checks import approximation_errors, caution
 
-        error, way_out = laplace_error(design, theta), "use the method 'ep', or 'exact'"
-        if posterior:
-            way_out = "the posterior is off too, so use the method 'ep'"
-        return {"laplace_error": finite_or_none(error)}, caution(error, way_out)
+        errors = approximation_errors(design, integrated, thin=True)
+        found = {
+            "estimated_error": abs(errors.laplace) + errors.corrected,
+            "laplace_error": errors.laplace_less_ep,
+        }
+        return found, caution("Laplace", errors.laplace, "use the method 'ep-corrected'")
+
+    def check_posterior(self, design: Design, integrated: Integrated) -> str | None:
+        from bayesmeth._core.checks import approximation_errors, caution
+
+        error = approximation_errors(design, integrated, thin=True).laplace
+        return caution("Laplace", error, "the posterior is off too, so use the method 'ep'")

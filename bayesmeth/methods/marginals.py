@@ -40,8 +40,7 @@ def approximate_posterior(method: "Deterministic", design: Design, options: Opti
     if draws is not None and draws > _MOST_DRAWS:
         raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {draws:,}")
     integrated = explore(design, method.engine, integration)
-    _, note = method.check(design, integrated.modes[0].centre, posterior=True)
-    notes = [integrated.caution(), note]
+    notes = [integrated.caution(), method.check_posterior(design, integrated)]
     mixture = Mixture(design, integrated, strategy or "tilted")
     notes.append(_separation(mixture, strategy))
     summary = summarise_levels(design, mixture.levels(threshold, LIMIT_SCORES, options.threads))

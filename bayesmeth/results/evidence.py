@@ -28,6 +28,11 @@ class Evidence:
     diagnostics: Mapping[str, Any] = field(default_factory=dict, repr=False)
     attrs: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
+    @property
+    def estimated_error(self) -> float | None:
+        """How far off a deterministic method may be, in nats. None if it was not checked."""
+        return self.diagnostics.get("estimated_error")
+
     def to_netcdf(self, path: str | Path) -> None:
         """Save, for `bayesmeth.load`."""
         # xarray is slow to import, and nothing else on the way to an evidence needs it.

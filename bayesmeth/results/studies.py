@@ -74,6 +74,7 @@ def _one_model(outcomes: Mapping[str, MethodResult], parameters: Sequence[str]) 
     columns = {
         "log_evidence": [each.log_evidence for each in found],
         "se": [np.nan if each.se is None else each.se for each in found],
+        "estimated_error": [each.estimated_error for each in found],
         "converged": [bool(each.converged) for each in found],
         "seconds": [each.seconds for each in found],
         "failure": [outcome.failure for outcome in outcomes.values()],
@@ -123,20 +124,21 @@ class Measurements(NamedTuple):
 
     log_evidence: np.ndarray
     se: np.ndarray
+    estimated_error: np.ndarray
     cpu_seconds: np.ndarray
     converged: np.ndarray
     failure: np.ndarray  # by (replicate, method)
 
     @classmethod
     def empty(cls, *shape: int) -> "Measurements":
-        log_evidence, se, cpu_seconds = np.full((3, *shape), np.nan)
+        log_evidence, se, estimated, cpu_seconds = np.full((4, *shape), np.nan)
         failure = np.full(shape[:2], "", dtype=object)
-        return cls(log_evidence, se, cpu_seconds, np.zeros(shape, dtype=bool), failure)
+        return cls(log_evidence, se, estimated, cpu_seconds, np.zeros(shape, dtype=bool), failure)
 
     def enter(self, place: tuple[int, int, int], found: Estimation, cpu_seconds: float) -> None:
         self.log_evidence[place], self.converged[place] = found.log_evidence, found.converged
         self.se[place] = np.nan if found.se is None else found.se
-        self.cpu_seconds[place] = cpu_seconds
+        self.estimated_error[place], self.cpu_seconds[place] = found.estimated_error, cpu_seconds
 
 
 def build_accuracy(

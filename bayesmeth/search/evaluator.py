@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeth._core.engine import Engine, EPEngine, laplace_error
+from bayesmeth._core.checks import approximation_errors
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._core.marginals.mixture import ep_levels
@@ -155,7 +156,7 @@ class Evaluator:
 
     def laplace_error(self, terms: np.ndarray) -> float:
         design = self._design.keep(terms)
-        return laplace_error(design, Engine(design).integrate("auto").modes[0].centre)
+        return approximation_errors(design, Engine(design).integrate(), thin=True).laplace_less_ep
 
     def levels(self, terms: np.ndarray, known: Integrated | None, *options: Any) -> Levels | None:
         """By EP, or None if it fails. `options` are the last arguments of `ep_levels`.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmeth._core.engine import caution
+from bayesmeth._core.checks import caution
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
@@ -155,7 +155,7 @@ class Subsets(Space):
         scorer, terms = self._split(self._rows(result)[0])
         error = scorer.ask(Evaluator.laplace_error, terms)
         if self.settings.final is LAPLACE:
-            self.notes += filter(None, [caution(error, self._way_out)])
+            self.notes += filter(None, [caution("Laplace", error, self._way_out)])
         return error
 
     def levels(self, result: xr.Dataset, threshold: float) -> xr.Dataset:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import gammaln, logsumexp
 
@@ -102,6 +102,8 @@ def count_case(seed):
 
 
 @settings(max_examples=25)
+@example(count_case, 255)  # Newton's method starts far off, at counts of 40,000.
+@example(count_case, 239)
 @given(st.sampled_from([gaussian_case, count_case]), st.integers(0, 10**6))
 def test_random_scales_and_priors(case, seed):
     model, sites, values = case(seed)

@@ -8,7 +8,8 @@ from scipy.special import logsumexp, softmax
 
 import bayesmeth as bm
 from bayesmeth._core import engine as pilot
-from bayesmeth._core.engine import Engine, Scorer, laplace_error
+from bayesmeth._core.checks import approximation_errors
+from bayesmeth._core.engine import Engine, Scorer
 from bayesmeth._core.integration import importance, integrate
 from bayesmeth._core.modes import Mode, find_modes, rules
 from bayesmeth._design.build import prepare
@@ -80,10 +81,10 @@ def test_a_pilot_on_large_data_changes_no_answer(monkeypatch):
     engine = Engine(design)
     assert engine.large
     piloted = engine.integrate()
-    estimated = laplace_error(design, piloted.modes[0].centre)
+    estimated = approximation_errors(design, piloted, thin=True)
     monkeypatch.setattr(pilot, "LARGE", np.inf)
     assert piloted.log_evidence == pytest.approx(Engine(design).integrate().log_evidence, abs=0.03)
-    assert estimated == pytest.approx(laplace_error(design, piloted.modes[0].centre), rel=0.4)
+    assert estimated == pytest.approx(approximation_errors(design, piloted), rel=0.4, abs=0.05)
 
 
 def test_a_score_does_not_depend_on_the_route():

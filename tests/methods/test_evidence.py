@@ -68,7 +68,7 @@ def test_integrated(sites, terms, name, expected, integration):
 def test_ep_is_near_the_exact_value_and_laplace_is_known_not_to_be(sites, terms, ep, exact):
     found = bm.evidence(paper(terms), sites, method="ep").log_evidence
     assert found == pytest.approx(ep, abs=0.05) and found == pytest.approx(exact, abs=0.6)
-    with pytest.warns(bm.BayesmethWarning, match="nats too low.*'ep'"):
+    with pytest.warns(bm.BayesmethWarning, match="nats too low.*'ep-corrected'"):
         laplace = bm.evidence(paper(terms), sites)
     true_error = laplace.log_evidence - exact
     assert laplace.diagnostics["laplace_error"] == pytest.approx(true_error, rel=0.2)
@@ -111,3 +111,59 @@ def test_ep_is_near_quadrature_where_laplace_is_not():
 def test_a_wrong_choice_lists_the_right_ones():
     with pytest.raises(bm.InputError, match="laplace.*harmonic-mean"):
         bm.evidence("paper", bm.simulate(50, seed=1), method="inla")
+
+
+@pytest.mark.parametrize(
+    ("terms", "log_precisions", "exact"),
+    [
+        ((), (1.5, -2), -842.77),
+        ((), (2, 0), -977.26),
+        (BEST, (2, 0), -676.67),
+        (BEST, (2, 8), -710.54),
+        ((), None, -863.99),
+        (BEST, None, -695.17),
+    ],
+)
+def test_corrected_ep_is_near_every_exact_value_and_all_know_their_error(
+    sites, terms, log_precisions, exact
+):
+    model = paper(terms, log_precisions)
+    found = bm.evidence(model, sites, method="ep-corrected")
+    assert abs(found.log_evidence - exact) < min(0.05, found.estimated_error)
+    assert not found.diagnostics["warnings"]
+    for method in ("laplace", "ep"):
+        found = bm.evidence(model, sites, method=method)
+        error = abs(found.log_evidence - exact)
+        assert found.estimated_error == pytest.approx(error, rel=0.25, abs=0.1)
+        assert any("'ep-corrected'" in note for note in found.diagnostics["warnings"]) == (
+            error > 1
+        )
+
+
+def test_the_check_can_be_turned_off_and_changes_no_number():
+    model, table = paper(["CG"]), bm.simulate(300, seed=1)
+    checked, unchecked = (bm.evidence(model, table, check=check) for check in (True, False))
+    assert checked.estimated_error > 1 and checked.diagnostics["warnings"]
+    assert unchecked.estimated_error is None and not unchecked.diagnostics["warnings"]
+    assert unchecked.log_evidence == checked.log_evidence
+
+
+def test_each_approximation_names_a_better_method_on_many_saturated_sites():
+    rng, n = np.random.default_rng(1), 4000
+    level = expit(6 * np.sin(np.arange(n) / 12))
+    table = pd.DataFrame(
+        {"pos": np.arange(n) + 1, "methylated": rng.binomial(3, level), "total": 3}
+    )
+    model = bm.Model(
+        response={"family": "binomial"},
+        covariates={"formula": "1"},
+        latent=[{"kind": "rw1", "by": [], "precision": 1}],
+    )
+    exact = bm.evidence(model, table, method="exact", seed=1)
+    for method, advice in (
+        ("ep", "too low; use the method 'ep-corrected'"),
+        ("ep-corrected", "'exact'"),
+    ):
+        with pytest.warns(bm.BayesmethWarning, match=advice):
+            found = bm.evidence(model, table, method=method)
+        assert abs(found.log_evidence - exact.log_evidence) < found.estimated_error

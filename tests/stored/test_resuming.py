@@ -22,7 +22,7 @@ def stored(pattern):
 
 
 def resume(path, copy, **options):
-    return RUNS[path.name.partition(".")[0]](path.parent, checkpoint=copy, **options)
+    return RUNS[path.name.partition(".")[0]](checkpoint=copy, **options)
 
 
 @stored("*.checkpoint")

@@ -12,7 +12,9 @@ from bayesmeth._core.engine import Scorer
 
 pytestmark = [
     pytest.mark.parametrize(
-        "folder", sorted(Path(__file__).parent.glob("v*")), ids=lambda p: p.name
+        "folder",
+        sorted(path.parent for path in Path(__file__).parent.glob("v*/expected.json")),
+        ids=lambda p: p.name,
     ),
     pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning"),
 ]
