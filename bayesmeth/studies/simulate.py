@@ -46,7 +46,7 @@ def simulate(
     Parameters
     ----------
     n_sites
-        Rows in all, shared evenly among `chromosomes`, whose chains are independent.
+        Rows in all, shared evenly among `chromosomes`, whose segments are independent.
     effects
         Coefficients on the logit scale, by covariate; the others are zero. The default is
         ``{"CHG": 1.5, "CG": 3.0, "CODE": 1.5}``.

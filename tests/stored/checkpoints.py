@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 import bayesmeth as bm
-from bayesmeth._runtime import checkpoint
 
 PRIOR = {"formula": "CG + CHG + CODE", "precision": 0.1}
 LATENT = [{"kind": "ou", "decay": 0.01, "precision": {"gamma": [1, 1]}}]
@@ -77,8 +76,8 @@ def write(folder, names):
         if name.startswith("blocks"):
             path = folder / f"{name}.interrupted.checkpoint"
 
-            def interrupt(done, total, path=path):
-                if path.exists() and checkpoint._read(path)[1]:  # after one pass
+            def interrupt(done, total):
+                if done > total / 2:
                     raise KeyboardInterrupt
 
             with suppress(KeyboardInterrupt):
