@@ -1,6 +1,6 @@
 """The native evaluator beside TMB, and how it scales with threads and sites.
 
-    BAYESMETH_DATA=FOLDER python validation/speed.py [tmb threads scaling start all-models search]
+    BAYESMETH_DATA=FOLDER python validation/speed.py [PART ...]
 
 Needs R with TMB (Debian: r-cran-tmb, r-base-dev, r-cran-rcppeigen) and an idle machine with two
 cores. Exits with status 1 if a target is missed.
@@ -16,6 +16,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -96,6 +97,27 @@ def tmb() -> Iterator[bool]:
         label += f", standard error {error:.3f}" if error else ""
         figure = f"{cost:.3f} s, {cost / theirs:.2f} of {theirs:.2f} s"
         yield verdict(label, figure, f"{target}", cost < target * theirs and (error or 0) <= 0.05)
+
+
+def corrected() -> Iterator[bool]:
+    """CPU seconds a model inside the search, and the scores against those of another route."""
+    select = partial(bm.select, "paper", bm.load_paper_data(), models=2000, threshold=None)
+    methods, seconds, found = ("laplace", "ep-corrected"), {}, {}
+    for method in methods * 3:
+        found[method] = select(method=method, rescore=method, seed=1, threads=1)
+        cost = found[method].search_seconds / int(found[method]["n_models"])
+        seconds[method] = min(cost, seconds.get(method, np.inf))
+    fast, slow = seconds.values()
+    figure = f"{1e3 * slow:.2f} ms / {1e3 * fast:.2f} ms = {slow / fast:.1f}"
+    yield verdict("Corrected EP against Laplace, in MJMCMC", figure, "6", slow <= 6 * fast)
+
+    one, other = (
+        pd.Series(each["log_evidence"].values, [row.tobytes() for row in each["models"].values])
+        for each in (found[methods[1]], select(method=methods[1], seed=2, threads=2))
+    )
+    apart = (one - other).abs().dropna()
+    label = f"Its {len(apart):,} scores under another seed and threads"
+    yield verdict(label, f"{apart.max():.1g} apart", "0.001", apart.max() <= 0.001)
 
 
 def threads() -> Iterator[bool]:
@@ -188,7 +210,7 @@ def search() -> Iterator[bool]:
 
 
 def main() -> int:
-    every = tmb, threads, scaling, start, all_models, search
+    every = tmb, corrected, threads, scaling, start, all_models, search
     parts = {part.__name__.replace("_", "-"): part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -19,9 +19,8 @@ from bayesmeth._blocks.store import Arrays, Stretch
 from bayesmeth._blocks.tiling import Block, Tiler, Tiling
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE
-from bayesmeth._core.integration import TRUSTED_ERROR, call
+from bayesmeth._core.integration import TRUSTED_ERROR, adaptive, call
 from bayesmeth._core.modes import Mode, find_modes, log_volume, rules, sphere
-from bayesmeth._core.quadrature import adaptive
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._runtime.executor import Task

@@ -37,9 +37,8 @@ from bayesmeth._core.likelihood import (
     likelihood,
     match_moments,
 )
-from bayesmeth._core.marginals.gaussian import GaussianFit
+from bayesmeth._core.marginals.gaussian import GaussianFit, skewness_from_others
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
-from bayesmeth._core.marginals.skew import skewness_from_others
 from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import (
     Workspace,

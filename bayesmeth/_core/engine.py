@@ -12,12 +12,18 @@ from bayesmeth._core import basis, ep, hyperparameters, laplace
 from bayesmeth._core.basis import Candidates, rotate
 from bayesmeth._core.hyperparameters import NEGLIGIBLE, Starts
 from bayesmeth._core.integration import (
+    ACCEPTED_ERROR,
+    MAX_LATTICE_DIMENSION,
     TRUSTED_ERROR,
+    Integral,
     Integrated,
     LogDensity,
+    adaptive,
     call,
+    failure,
     integrate,
     point_budget,
+    shifted_spheres,
 )
 from bayesmeth._core.jit import (
     address,
@@ -39,14 +45,6 @@ from bayesmeth._core.modes import (
     find_modes,
     rules,
     sphere,
-)
-from bayesmeth._core.quadrature import (
-    ACCEPTED_ERROR,
-    MAX_LATTICE_DIMENSION,
-    Integral,
-    adaptive,
-    failure,
-    shifted_spheres,
 )
 from bayesmeth._core.solver import kalman_solver, steps_between, workspace
 from bayesmeth._design.design import Design
@@ -209,8 +207,10 @@ class CorrectedEngine(EPEngine):
         log_evidence, references = np.full(len(models), np.nan), self._references
         starts = self.starts._replace(depth=NEGLIGIBLE + _MOST_FAVOUR)
         for index, terms in enumerate(models):
-            mode, *others = self._by_laplace(terms[None], starts)[1] or [None]
-            if mode is None or not all(self._is_negligible(other, mode) for other in others):
+            if not (modes := self._by_laplace(terms[None], starts)[1]):
+                continue
+            mode, *others = modes
+            if not all(self._is_negligible(other, mode) for other in others):
                 continue
             near = min(references, key=lambda each: distance(mode, each[0]), default=None)
             start = near[1] if near and distance(mode, near[0]) < _NEAR else None

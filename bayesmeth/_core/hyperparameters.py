@@ -209,7 +209,7 @@ def _conflicts(design: Design, gap: float, variance: float, usual: np.ndarray) -
         return np.concatenate(whole)[layout.row]
 
     base, found = at_variance(low), []
-    absorbing = np.flatnonzero((base != at_variance(2 * low)) & ~is_shared)
+    absorbing = np.flatnonzero((base != at_variance(2 * low)) & ~is_shared).tolist()
     rungs = np.geomspace(low, high, 2 + int(math.log(high / low) / _RUNG))
     for precision in precisions + [modes[is_shared]] * bool(is_shared.any()):
         base[is_shared] = precision

@@ -1,26 +1,286 @@
-"""p(y), from any evaluator of p(y, theta), by the rule that the user chose."""
+"""p(y): the integral over theta of any evaluator of p(y, theta)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from bayesmeth._core import quadrature
+from bayesmeth._core.basis import orthogonalise
 from bayesmeth._core.hyperparameters import Starts
+from bayesmeth._core.jit import compiled, either
+from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.modes import (
     TOLERANCE,
     Mode,
     Rules,
+    distance,
     find_modes,
     fit_quadratic,
     log_volume,
+    refitted,
     rules,
     sphere,
+    with_outer_sphere,
 )
-from bayesmeth._core.quadrature import ACCEPTED_ERROR, Integral, failure, log_sum
 from bayesmeth._errors import FitError
+
+# Quadrature around the modes.
+
+ACCEPTED_ERROR = 0.03
+MAX_LATTICE_DIMENSION = 3
+_BITS = 10  # for each coordinate of a lattice point's key
+
+
+class Integral(NamedTuple):
+    """log_evidence = log sum exp(log_weight). An infinite error means that there is no answer."""
+
+    log_evidence: float
+    error: float  # an estimate of the rule's own
+    theta: np.ndarray  # [n, d]
+    log_weight: np.ndarray  # [n]
+
+
+@compiled
+def log_sum(values: np.ndarray) -> float:
+    top, total = -math.inf, 0.0
+    for value in values:
+        top = max(top, value)
+    for value in values:
+        total += math.exp(value - top)
+    return top + math.log(total)
+
+
+@compiled
+def failure(d: int) -> Integral:
+    return Integral(math.nan, math.inf, np.empty((0, d)), np.empty(0))
+
+
+@compiled
+def _two_spheres(rules: Rules, mode: Mode) -> Integral:
+    """Gauss-Radau on the centre and both spheres, corrected to be exact for a Gaussian."""
+    d, n_inner = len(mode.centre), len(rules.inner)
+    quadratic = fit_quadratic(rules, mode.values, rules.radii[0])
+    count = 1 + n_inner + len(rules.outer)
+    z, log_weight, gaussian = np.zeros((count, d)), np.empty(count), np.empty(count)
+    top, width, volume = 0.0, 0.0, log_volume(mode.scale)
+    excess, deficit, heaviest = 0.0, 0.0, -math.inf
+    for k in range(d):
+        if not quadratic.curvature[k] > 0.3:
+            return failure(d)
+        top += 0.5 * quadratic.slope[k] ** 2 / quadratic.curvature[k]
+        width -= 0.5 * math.log(quadratic.curvature[k])
+    for m in range(count):
+        outer = m > n_inner
+        unit = rules.outer if outer else rules.inner
+        radius, index = (rules.radii[int(outer)], m - 1 - outer * n_inner) if m else (0.0, 0)
+        share = rules.weights[1 + outer] / len(unit) if m else rules.weights[0]
+        rise = (mode.outer_values[index] if outer else mode.values[m]) - mode.values[0]
+        if math.isnan(rise):
+            return failure(d)
+        expected = 0.0
+        for k in range(d):
+            z[m, k], along = radius * unit[index, k], 0.0
+            for j in range(d):
+                along += quadratic.axes[k, j] * radius * unit[index, j]
+            expected += along * (quadratic.slope[k] - 0.5 * quadratic.curvature[k] * along)
+        log_weight[m] = math.log(share) + 0.5 * radius**2 + rise
+        gaussian[m] = math.log(share) + 0.5 * radius**2 + expected
+        if outer:
+            excess, deficit = max(excess, rise - expected), max(deficit, expected - rise)
+            heaviest = max(heaviest, rise + 0.5 * radius**2)
+    shift = mode.values[0] + volume + top + width - log_sum(gaussian)
+    for m in range(count):
+        log_weight[m] += shift
+    # The outer sphere shows how far the density is from its quadratic, and how heavy its tail is.
+    # The constants bound the error that a fine grid shows on simulated problems.
+    error = 0.016 * excess**4 + 0.003 * deficit + 0.02 * math.exp(2 * (heaviest - top - 2.9))
+    theta = sphere(mode.centre, mode.scale, z[1:].copy(), 1.0)
+    return Integral(log_sum(log_weight), error, theta, log_weight)
+
+
+def shifted_spheres(rules: Rules, mode: Mode, values: np.ndarray) -> tuple[Integral, float]:
+    """The mass of a similar density, from its `values` on the inner stencil of `mode` alone.
+
+    Their difference is carried to the outer sphere as a quadratic. Also returns how far it moves
+    the mode, in standard deviations.
+    """
+    axes, slope, curvature = fit_quadratic(rules, values - mode.values, rules.radii[0])
+    along = rules.radii[1] * rules.outer @ axes.T
+    outer = (
+        mode.outer_values + values[0] - mode.values[0] + along @ slope - along**2 @ curvature / 2
+    )
+    shifted = mode._replace(values=values, outer_values=outer)
+    return _two_spheres(rules, shifted), math.sqrt(slope @ slope)
+
+
+@either
+def spheres(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Integral:
+    """The mass of one mode from a central composite design around its stencil."""
+    return _two_spheres(rules, with_outer_sphere(evaluate, problem, rules, mode))
+
+
+@either
+def _cell(modes: list[Mode], widest: np.ndarray, spacing: float) -> np.ndarray:
+    """Rows that span the lattice: the best mode's axes, shortened to suit every mode and prior."""
+    d = len(widest)
+    axes = modes[0].scale.T.copy()
+    orthogonalise(axes)
+    for k in range(d):
+        units = 0.0
+        for i in range(d):
+            units = max(units, 1.25 * abs(axes[k, i]) / widest[i])
+        for mode in modes:
+            units = max(units, distance(mode, mode.centre + axes[k]))
+        for i in range(d):
+            axes[k, i] *= spacing / units
+    return axes
+
+
+@compiled
+def _key_near(cell: np.ndarray, origin: np.ndarray, theta: np.ndarray) -> int:
+    """The key of the nearest lattice point, or -1 beyond the keys' range."""
+    key = 0
+    for k in range(len(cell)):
+        along, length = 0.0, 0.0
+        for i in range(len(cell)):
+            along += cell[k, i] * (theta[i] - origin[i])
+            length += cell[k, i] ** 2
+        index = round(along / length) + 2 ** (_BITS - 1)
+        if not 0 < index < 2**_BITS - 1:
+            return -1
+        key += index << (_BITS * k)
+    return key
+
+
+@compiled
+def _place(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    theta = np.empty((len(keys), len(cell)))
+    for m in range(len(keys)):
+        for i in range(len(cell)):
+            theta[m, i] = origin[i]
+            for k in range(len(cell)):
+                index = (keys[m] >> (_BITS * k)) % 2**_BITS - 2 ** (_BITS - 1)
+                theta[m, i] += index * cell[k, i]
+    return theta
+
+
+@compiled
+def _enqueue(keys: np.ndarray, count: int, key: int) -> int:
+    """Append `key` unless it is there. Recent keys are the likely match, so look backwards."""
+    for m in range(count - 1, -1, -1):
+        if keys[m] == key:
+            return count
+    keys[count] = key
+    return count + 1
+
+
+@compiled
+def _on_thin_ridges(keys: np.ndarray, values: np.ndarray, d: int, total: float) -> float:
+    """The share of the mass on crests too thin for the lattice, which may lose an arm of them.
+
+    Two variances that the data cannot tell apart give such a ridge, bent like an L.
+    """
+    share = 0.0
+    for m in range(len(keys)):
+        for k in range(d if values[m] > total - 7 else 0):
+            sides, bend = 0, 0.0
+            for other in range(len(keys)):
+                if abs(keys[other] - keys[m]) == 1 << (_BITS * k) and values[other] <= values[m]:
+                    sides, bend = sides + 1, bend + values[m] - values[other]
+            if sides == 2:  # the bend is (spacing / standard deviation)^2
+                share += math.exp(values[m] - total) * min(max(bend - 9, 0.0) / 6, 1.0)
+    return share
+
+
+@compiled
+def _lattice_sum(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray, values: np.ndarray) -> Any:
+    """The trapezoid rule. Its error falls at least exponentially as the spacing shrinks, so it is
+    below the square of the disagreement between the even and the odd planes along any axis."""
+    d, total = len(cell), log_sum(values)
+    error = 0.25 * _on_thin_ridges(keys, values, d, total)
+    volume = log_volume(cell) - 0.5 * d * math.log(2 * math.pi)
+    for k in range(d):
+        alternating = 0.0
+        for m in range(len(keys)):
+            alternating += (1 - 2 * ((keys[m] >> (_BITS * k)) & 1)) * math.exp(values[m] - total)
+        error += alternating**2
+    return Integral(total + volume, error, _place(cell, origin, keys), values + volume)
+
+
+@either
+def lattice(
+    evaluate: Any,
+    problem: Any,
+    modes: list[Mode],
+    widest: np.ndarray,
+    spacing: float,
+    depth: float,
+    budget: int,
+) -> Integral:
+    """Flood a lattice from every mode, until the density is `depth` below the top.
+
+    It follows plateaus and bent ridges. `spacing` is in standard deviations.
+    """
+    d, origin, cell = len(widest), modes[0].centre, _cell(modes, widest, spacing)
+    keys, values = np.empty(budget + 2 * d * WIDTH + len(modes), np.int64), np.empty(budget + WIDTH)
+    count, done, shore = 0, 0, math.inf
+    for mode in modes:
+        key = _key_near(cell, origin, mode.centre)
+        if key < 0:
+            return failure(d)
+        # A wide mode holds the best one's mass at a lower height, so it is followed further down.
+        shore = min(shore, mode.values[0] + modes[0].log_mass - mode.log_mass - depth)
+        count = _enqueue(keys, count, key)
+    seeds = count
+    while done < count:
+        if count > budget:
+            return failure(d)
+        end = min(count, done + WIDTH)
+        batch = evaluate(problem, _place(cell, origin, keys[done:end]), TOLERANCE)
+        for m in range(done, end):
+            values[m] = batch[m - done]
+            if math.isnan(values[m]):
+                return failure(d)
+            if m < seeds or values[m] > shore:
+                for k in range(d):
+                    if not 0 < (keys[m] >> (_BITS * k)) % 2**_BITS < 2**_BITS - 1:
+                        return failure(d)
+                    count = _enqueue(keys, count, keys[m] + (1 << (_BITS * k)))
+                    count = _enqueue(keys, count, keys[m] - (1 << (_BITS * k)))
+        done = end
+    return _lattice_sum(cell, origin, keys[:count], values[:count])
+
+
+@either
+def adaptive(
+    evaluate: Any, problem: Any, rules: Rules, widest: np.ndarray, modes: list[Mode], budget: int
+) -> Integral:
+    """The spheres if there is one mode and it is nearly normal, and else ever finer lattices.
+
+    On a line the spheres are four points, which can miss a long tail, and a lattice is cheap.
+    """
+    d = len(widest)
+    best = failure(d)
+    if len(modes) == 1 and d != 1:
+        best = spheres(evaluate, problem, rules, modes[0])
+        if ACCEPTED_ERROR < best.error < 2.5 * ACCEPTED_ERROR:
+            again = spheres(evaluate, problem, rules, refitted(evaluate, problem, rules, modes[0]))
+            # A second try must pass with room to spare.
+            best = again if again.error < 0.5 * ACCEPTED_ERROR else best
+    spacing = 1.25
+    while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
+        finer = lattice(evaluate, problem, modes, widest, spacing, 5.0 + d, budget)
+        if finer.error == math.inf:
+            break
+        best, spacing = finer, 0.6 * spacing
+    return best
+
+
+# The rule that the user chose.
 
 LogDensity = Callable[[np.ndarray, float], np.ndarray]
 # An answer whose estimated error of integration is above this is not called converged.
@@ -101,7 +361,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
 def _auto(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    integral = quadrature.adaptive(call, log_density, rules, starts.widest_spacing, modes, budget)
+    integral = adaptive(call, log_density, rules, starts.widest_spacing, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
     sampled = importance(log_density, modes, starts.rivals, budget // 2)
@@ -114,9 +374,7 @@ def _grid(
     d = len(starts.widest_spacing)
     spacing, depth = (0.6, 12.0) if d < 3 else (0.8, 10.0) if d == 3 else (1.25, 5.0 + d)
     limit = MOST_GRID_POINTS
-    integral = quadrature.lattice(
-        call, log_density, modes, starts.widest_spacing, spacing, depth, limit
-    )
+    integral = lattice(call, log_density, modes, starts.widest_spacing, spacing, depth, limit)
     if integral.error == np.inf:
         raise FitError(
             f'a grid over these {d} hyperparameters fails or passes {limit:,} points; use "auto"'
@@ -127,7 +385,7 @@ def _grid(
 def _ccd(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    return _together([quadrature.spheres(call, log_density, rules, mode) for mode in modes], "ccd")
+    return _together([spheres(call, log_density, rules, mode) for mode in modes], "ccd")
 
 
 def _empirical_bayes(
@@ -147,7 +405,7 @@ def _at_peak(log_density: LogDensity, rules: Rules, mode: Mode) -> Integral:
             break
         centre = centre + mode.scale @ (step @ axes)
     if not (curvature.min() > 0 and np.abs(step).max() < 0.1):
-        return quadrature.failure(len(centre))
+        return failure(len(centre))
     mass = values[0] + log_volume(mode.scale) - 0.5 * np.log(curvature).sum()
     return Integral(mass, np.nan, centre[None], np.array([mass]))
 

@@ -2,7 +2,7 @@
 
 The filter runs on the data and on each column of x at once (de Jong 1991, "The diffuse Kalman
 filter"), which leaves p normal equations. It carries variances, and every update of one is a sum
-or a product of positive terms, so a stiff walk and a process switched off lose no digits.
+or a product of positive terms, so a stiff walk and a variance near zero lose no digits.
 
 Before site t, eta_t is N(m, s). With r = centre - m and f = 1 / (1 + weight s), its factor
 integrates to sqrt(f) exp(f (slope^2 s / 2 - slope r - weight r^2 / 2)).

@@ -47,7 +47,7 @@ class Deterministic(Method):
             }
             for mode, share in zip(integrated.modes, integrated.mode_shares(), strict=True)
         ]
-        notes, checked = [integrated.caution()], {}
+        notes, checked = [integrated.caution()], dict[str, float]()
         if options.check:
             notes.append(separation(engine, centre))
             del engine  # The check needs as much memory again.

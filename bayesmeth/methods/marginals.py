@@ -8,9 +8,15 @@ from scipy.special import ndtri
 from bayesmeth._arguments import as_seed
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.marginals.levels import Levels, log_likelihood_without_iid
-from bayesmeth._core.marginals.mixture import Mixture, draw
+from bayesmeth._core.marginals.mixture import (
+    Mixture,
+    draw,
+    draw_theta,
+    explore,
+    moment_nodes,
+    weighted_moments,
+)
 from bayesmeth._core.marginals.strategies import MOST_SITES
-from bayesmeth._core.marginals.theta import draw_theta, explore, moment_nodes, weighted_moments
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError, warn
 from bayesmeth.methods.base import Options

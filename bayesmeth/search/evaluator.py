@@ -13,8 +13,7 @@ from bayesmeth._core.checks import approximation_errors
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.marginals.levels import Levels
-from bayesmeth._core.marginals.mixture import ep_levels
-from bayesmeth._core.marginals.theta import explore
+from bayesmeth._core.marginals.mixture import ep_levels, explore
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._runtime.executor import Executor, Shared, Task, open_executor

@@ -20,7 +20,7 @@ from bayesmeth.model.priors import number_between
 from bayesmeth.model.spec import Model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import ACCURACY, Measurements, build_accuracy
-from bayesmeth.studies.replicates import Simulator, recording, replicate_streams, report
+from bayesmeth.studies.simulate import Simulator, recording, replicate_streams, report
 
 _RANGES = {"log": (0, math.inf, "a positive number"), "logit": (-1, 1, "a number between -1 and 1")}
 

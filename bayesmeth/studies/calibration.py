@@ -21,8 +21,7 @@ from bayesmeth.model.spec import Model
 from bayesmeth.results.posterior import name_parameters
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import CALIBRATION, summarise_inclusion, summarise_ranks
-from bayesmeth.studies.replicates import Simulator, recording, replicate_streams, report
-from bayesmeth.studies.simulate import draw_terms
+from bayesmeth.studies.simulate import Simulator, draw_terms, recording, replicate_streams, report
 
 _DRAWS = 400
 _LIKELIHOOD = "(log likelihood)"

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesmeth as bm
-from bayesmeth._core.marginals import theta as explore
+from bayesmeth._core.marginals import mixture as explore
 from validation import held_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")

@@ -10,20 +10,18 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from bayesmeth._core.engine import Engine, EPEngine
-from bayesmeth._core.exact.proposal import (
-    around_modes,
-    covering,
-    effective_count,
-    log_mean,
-    standard,
-    standard_error,
-    tail_index,
-)
 from bayesmeth._core.exact.sampler import (
     OTHER_METHODS,
     ImportanceSampler,
     WeightedDraws,
+    around_modes,
+    covering,
+    effective_count,
+    log_mean,
     settled_factors,
+    standard,
+    standard_error,
+    tail_index,
     whole_batches,
 )
 from bayesmeth._core.integration import Integrated, integrate

@@ -13,8 +13,13 @@ from bayesmeth._core.jit import kernel
 from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, spread
 from bayesmeth._core.likelihood import FINE, Observations, tilted_moments
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.marginals.gaussian import GaussianFit, LatentField, loadings
-from bayesmeth._core.marginals.skew import skew_normal, skewness_from_others
+from bayesmeth._core.marginals.gaussian import (
+    GaussianFit,
+    LatentField,
+    loadings,
+    skew_normal,
+    skewness_from_others,
+)
 from bayesmeth._core.marginals.tables import from_grid
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError

@@ -1,11 +1,15 @@
 """The posterior of one design: its marginals, mixed over the points of theta."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri, roots_hermitenorm, softmax
 
 from bayesmeth._core.engine import Engine, EPEngine
-from bayesmeth._core.integration import Integrated
+from bayesmeth._core.integration import MAX_LATTICE_DIMENSION, Integrated, lattice
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
@@ -21,8 +25,203 @@ from bayesmeth._core.marginals.gaussian import (
 )
 from bayesmeth._core.marginals.levels import Levels, corrected_tables, mix_levels
 from bayesmeth._core.marginals.strategies import LOPSIDED, Marginals, marginals
-from bayesmeth._core.marginals.theta import condense, stratified_normals
+from bayesmeth._core.modes import rules
 from bayesmeth._design.design import Design
+from bayesmeth._errors import FitError
+
+# The posterior of theta: points to mix over, draws and moments.
+
+# From a quadrature rule over theta to a few points to mix over.
+
+
+class Points(NamedTuple):
+    theta: np.ndarray  # [k, d]
+    weight: np.ndarray  # [k]
+    of_node: np.ndarray  # for each node of the rule, the point that stands for it
+
+
+def stratified_normals(rng: np.random.Generator, rows: int, count: int) -> np.ndarray:
+    """Standard normals, with one in each of `count` equally likely strata of every row."""
+    strata = rng.permuted(np.tile(np.arange(count), (rows, 1)), axis=1)
+    return ndtri((strata + rng.uniform(1e-9, 1, strata.shape)) / count)
+
+
+def nearest_mode(integrated: Integrated) -> np.ndarray:
+    lengths = [
+        (np.linalg.solve(mode.scale, (integrated.theta - mode.centre).T) ** 2).sum(axis=0)
+        for mode in integrated.modes
+    ]
+    return np.argmin(lengths, axis=0)
+
+
+def on_spheres(integrated: Integrated) -> bool:
+    """Whether the nodes are those of a central composite design at each mode."""
+    rule = rules(integrated.theta.shape[1])
+    return len(integrated.theta) == len(integrated.modes) * (1 + len(rule.inner) + len(rule.outer))
+
+
+def weighted_moments(theta: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean and covariance."""
+    weight = weight / weight.sum()
+    offsets = theta - weight @ theta
+    return weight @ theta, (offsets.T * weight) @ offsets
+
+
+def condense(integrated: Integrated, most: int) -> Points:
+    """The rule's own nodes if they are few, and else the centres of weighted clusters of them.
+
+    Clusters stay within a mode, and are spread out again to nearly its covariance.
+    """
+    theta, weight = integrated.theta, integrated.weight
+    if len(theta) <= most:
+        return Points(theta, weight, np.arange(len(theta)))
+    owner = nearest_mode(integrated)
+    mass = np.bincount(owner, weight)
+    modes = np.flatnonzero(mass)
+    counts = 1 + (max(most - len(modes), 0) * np.sqrt(mass) / np.sqrt(mass).sum()).astype(int)
+    centres: list[np.ndarray] = []
+    of_node = np.zeros(len(theta), dtype=int)
+    for index in modes:
+        own, scale = (owner == index) & (weight > 0), integrated.modes[index].scale
+        mean = weighted_moments(theta[own], weight[own])[0]
+        z = np.linalg.solve(scale, (theta[own] - mean).T).T
+        found, label = _clusters(z, weight[own], counts[index])
+        of_node[own] = len(centres) + label
+        between, total = (
+            weighted_moments(found, np.bincount(label, weight[own])),
+            weighted_moments(z, weight[own]),
+        )
+        values, axes = np.linalg.eigh(between[1])
+        ratio = np.diag(axes.T @ total[1] @ axes) / np.maximum(values, 1e-12)
+        centres.extend(mean + (found @ axes * np.sqrt(ratio.clip(1, 3))) @ axes.T @ scale.T)
+    return Points(np.array(centres), np.bincount(of_node, weight), of_node)
+
+
+def _clusters(z: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted k-means from a greedy start: the centres, and each point's."""
+    centres = z[[np.argmax(weight)]]
+    for _ in range(count - 1):
+        gain = np.sqrt(weight) * cdist(z, centres, "sqeuclidean").min(axis=1)
+        centres = np.vstack([centres, z[np.argmax(gain)]])
+    for _ in range(10):
+        label = np.unique(cdist(z, centres).argmin(axis=1), return_inverse=True)[1]
+        sums = [np.bincount(label, weight * column) for column in z.T]
+        centres = np.array(sums).T / np.bincount(label, weight)[:, None]
+    return centres, label
+
+
+# Continuous draws of theta, from the weighted nodes of a quadrature rule.
+#
+# A node is drawn by its weight and blurred by a normal kernel. That widens the distribution, so the
+# draws are then pulled back in.
+
+# The kernel's width in standard deviations. Half of a lattice's spacing leaves no ripple.
+_BLUR = 0.65
+_DRAWS_AT_ONCE = 256
+
+
+def draw_theta(
+    integrated: Integrated, widest_spacing: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The draws, and the node that each came from."""
+    theta, weight, d = integrated.theta, integrated.weight, len(widest_spacing)
+    ends = np.cumsum(weight)
+    places = (np.arange(count) + rng.random()) / count * ends[-1]
+    node = rng.permutation(np.searchsorted(ends, places))
+    drawn, owner = theta[node], nearest_mode(integrated)
+    if d == 0:
+        return drawn, node
+    for index in np.unique(owner[node]):
+        own, here, scale = owner == index, owner[node] == index, integrated.modes[index].scale
+        noise = stratified_normals(rng, d, here.sum()).T
+        if len(theta) == len(integrated.modes):
+            drawn[here] += noise @ scale.T
+        elif on_spheres(integrated):
+            drawn[here] = _shrink(drawn[here], noise, *weighted_moments(theta[own], weight[own]))
+        else:
+            axes, lengths, _ = np.linalg.svd(_BLUR * scale)
+            longest = 0.5 / np.abs(axes / widest_spacing[:, None]).max(axis=0)
+            kernel = axes * np.minimum(lengths, longest)
+            drawn[here] = _sharpen(drawn[here] + noise @ kernel.T, kernel, integrated)
+    return drawn, node
+
+
+def moment_nodes(integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the weighted_moments of one hyperparameter at a time.
+
+    They are the rule's own, unless it has one node a mode, which stands for the normal there.
+    """
+    theta, weight = integrated.theta, integrated.weight
+    if len(theta) > len(integrated.modes):
+        return theta, weight
+    z, shares = roots_hermitenorm(12)
+    sd = np.array([np.linalg.norm(mode.scale, axis=1) for mode in integrated.modes])
+    nodes = np.concatenate(theta + z[:, None, None] * sd)
+    return nodes, np.outer(shares / shares.sum(), weight).ravel()
+
+
+def _shrink(
+    nodes: np.ndarray, noise: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """For a nearly normal mode: keep its mean and covariance (Liu and West 2001)."""
+    values, axes = np.linalg.eigh(covariance)
+    blur = _BLUR * noise @ (axes * np.sqrt(values.clip(0))).T
+    return mean + (nodes - mean + blur) / np.hypot(1, _BLUR)
+
+
+def _sharpen(blurred: np.ndarray, kernel: np.ndarray, integrated: Integrated) -> np.ndarray:
+    """For any shape: a step of half the mean shift undoes the blur to second order, because
+    blurring is a diffusion, which moves mass at half the gradient of the log density."""
+    whiten, held = np.linalg.inv(kernel).T, integrated.weight > 0
+    nodes, log_weight = integrated.theta[held], np.log(integrated.weight[held])
+    for first in range(0, len(blurred), _DRAWS_AT_ONCE):
+        some = blurred[first : first + _DRAWS_AT_ONCE]
+        distances = cdist(some @ whiten, nodes @ whiten, "sqeuclidean")
+        some += 0.5 * (softmax(log_weight - distances / 2, axis=1) @ nodes - some)
+    return blurred
+
+
+# The posterior of theta, as marginals need it: in less time if large, more finely if wide.
+
+_LARGE = 5000  # fitted sites
+_WIDE = 0.5  # a standard deviation of theta
+
+
+def explore(design: Design, kind: type[Engine], integration: str = "auto") -> Integrated:
+    engine = kind(design)
+    if engine.matches_moments and engine.free and design.fitted.sum() > _LARGE:
+        # A lattice would take ten times as long, for a gain that shows in the evidence alone.
+        with suppress(FitError):
+            if integration == "auto" and (integrated := engine.integrate("ccd")).converged:
+                return integrated
+    integrated = engine.integrate(integration)
+    return _refine(engine, integrated) if integration == "auto" else integrated
+
+
+def _refine(engine: Engine, integrated: Integrated) -> Integrated:
+    """A few nodes that suffice for the evidence miss the moments of exp(theta) in a wide mode."""
+    d, modes = len(engine.free), integrated.modes
+    if not (0 < d <= MAX_LATTICE_DIMENSION and on_spheres(integrated)):
+        return integrated
+    if np.linalg.norm(modes[0].scale, axis=1).max() < _WIDE:
+        return integrated
+    finer = lattice(
+        Engine.log_density,
+        engine,
+        modes,
+        engine.starts.widest_spacing,
+        1.25,
+        5.0 + d,
+        engine.budget,
+    )
+    if not np.isfinite(finer.error):
+        return integrated
+    return replace(
+        integrated, theta=finer.theta, weight=np.exp(finer.log_weight - finer.log_evidence)
+    )
+
+
+# The posterior of one design: its marginals, mixed over the points of theta.
 
 
 class Part(NamedTuple):

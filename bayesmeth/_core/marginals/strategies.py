@@ -18,12 +18,13 @@ from bayesmeth._core.marginals.gaussian import (
     LinearParameters,
     Shift,
     covariance_with_eta,
+    cubed_covariances,
     loadings,
     read_off,
+    skew_normal,
     with_parameter,
 )
 from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, corrected_tables
-from bayesmeth._core.marginals.skew import cubed_covariances, skew_normal
 from bayesmeth._errors import FitError
 
 # The full Laplace approximation to a marginal (Tierney and Kadane 1986).

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from bayesmeth._core.exact.proposal import (
+from bayesmeth._core.exact.sampler import (
     Student,
     StudentMixture,
     covering,

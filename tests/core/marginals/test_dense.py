@@ -10,12 +10,12 @@ from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     LatentField,
     covariance_with_eta,
+    cubed_covariances,
     gaussians,
     loadings,
     parameters,
     read_off,
 )
-from bayesmeth._core.marginals.skew import cubed_covariances
 from bayesmeth._core.marginals.strategies import marginals
 from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import factorise

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 from bayesmeth._core.marginals import tables
+from bayesmeth._core.marginals.gaussian import skew_normal
 from bayesmeth._core.marginals.levels import log_likelihood_without_iid, mix_levels
-from bayesmeth._core.marginals.skew import skew_normal
 from bayesmeth.families import Binomial, Gaussian, Poisson
 from tests.backends import reference
 
