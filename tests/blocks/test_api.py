@@ -93,15 +93,16 @@ def test_all_scores_every_model_in_full(weak, shrink, model_of):
     assert found.laplace_error.item() == pytest.approx(expected.laplace_error.item(), abs=0.3)
 
 
-def test_rescoring_and_the_model_prior(weak, shrink):
+@pytest.mark.parametrize("rescore", ["ep", "ep-corrected"])
+def test_rescoring_and_the_model_prior(weak, shrink, rescore):
     model, sites, _ = weak
     tables = model.with_terms("CG + CHG * STRD").model_dump()
     tables["covariates"] |= {"always": ["CG"], "heredity": "strong"}
     model = bm.Model(**tables)
-    expected = bm.select(model, sites, seed=1, threshold=None, rescore="ep")
+    expected = bm.select(model, sites, seed=1, threshold=None, rescore=rescore)
     shrink()
-    found = bm.select(model, sites, seed=1, threshold=None, rescore="ep")
-    assert found.sizes["model"] == 5 and found.rescored[0]
+    found = bm.select(model, sites, seed=1, threshold=None, rescore=rescore)
+    assert found.sizes["model"] == 5 and found.rescored[0] and found.attrs["method"] == rescore
     np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.1)
     np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=0.02)
 

@@ -9,6 +9,10 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._core.engine import Scorer
+from bayesmeth._design.build import prepare
+from bayesmeth.methods import METHODS
+from bayesmeth.methods.base import Options
+from bayesmeth.model.spec import as_model
 from bayesmeth.results.summaries import of_search
 from bayesmeth.search.selection import DEFAULT_RESCORING
 
@@ -176,3 +180,14 @@ def test_the_papers_selection(real_data):
     np.testing.assert_allclose(result.probability[:4], [0.344, 0.242, 0.182, 0.129], atol=0.005)
     found = result.inclusion.sel(term=["CHG", "CG", "CODE", "Ma", "Mg", "STRD", "EXPR"])
     np.testing.assert_allclose(found, [1, 1, 0.995, 0.413, 0.347, 0.039, 0], atol=0.01)
+
+
+def test_a_corrected_score_depends_on_no_other_model():
+    sites = bm.simulate(400, seed=1)
+    design = prepare(as_model("paper").with_terms("CG + CHG + CODE + STRD"), sites)
+    rows = np.array(list(np.ndindex((2,) * 4)), dtype=bool)
+    forwards = METHODS["ep-corrected"].scorer(design)(rows)
+    backwards = METHODS["ep-corrected"].scorer(design)(rows[::-1])[::-1]
+    np.testing.assert_allclose(forwards, backwards, atol=1e-3, rtol=0)
+    alone = [METHODS["ep-corrected"].run(design.keep(row), Options()).log_evidence for row in rows]
+    np.testing.assert_allclose(forwards, alone, atol=0.05, rtol=0)
