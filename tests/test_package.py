@@ -69,7 +69,7 @@ print(*sys.modules)
     line = [sys.executable, "-c", script, tmp_path / "toy.csv"]
     loaded = set(subprocess.run(line, capture_output=True, text=True, check=True).stdout.split())
     assert "numba" in loaded
-    assert not loaded & {"matplotlib", "jinja2", "xarray", "pymc"}
+    assert not loaded & {"matplotlib", "jinja2", "xarray", "pymc", "scipy.stats"}
 
 
 def test_no_class_name_is_defined_twice():

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from bayesmeth._core.basis import orthogonalise
@@ -441,6 +440,8 @@ def importance(
     rivals: np.ndarray,
     budget: int,
 ) -> Integral:
+    from scipy import stats  # which takes most of a second to import
+
     d = len(modes[0].centre)
     sequence = stats.qmc.Sobol(d + 1, seed=0)
     shapes = [(mode.centre, 1.3 * mode.scale @ mode.scale.T) for mode in modes]

@@ -63,6 +63,9 @@ class generic:
         method = getattr(subject, self.py_func.__name__, None)
         return method(*args) if method else self.py_func(subject, *args)
 
+    def address(self, *args: Any) -> int:
+        return address(self._compiled, *args)
+
 
 def either(function: Callable[..., Any]) -> Any:
     """Plain Python when Python calls it, and compiled when compiled code does."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.hyperparameters import Hyperprior, load, log_prior, predict
-from bayesmeth._core.jit import compiled, either, generic, kernel
+from bayesmeth._core.jit import call, compiled, either, generic, kernel
 from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver, with_basis
 from bayesmeth._core.lanes import WIDTH, absolute, any_of, lanes, maximum, minimum, where
 from bayesmeth._core.likelihood import (
@@ -118,17 +118,21 @@ def move_to(solver: Solver, hyperprior: Hyperprior, theta: np.ndarray) -> tuple[
     return moved
 
 
-@either
 def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
     """log p(y, theta) at up to eight points, to about `tolerance`, or NaN, into `out`."""
     solver, likelihood, hyperprior = problem
-    weights, _ = move_to(solver, hyperprior, batch)
+    _start_at(solver, likelihood.observed, move_to(solver, hyperprior, batch)[0])
+    newton(solver, likelihood, float(tolerance), 0, MAX_STEPS)
+    solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
+
+
+@either
+def _start_at(solver: Solver, observed: Observations, weights: np.ndarray) -> None:
+    """After `move_to`, which gives the weights."""
     if solver.warm[0]:
         predict(weights, solver.factors.centre, solver.mean)
     else:
-        start_cold(solver, likelihood.observed)
-    newton(solver, likelihood, tolerance, 0, MAX_STEPS)
-    solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
+        start_cold(solver, observed)
 
 
 @kernel
@@ -163,6 +167,7 @@ class SinglePrecision(NamedTuple):
     likelihood: Likelihood
     first_state: int
     state: np.ndarray  # int[1]: set it to `first_state` for each new model
+    newton_at: tuple[int, int]  # the addresses of `newton` in single and in double precision
 
 
 def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
@@ -178,7 +183,9 @@ def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
     solver = kalman_solver(model, steps, basis, work)
     unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0)
     own = likelihood(model.response, narrow) if usable else unused
-    return SinglePrecision(solver, own, state, np.array([state]))
+    double = newton.address(problem.solver, problem.likelihood, 1.0, 0, 0)
+    single = newton.address(solver, own, 1.0, 0, 0) if usable else 0
+    return SinglePrecision(solver, own, state, np.array([state]), (single, double))
 
 
 @kernel
@@ -209,14 +216,14 @@ def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.nd
 
     What stays in the lanes is of no use to others.
     """
-    problem, (single, narrow, _, state) = both[0]
+    problem, (single, narrow, _, state, (single_at, double_at)) = both[0]
     solver, likelihood, hyperprior = problem
     basis, x, values = solver.basis, single.basis.x, np.empty(len(theta))
     rough = with_basis(single, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision))
     for first in range(0, len(theta), WIDTH):
         batch, out = theta[first : first + WIDTH], values[first:]
+        weights = move_to(solver, hyperprior, batch)[0]
         if state[0] != DOUBLE_ONLY:
-            weights = move_to(solver, hyperprior, batch)[0]
             _narrow(solver, rough)
             if state[0] == WARM:
                 predict(weights, rough.factors.centre, rough.mean)
@@ -226,7 +233,8 @@ def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.nd
                         x[j, t] = basis.x[j, t]
                 start_cold(rough, narrow.observed)
             enough = tolerance >= _ROUGH
-            newton(rough, narrow, tolerance if enough else _ONE_STEP_SHORT, 0, _MIXED_STEPS)
+            goal = tolerance if enough else _ONE_STEP_SHORT
+            call(single_at, (rough, narrow, goal, 0, _MIXED_STEPS))
             if enough:
                 done = add_priors(
                     hyperprior, batch, narrow.state, likelihood.observed.constant, out
@@ -234,9 +242,11 @@ def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.nd
             else:
                 find_means(rough)
                 _widen(rough, solver)
-                newton(solver, likelihood, tolerance, 1, _MIXED_STEPS)
+                call(double_at, (solver, likelihood, tolerance, 1, _MIXED_STEPS))
                 done = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
             state[0], solver.warm[0] = WARM if done else DOUBLE_ONLY, False
         if state[0] == DOUBLE_ONLY:
-            evaluate_batch(problem, batch, tolerance, out)
+            _start_at(solver, likelihood.observed, weights)
+            call(double_at, (solver, likelihood, tolerance, 0, MAX_STEPS))
+            solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
     return values
