@@ -341,3 +341,23 @@ def test_collinear_coefficients_keep_their_sum(sites, way):
     drawn = np.array([posterior[name].to_numpy().ravel() for name in terms])
     assert drawn.std(axis=1) == pytest.approx(np.full(4, np.sqrt(1000) / 2), rel=0.1)
     assert (few[terms].to_numpy() @ drawn).std(axis=1).max() < 10
+
+
+@pytest.mark.parametrize(("n_sites", "methylated"), [(3, 0), (30, 0), (300, 0), (300, 8), (30, 1)])
+def test_the_interval_of_a_saturated_region_has_nearly_its_probability(n_sites, methylated):
+    """All sites share the intercept, so quadrature gives its posterior. The last has no reads."""
+    table = pd.DataFrame({"methylated": methylated, "total": [8] * n_sites})
+    table.loc[n_sites] = 0
+    model = bm.Model(
+        response={"family": "binomial"},
+        covariates={"formula": "1", "intercept": {"precision": 0.01}},
+    )
+    axis = np.linspace(-50, 50, 40_001)
+    log_density = n_sites * (methylated * axis - 8 * np.logaddexp(0, axis)) - 0.005 * axis**2
+    below = np.cumsum(np.exp(log_density - log_density.max()))
+    found = bm.fit(model, table, draws=4, seed=1)["sites"]
+    for name, share in (("lower", 0.025), ("upper", 0.975)):
+        limit = found[name].values[[0, -1]]
+        reached = np.interp(np.log(limit / (1 - limit)), axis, below / below[-1])
+        # EP's Gaussian, or a skew-normal with its moments, leaves out over 10% on one side.
+        np.testing.assert_allclose(reached, share, atol=0.025)

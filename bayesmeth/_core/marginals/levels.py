@@ -10,14 +10,13 @@ import numpy as np
 
 from bayesmeth._core.elementary import exp, log, maths, own_theta
 from bayesmeth._core.jit import kernel
-from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, spread
+from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, minimum, spread
 from bayesmeth._core.likelihood import FINE, Observations, tilted_moments
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     GaussianFit,
     LatentField,
     loadings,
-    skew_normal,
     skewness_from_others,
 )
 from bayesmeth._core.marginals.tables import from_grid
@@ -83,6 +82,20 @@ def corrected_tables(field: LatentField) -> SiteTables:
     return partial(tilted_tables, engine.family, engine.observed, gaussian, skewness)
 
 
+class Cavities(NamedTuple):
+    mean: np.ndarray  # of the marginal, from which u is measured
+    variance: np.ndarray
+    slope: np.ndarray  # of the site's own factor
+    precision: np.ndarray
+    exchanged: np.ndarray  # the part of that precision which the exponential factor replaces
+    rate: np.ndarray
+
+
+# The rate is that of a count's own likelihood, 1, where all sites move together. Otherwise the
+# skewness is less, and the rate in standard deviations is this multiple of it.
+_STEEPER, _MOST_EXCHANGED = 1.1, 0.98
+
+
 def tilted_tables(
     family: Family,
     observed: Observations,
@@ -91,29 +104,24 @@ def tilted_tables(
     sites: slice | np.ndarray,
 ) -> np.ndarray:
     """The marginals with each site's own factor replaced by its likelihood, which have the skew
-    that a count of zero gives, and then bent by the `skewness` that other sites add."""
+    that a count of zero gives, and with the `skewness` that other sites add.
+
+    Many counts of zero together act as one factor exp(-c exp(rate eta)). So a share of the cavity
+    is exchanged for such a factor, which has this skewness and keeps the mean and variance to first
+    order. Where the skewness is large it also undoes the narrowness of EP's Gaussian.
+    """
     mean, variance, slope, weight = (each[sites] for each in gaussian[2:6])
-    found = tables.normal(mean, np.sqrt(variance))
+    sd, skewness = np.sqrt(variance), skewness[sites]
+    found = tables.normal(mean, sd)
     if not family.is_normal:
-        counts = observed.value[sites], observed.size[sites]
         cavity = np.maximum(1 / variance - weight, 0.0)
+        steepness = np.minimum(sd, np.maximum(_STEEPER * np.abs(skewness), 1.0))
+        exchanged = np.minimum(np.abs(skewness) / steepness / variance, _MOST_EXCHANGED * cavity)
+        rate = np.copysign(steepness / sd, -skewness)
+        cavities = Cavities(mean, variance, slope, cavity, exchanged, rate)
         grid, offsets = np.empty((2, 2 * _BLOCKS * WIDTH)), np.arange(float(WIDTH))[None]
-        _tilt(
-            maths(family),
-            gaussian.theta,
-            *counts,
-            mean,
-            variance,
-            slope,
-            cavity,
-            offsets,
-            grid,
-            found,
-        )
-        sd = np.sqrt(variance)[:, None]
-        scores = np.ascontiguousarray(((found - mean[:, None]) / sd).T)
-        tables.carry(skew_normal(mean, sd[:, 0], skewness[sites]), scores)
-        found = np.ascontiguousarray(scores.T)
+        counts = observed.value[sites], observed.size[sites]
+        _tilt(maths(family), gaussian.theta, *counts, cavities, offsets, grid, found)
     return found
 
 
@@ -123,10 +131,7 @@ def _tilt(
     all_theta: np.ndarray,
     value: np.ndarray,
     size: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    slope: np.ndarray,
-    cavity: np.ndarray,
+    cavities: Cavities,
     offsets: np.ndarray,
     grid: np.ndarray,
     out: np.ndarray,
@@ -134,9 +139,11 @@ def _tilt(
     """The lanes hold eight neighbouring nodes. The density is log-concave, so the grid grows
     outwards until it has fallen enough."""
     logs, densities, theta = grid[0], grid[1], own_theta(all_theta, 0, len(all_theta))
+    mean, variance, slope, cavity, exchanged, rates = cavities
     for t in range(len(mean)):
-        if size[t] == 0:
+        if size[t] == 0 and exchanged[t] * variance[t] < 1e-3:
             continue
+        rate, height = rates[t], exchanged[t] / rates[t] ** 2
         sd = math.sqrt(variance[t])
         step = max(min(0.4 * sd, 0.5), 0.05 * sd)
         first, last, top = _BLOCKS, _BLOCKS, -math.inf
@@ -145,6 +152,8 @@ def _tilt(
                 block = -1 - count if side else count
                 u = (lanes(offsets)[0] + block * WIDTH) * step
                 level = family.log_kernel(value[t], size[t], theta, mean[t] + u)
+                steep = exp(maximum(minimum(rate * (u - 0.5 * rate * variance[t]), 50.0), -200.0))
+                level += height * (rate * u * (1.0 + 0.5 * rate * u) - steep)
                 start = (_BLOCKS + block) * WIDTH
                 lanes(grid)[_BLOCKS + block] = level - (slope[t] + 0.5 * cavity[t] * u) * u
                 first, last = min(first, _BLOCKS + block), max(last, _BLOCKS + block + 1)
