@@ -51,10 +51,10 @@ def evidence(
         terminal.show_result({key: getattr(result, key) for key in keys})
         return
     error = "" if result.se is None else f" (standard error {result.se:.2g})"
-    if result.estimated_error is not None:
-        error = f" (estimated error {result.estimated_error:.2f})"
     doubt = "" if result.converged else "; NOT CONVERGED"
     terminal.show(f"Log evidence by {method}: {result.log_evidence:.4f}{error}{doubt}")
+    if estimated := round(result.estimated_error or 0.0, 2):
+        terminal.show(f"Estimated error of the approximation: {estimated:.2f}")
     if (inla := result.diagnostics.get("inla_log_evidence")) is not None:
         terminal.show(f"Without the walk's constant, as R-INLA gives it: {inla:.4f}")
 

@@ -183,3 +183,11 @@ def test_to_stan_writes_the_program_and_data(command, data, tmp_path):
     _, expected = bm.to_stan(as_model("paper").with_terms("CG"), pd.read_csv(data), tmp_path)
     assert "parameters {" in program.read_text()
     assert json.loads(written.read_text()) == json.loads(expected.read_text())
+
+
+def test_evidence_states_its_error_unless_told_not_to(command):
+    bm.simulate(200, seed=1).to_csv("made.csv", index=False)
+    line = "evidence", "paper", "made.csv", "--terms", "CG"
+    assert "\nEstimated error of the approximation: " in command(*line).out
+    assert json.loads(command(*line, "--json").out)["estimated_error"] > 0.1
+    assert json.loads(command(*line, "--json", "--no-check").out)["estimated_error"] is None
