@@ -54,7 +54,7 @@ def exact(model, sites, **options):
 
 def assert_near(found, expected, slack=1e-3):
     assert found.converged
-    assert found.se < 0.05
+    assert found.se < (0.05 if found.diagnostics["annealing_stages"] else 0.04)
     assert abs(found.log_evidence - expected) < 4 * found.se + slack
 
 
