@@ -27,13 +27,14 @@ class Errors(NamedTuple):
     laplace_less_ep: float  # at the main mode
     laplace: float  # less corrected EP, over the modes
     ep: float  # likewise
-    corrected: float  # a bound on what is left
+    corrected: float  # a bound on what is left, with the error of the integral over theta
 
 
 def approximation_errors(design: Design, integrated: Integrated, *, thin: bool = False) -> Errors:
     """From the modes of theta. With `thin`, many sites are judged by a share of them."""
+    of_integral = float(integrated.error) if np.isfinite(integrated.error) else 0.0
     if design.model.response.is_normal:
-        return Errors(0.0, 0.0, 0.0, 0.0)
+        return Errors(0.0, 0.0, 0.0, of_integral)
     sample = design
     while thin and sample.fitted.sum() >= LARGE:
         sample = thinned(sample)
@@ -48,7 +49,7 @@ def approximation_errors(design: Design, integrated: Integrated, *, thin: bool =
         float(gap[0]),
         -float(logsumexp(correction - gap, b=shares)),
         -float(logsumexp(correction, b=shares)),
-        float(shares @ left),
+        float(shares @ left) + of_integral,
     )
 
 

@@ -30,7 +30,7 @@ class Deterministic(Method):
 
     @abstractmethod
     def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
-        """Diagnostics, with an `estimated_error` that leaves out the integration's; a warning."""
+        """Its `estimated_error` with any other diagnostic, and a warning. It is not timed."""
 
     def run(self, design: Design, options: Options) -> Estimation:
         from bayesmeth._core.checks import separation
@@ -52,7 +52,6 @@ class Deterministic(Method):
             notes.append(separation(engine, centre))
             del engine  # The check needs as much memory again.
             checked, note = self.check(design, integrated)
-            checked["estimated_error"] += finite_or_none(integrated.error) or 0.0
             notes.append(note)
         return Estimation(
             log_evidence=integrated.log_evidence,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bayesmeth.methods.deterministic import Deterministic, finite_or_none
+from bayesmeth.methods.deterministic import Deterministic
 
 if TYPE_CHECKING:
     from bayesmeth._core.engine import Engine
@@ -45,7 +45,7 @@ class CorrectedEP(Deterministic):
         from bayesmeth._core.checks import approximation_errors
 
         error, note = approximation_errors(design, integrated).corrected, None
-        if not (total := error + (finite_or_none(integrated.error) or 0.0)) <= _DOUBTFUL:
-            size = f"up to {total:.1f} nats" if total > 0 else "an unknown amount"
+        if not error <= _DOUBTFUL:
+            size = f"up to {error:.1f} nats" if error > 0 else "an unknown amount"
             note = f"on these data corrected EP may be off by {size}; use the method 'exact'"
         return {"estimated_error": error}, note

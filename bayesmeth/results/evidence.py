@@ -30,7 +30,7 @@ class Evidence:
 
     @property
     def estimated_error(self) -> float | None:
-        """How far off a deterministic method may be, in nats. None if it was not checked."""
+        """How far off a deterministic method may be, in nats. None if no check gave an answer."""
         return self.diagnostics.get("estimated_error")
 
     def to_netcdf(self, path: str | Path) -> None:
