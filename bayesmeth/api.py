@@ -6,6 +6,7 @@ Each imports what does its work, so that none waits for the libraries of the oth
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -104,6 +105,8 @@ def fit(
     scheduler: Any = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[int, int | None], object] | None = None,
+    prior: bool = False,
+    posterior_predictive: bool = False,
 ) -> Any:
     """The posterior of `model` on `sites`, with a level for every site, fitted or not.
 
@@ -130,13 +133,17 @@ def fit(
         The address of a Dask scheduler, or a Client. Its workers then do the work.
     checkpoint, progress
         For a fit by blocks, as in `select`. Other fits use neither.
+    prior, posterior_predictive
+        Add the group of that name: draws of the parameters from their prior, which ArviZ's
+        `plot_bf` needs, and of the response, which `plot_ppc` and `plot_loo_pit` need.
 
     Returns
     -------
     What ArviZ takes: a DataTree, or InferenceData under ArviZ 0.x. Beside ArviZ's usual groups,
     `sites` has each site's `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input
-    order, and `latent` has draws of `delta` and the `linear_predictor`. Each variable of
-    `posterior` carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
+    order, and `latent` has draws of the `linear_predictor`, of each latent term's effects under the
+    term's name, and of their sum `delta`, which leaves out the noise. Each variable of `posterior`
+    carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
     From 100,000 sites "ep" fits a block at a time, and keeps no draws of the sites.
 
     Raises
@@ -145,6 +152,8 @@ def fit(
         If the method reaches no answer.
     """
     from bayesmeth._blocks.routing import SiteTable, route
+    from bayesmeth._runtime.executor import run_remotely
+    from bayesmeth.studies.chance import median_theta, with_residual_check
 
     chosen = as_method(method, "has_posterior")
     one_of("integration", integration, INTEGRATIONS)
@@ -156,6 +165,8 @@ def fit(
     model, threads = as_model(model), thread_count(threads)
     threshold, draws = as_threshold(threshold, model), _as_draws(draws)
     obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
+    if prior or posterior_predictive:
+        obstacle = "drawing from the prior or the posterior predictive"
     sites = route(model, sites, obstacle if chosen.by_blocks else f"the method {chosen.name!r}")
     if isinstance(sites, SiteTable):
         from bayesmeth.methods.by_blocks import Resources, fit_genome
@@ -163,18 +174,22 @@ def fit(
         check_hooks(checkpoint, progress)
         resources = Resources(threads, scheduler, checkpoint, progress)
         seed = resumed_seed(seed, checkpoint)
-        return fit_genome(model, sites, resources, threshold=threshold, draws=draws, seed=seed)
+        result = fit_genome(model, sites, resources, threshold=threshold, draws=draws, seed=seed)
+        return with_residual_check(result, model, sites, median_theta(result, model))
     options = Options(integration=integration, strategy=strategy, threshold=threshold, draws=draws)
     # A Dask worker may not start the processes that chains of NUTS run in.
     options = replace(
         options, engine=engine, seed=seed, threads=threads if scheduler is None else 1
     )
     work = partial(chosen.posterior, options=options)
-    if scheduler is None:
-        return work(prepare(model, sites))
-    from bayesmeth._runtime.executor import run_remotely
+    design = prepare(model, sites)
+    result = work(design) if scheduler is None else run_remotely(scheduler, work, design)
+    result = with_residual_check(result, model, sites, median_theta(result, model))
+    if not (prior or posterior_predictive):
+        return result
+    from bayesmeth.studies.prior import add_draws
 
-    return run_remotely(scheduler, work, prepare(model, sites))
+    return add_draws(result, design, prior=bool(prior), predictive=bool(posterior_predictive))
 
 
 def select(
@@ -194,6 +209,7 @@ def select(
     threshold: float | None = 0.5,
     checkpoint: str | Path | None = None,
     progress: Progress | None = None,
+    null_check: int | None = None,
 ) -> xr.Dataset:
     """Find the posterior over subsets of the model's terms.
 
@@ -220,6 +236,9 @@ def select(
     checkpoint
         A file that keeps the scores. If it exists, the search resumes from it. One from other
         data, another model or another seed is refused.
+    null_check
+        Rotate each term of the median model along the sites this many times. `null_frequency` is
+        then the share of rotations whose evidence is at least the term's own.
     models, steps, seconds, seed, guided, progress
         As in `mjmcmc`.
 
@@ -230,13 +249,14 @@ def select(
         By `site`, it has what `fit` gives in `sites`, averaged over the models.
         The attribute `method` names the method that the probabilities come from.
         With structures it has `structure_probability` and each model's `model_structure`.
-        From 100,000 sites models are screened, and `scored_in_full` marks the `n_models` of them
-        that got passes over the data of their own.
+        From 100,000 sites, or 10,000 under a sum of processes, models are screened, and
+        `scored_in_full` marks the `n_models` of them that got passes over the data of their own.
     """
     from bayesmeth._blocks.routing import route
     from bayesmeth.io.sites import SiteTable
     from bayesmeth.search import blocks, evaluator, selection, subsets
     from bayesmeth.search.logic import open_logic
+    from bayesmeth.studies.chance import checked_selection
 
     rescore = "auto" if rescore is None else rescore
     one_of("rescore setting", rescore, ("auto", *method_names("deterministic")))
@@ -244,9 +264,9 @@ def select(
     final = first if auto else as_method(rescore)
     model, threads = as_model(model), thread_count(threads)
     check_hooks(checkpoint, progress)
-    sites = route(
-        model, sites, "a search for logic terms" if logic else blocks.obstacle(first, final)
-    )
+    null_check = None if null_check is None else whole_number(null_check, "null_check", 1)
+    obstacle = "a search for logic terms" if logic else blocks.obstacle(first, final)
+    sites = route(model, sites, obstacle, search=True)
     by_blocks = isinstance(sites, SiteTable)
     settings = selection.Settings(
         models=models,
@@ -261,15 +281,21 @@ def select(
         checkpoint=checkpoint,
         progress=progress,
     )
-    if by_blocks:
-        with blocks.open_blocks(model, sites, settings, threads, scheduler) as screened:
-            return selection.select_in(screened)
-    designs = build_designs(model, as_sites(sites))
-    with evaluator.open_workers(scheduler, threads) as workers:
-        if not logic:
-            return selection.select_in(subsets.space_of(model, designs, settings, workers))
-        with open_logic(model, sites, designs, settings, workers) as space:
-            return selection.select_in(space)
+    with ExitStack() as stack:
+        space: selection.Space
+        if by_blocks:
+            space = stack.enter_context(
+                blocks.open_blocks(model, sites, settings, threads, scheduler)
+            )
+        else:
+            designs = build_designs(model, as_sites(sites))
+            workers = stack.enter_context(evaluator.open_workers(scheduler, threads))
+            if logic:
+                space = stack.enter_context(open_logic(model, sites, designs, settings, workers))
+            else:
+                space = subsets.space_of(model, designs, settings, workers)
+        result = selection.select_in(space)
+    return checked_selection(result, sites, space.best_theta(), null_check)
 
 
 def mjmcmc(
@@ -522,9 +548,10 @@ def to_pymc(model: Model | str | Path, sites: pd.DataFrame) -> pymc.Model:
 
     Its variables are `Intercept`, `coefficients` (by `column`), each free hyperparameter, and
     `delta`, `zeta`, `linear_predictor` and `y` (by `site`: the input rows of the fitted sites).
-    Under rw1, `Intercept` does not include the walk's mean, as it does in the result of `fit`.
+    Each latent term but the noise also has its effects under its name, labelled as `fit` has them.
+    Under a walk, `Intercept` does not include the walk's mean, as it does in the result of `fit`.
     """
-    from bayesmeth._backends.coordinates import Layout
+    from bayesmeth._backends.layout import Layout
 
     layout = Layout(prepare(model, sites))
     from bayesmeth._backends.pymc_sampler import plain_model

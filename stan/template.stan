@@ -16,7 +16,7 @@
 // is added, so the preconditioner changes the speed of sampling and never the posterior.
 
 functions {
-  // Of all sites. theta holds the family's hyperparameters, and then its constants.
+  // Of all sites. theta holds the family's hyperparameters.
   real log_likelihood(int kind, array[,] int counts, array[] vector reals, vector theta,
                       vector eta) {
     $families
@@ -25,8 +25,9 @@ functions {
 
   // Row n is the prior of a term's node n given those before it: its weights on them, nearest
   // first, and then its variance. Where a segment starts, continues is 0 and gap is 1. depth is 1
-  // more than the number of earlier nodes in the segment, counted up to the term's order.
-  matrix conditionals(int kind, vector theta, vector gap, vector continues, array[] int depth) {
+  // more than the number of earlier nodes that it depends on, which is at most lags.
+  matrix conditionals(int kind, vector theta, vector gap, vector continues, array[] int depth,
+                      int lags) {
     $terms
     reject("unknown term ", kind);
   }
@@ -56,26 +57,41 @@ data {
   int<lower=0> R;
   array[R] vector[T] reals;
   int<lower=0> P;
-  matrix[T, P] x;
+  matrix[T, P] x;  // each column times its prior_scale
   real<lower=0> intercept_prior_precision;  // 0 for a flat prior of density 1
+  vector[1 + P] prior_mean;  // of the intercept and the coefficients
+  vector<lower=0>[P] prior_scale;
+  vector[T] prior_predictor;  // the offset, plus what those means give
 
-  // Of the L terms, the first S are structured: they have N nodes in all, and each site takes one
-  // node of each. The rest are noise, independent from site to site.
-  int<lower=0> L;
-  int<lower=0, upper=L> S;
-  array[L] int<lower=1> term;
+  // The S terms have N nodes in all. There may also be noise, independent from site to site.
+  int<lower=0> S;
+  int<lower=0, upper=1> has_noise;
+  array[S] int<lower=0> term;
   int<lower=0> N;
   array[S + 1] int<lower=1> first_node;
-  array[S, T] int<lower=1> node;  // within its term
+  array[S] int<lower=0> lags;
+  array[N] int<lower=0> history;
+  vector<lower=0>[N] gap;
+  // The weights of all terms, lag by lag, follow a zero. A term of kind 0 has those given here, and
+  // the variances step_variance / precision + start_variance.
+  array[S + 1] int<lower=2> first_weight;
+  vector[first_weight[S + 1] - 1] fixed_weights;
+  vector<lower=0>[N] step_variance;
+  vector<lower=0>[N] start_variance;
+  // E links tie each node to earlier ones. source is the place of a link's prior weight.
+  int<lower=0> E;
+  array[E] int<lower=1> child;
+  array[E] int<lower=1> parent;
+  array[E] int<lower=1> source;
+  // Each site takes K nodes, times their loads. The first is drawn last, and linked to the others.
   int<lower=0> K;
-  array[S] int<lower=0, upper=K> lags;  // the order of each
-  array[N] int<lower=0, upper=K> history;  // earlier nodes in the segment, up to the order
-  vector<lower=0>[N] gap;  // to the node before
+  array[K, T] int<lower=1> node;
+  array[K] vector[T] load;
+  array[max(K - 1, 0), T] int<lower=1> site_link;
 
-  // The hyperparameters and constants of the family, the coefficients and each term, joined.
-  // H of them are free.
-  array[L + 3] int<lower=1> first_theta;
-  vector[first_theta[L + 3] - 1] fixed_theta;
+  // The hyperparameters of the family, the coefficients and each term, joined. H of them are free.
+  array[S + has_noise + 3] int<lower=1> first_theta;
+  vector[first_theta[S + has_noise + 3] - 1] fixed_theta;
   int<lower=0> H;
   array[H] int<lower=1> slot;
   array[H] int<lower=1> prior;
@@ -93,7 +109,7 @@ data {
   vector<lower=0>[N] node_precision;
   vector[N] node_shift;
   matrix[N, 1 + P] node_coupling;
-  matrix[N, K] node_weights;
+  vector[E] link_coupling;
   int<lower=0, upper=1> has_precision;  // if so, the sites' factors are per unit of the family's
   vector<lower=0>[T] site_precision;  // on eta
   vector[T] site_shift;
@@ -113,7 +129,7 @@ parameters {
   vector[P] z_coefficients;
   real z_intercept;
   vector[N] z_process;
-  vector[(L - S) * T] z_iid;
+  vector[has_noise * T] z_iid;
 }
 
 transformed parameters {
@@ -130,6 +146,7 @@ transformed parameters {
     log_prior += hyperprior(prior[h], theta[h], prior_parameters[h]);
   }
 
+  // Until the end of this block, all values are counted from their prior means.
   if (P > 0) {
     real log_precision = all_theta[first_theta[2]];
     vector[P] precision = exp(log_precision) + coefficient_precision;
@@ -158,67 +175,84 @@ transformed parameters {
 
   {
     real unit = has_precision ? exp(all_theta[1]) : 1;
-    vector[L] noise = rep_vector(0, L);  // the variance of each term that is noise
-    for (j in (S + 1):L) {
-      noise[j] = conditionals(term[j], part(all_theta, first_theta, j + 2), [1]', [0]', {1})[1, 1];
-    }
+    real noise = has_noise ? exp(-all_theta[rows(all_theta)]) : 0;
 
-    for (j in 1:L) {
-      // What each site says of this term, with the later noise integrated out.
-      vector[T] own_precision = unit * site_precision;
-      vector[T] own_shift = unit * (site_shift - site_precision .* eta);
-      if (j < L && S < L) {
-        vector[T] kept = inv(1 + sum(noise[(j + 1):L]) * own_precision);
-        own_precision .*= kept;
-        own_shift .*= kept;
-      }
-
-      if (j > S) {
-        vector[T] precision = inv(noise[j]) + own_precision;
-        vector[T] zeta = preconditioned(precision, own_shift, segment(z_iid, (j - S - 1) * T + 1, T));
-        log_prior += normal_lpdf(zeta | 0, sqrt(noise[j]));
-        log_jacobian -= sum(log(precision)) / 2;
-        eta += zeta;
-      } else {
-        // The prior: value[n] ~ normal(sum_k given[n, k] value[n - k], sqrt(variance[n])).
+    if (N > 0) {
+      // The prior: each node is normal about the sum of its links' weights times their parents.
+      vector[rows(fixed_weights)] weights = fixed_weights;
+      vector[N] variance;
+      for (j in 1:S) {
         int a = first_node[j];
         int b = first_node[j + 1] - 1;
-        int M = b - a + 1;
-        matrix[M, lags[j] + 1] given = conditionals(
-          term[j], part(all_theta, first_theta, j + 2), gap[a:b], continues[a:b], depth[a:b]);
-        vector[M] variance = given[:, lags[j] + 1];
-
-        vector[M] precision = inv(variance) + node_precision[a:b];
-        vector[M] shift = node_shift[a:b] - node_coupling[a:b, 1] * intercept;
-        if (P > 0) {
-          shift -= node_coupling[a:b, 2:(1 + P)] * coefficients;
-        }
-        for (t in 1:T) {
-          precision[node[j, t]] += own_precision[t];
-          shift[node[j, t]] += own_shift[t];
-        }
-
-        matrix[M, lags[j]] carried;
-        for (k in 1:lags[j]) {
-          carried[:, k] = (given[:, k] ./ variance + node_weights[a:b, k]) ./ precision;
-        }
-        vector[M] value = preconditioned(precision, shift, z_process[a:b]);
-        for (n in 1:M) {
-          for (k in 1:history[a + n - 1]) {
-            value[n] += carried[n, k] * value[n - k];
+        vector[first_theta[j + 3] - first_theta[j + 2]] own = part(all_theta, first_theta, j + 2);
+        if (term[j] == 0) {
+          variance[a:b] = exp(-own[1]) * step_variance[a:b] + start_variance[a:b];
+        } else {
+          matrix[b - a + 1, lags[j] + 1] given = conditionals(
+            term[j], own, gap[a:b], continues[a:b], depth[a:b], lags[j]);
+          variance[a:b] = given[:, lags[j] + 1];
+          for (k in 1:lags[j]) {
+            int first = first_weight[j] + (k - 1) * (b - a + 1);
+            weights[first:(first + b - a)] = given[:, k];
           }
         }
+      }
 
-        vector[M] expected = rep_vector(0, M);
-        for (k in 1:min(lags[j], M - 1)) {
-          expected += given[:, k] .* append_row(rep_vector(0, k), head(value, M - k));
+      // What each site says of its first node, with the noise integrated out.
+      vector[T] kept = unit * load[1] ./ (1 + unit * noise * site_precision);
+      vector[T] own_precision = kept .* site_precision .* load[1];
+      vector[T] own_shift = kept .* (site_shift - site_precision .* eta);
+      vector[N] precision = inv(variance) + node_precision;
+      vector[N] shift = node_shift - node_coupling[:, 1] * intercept;
+      if (P > 0) {
+        shift -= node_coupling[:, 2:(1 + P)] * coefficients;
+      }
+      for (t in 1:T) {
+        precision[node[1, t]] += own_precision[t];
+        shift[node[1, t]] += own_shift[t];
+      }
+
+      vector[N] value = preconditioned(precision, shift, z_process);
+      vector[N] expected = rep_vector(0, N);
+      if (E > 0) {
+        vector[E] weight = weights[source];
+        vector[E] coupling = link_coupling;
+        for (k in 2:K) {
+          vector[T] shared = kept .* site_precision .* load[k];
+          for (t in 1:T) {
+            coupling[site_link[k - 1, t]] += shared[t];
+          }
         }
-        log_prior += normal_lpdf(value | expected, sqrt(variance));
-        log_jacobian -= sum(log(precision)) / 2;
-        delta[a:b] = value;
-        eta += value[node[j]];
+        vector[E] carried = (weight ./ variance[child] - coupling) ./ precision[child];
+        for (e in 1:E) {
+          value[child[e]] += carried[e] * value[parent[e]];
+        }
+        vector[E] share = weight .* value[parent];
+        for (e in 1:E) {
+          expected[child[e]] += share[e];
+        }
+      }
+      log_prior += normal_lpdf(value | expected, sqrt(variance));
+      log_jacobian -= sum(log(precision)) / 2;
+      delta = value;
+      for (k in 1:K) {
+        eta += load[k] .* value[node[k]];
       }
     }
+
+    if (has_noise) {
+      vector[T] precision = inv(noise) + unit * site_precision;
+      vector[T] zeta = preconditioned(precision, unit * (site_shift - site_precision .* eta), z_iid);
+      log_prior += normal_lpdf(zeta | 0, sqrt(noise));
+      log_jacobian -= sum(log(precision)) / 2;
+      eta += zeta;
+    }
+  }
+
+  eta += prior_predictor;
+  intercept += prior_mean[1];
+  if (P > 0) {
+    coefficients = prior_mean[2:(1 + P)] + prior_scale .* coefficients;
   }
 }
 

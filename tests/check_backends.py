@@ -1,6 +1,7 @@
 """check_backends.py LINE: under that line of PyMC, the three backends agree on a latent model.
 
-Each runs in a new process, and the last two with the core's compile cache warm.
+Each runs in a new process, and the last two with the core's compile cache warm. The ArviZ that
+comes with that line must also draw its checks from a fit.
 """
 
 import json
@@ -41,6 +42,20 @@ def evidence(folder, options):
     return found["log_evidence"], found["se"] or 0.0, "compiling for this machine" in done.stderr
 
 
+def plot_with_arviz(path):
+    import arviz as az
+    import matplotlib
+
+    import bayesmeth as bm
+
+    matplotlib.use("Agg")
+    fit = bm.load(path)
+    if az.__version__.startswith("0."):
+        az.plot_ppc(fit), az.plot_loo_pit(fit, y="y"), az.plot_bf(fit, var_name="CG")
+    else:
+        az.plot_ppc_rootogram(fit), az.plot_loo_pit(fit), az.plot_bf(fit, var_names="CG")
+
+
 def main(line):
     assert version("pymc").startswith(f"{line}."), version("pymc")
     with tempfile.TemporaryDirectory() as folder:
@@ -50,6 +65,8 @@ def main(line):
         stan, stan_se, _ = evidence(folder, "--method stan --engine stanli --draws 2000")
         pymc, pymc_se, pymc_was_cold = evidence(folder, "--method pymc --draws 800")
         native, _, native_was_cold = evidence(folder, "--method ep")
+        bayesmeth(folder, "fit model.toml sites.csv --prior --posterior-predictive --out fit")
+        plot_with_arviz(Path(folder, "fit", "result.nc"))
     print(
         f"PyMC {version('pymc')}, Python {sys.version.split()[0]}: ep {native:.2f}, "
         f"stan {stan:.2f} (se {stan_se:.2f}), pymc {pymc:.2f} (se {pymc_se:.2f})"

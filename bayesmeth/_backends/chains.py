@@ -8,13 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from bayesmeth._backends.coordinates import (
-    Layout,
     Preconditioner,
     PseudoObservations,
     precondition,
     rough_observations,
 )
+from bayesmeth._backends.layout import Layout
+from bayesmeth._core.ascent import first_peak
 from bayesmeth._core.engine import Engine, EPEngine
+from bayesmeth._core.hyperparameters import MOST_FREE, first_point
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._errors import FitError
 
@@ -105,6 +107,8 @@ def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
     """EP's modes and site factors, and a note if there are none to be had."""
     for kind in (EPEngine, Engine):
         engine = kind(layout.design)
+        if len(layout.free) > MOST_FREE:
+            return _at_one_peak(layout, engine)
         try:
             integrated = engine.integrate()
         except FitError:
@@ -122,12 +126,22 @@ def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
     return Approximation(blind, partial(map, partial(rough_observations, layout))), [note]
 
 
+def _at_one_peak(layout: Layout, engine: Engine) -> tuple[Approximation, list[str]]:
+    peak = first_peak(engine.log_density, first_point(layout.design))
+    note = (
+        f"with more than {MOST_FREE} free hyperparameters the chains all start near one mode, and "
+        "a second would go unseen"
+    )
+    mode = WeightedMode(peak.theta, np.linalg.cholesky(peak.covariance), 1.0)
+    return Approximation([mode], partial(_observe, layout, engine)), [note]
+
+
 def _observe(layout: Layout, engine: Engine, theta: np.ndarray) -> Iterator[PseudoObservations]:
     for first in range(0, len(theta), WIDTH):
         values = engine.log_density(theta[first : first + WIDTH], _TOLERANCE)
         factors = engine.solver.factors
         for lane, converged in enumerate(np.isfinite(values)):
-            precision = factors.weight[:, lane].copy()
+            precision = factors.weight[:, lane].clip(0)
             shift = factors.slope[:, lane] + precision * factors.centre[:, lane]
             yield (
                 (precision, shift) if converged else rough_observations(layout, theta[first + lane])

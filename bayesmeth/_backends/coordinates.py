@@ -1,101 +1,15 @@
-"""The unknowns of a design as the samplers hold them, and the map to the model's own."""
+"""The map from the samplers' coordinates to the model's own values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky_banded
 
-from bayesmeth._design.design import Design
-from bayesmeth._errors import InputError
-from bayesmeth.model.spec import Model, components
-from bayesmeth.terms.base import Nodes, Term, recur
-
-_FORMS = {
-    "pymc": {"family": ["to_pymc"], "term": ["conditionals"], "prior": ["to_pymc"]},
-    "stan": {"family": ["stan"], "term": ["conditionals", "stan"], "prior": ["stan"]},
-}
-
-
-def check_forms(model: Model, backend: str) -> None:
-    """Refuse a model that "pymc" or "stan" cannot state.
-
-    An inherited form does not count, since it would state the parent's density without a word.
-    """
-    parts: list[tuple[str, str, Any]] = [("family", model.response.family, model.response)]
-    parts += [("term", term.kind, term) for term in model.latent]
-    parts += [("prior", h.prior, h.distribution) for h in model.hyperparameters() if h.distribution]
-    library = "PyMC" if backend == "pymc" else "Stan"
-    for sort, name, part in parts:
-        if missing := [form for form in _FORMS[backend][sort] if form not in vars(type(part))]:
-            raise InputError(
-                f"the {sort} {name!r} has no form in {library}; define {' and '.join(missing)} "
-                f"in the class {type(part).__name__}, or use the method 'laplace' or 'ep'"
-            )
-
-
-class TermLayout(NamedTuple):
-    """A term is structured, or else noise: independent from site to site."""
-
-    term: Term
-    nodes: Nodes
-    size: int
-    rows: slice  # among the nodes of all structured terms
-
-    @property
-    def is_noise(self) -> bool:
-        return self.nodes.of_site is None
-
-    def at_sites(self, values: Any) -> Any:
-        return values if self.is_noise else values[self.nodes.of_site]
-
-    def conditionals(self, xp: Any, theta: Sequence[Any]) -> tuple[Any, Any]:
-        """Weights by (node, lag), or None if there are no lags, and each node's variance."""
-        weights, variance = self.term.conditionals(xp, theta, self.nodes.gap, self.nodes.history)
-        return xp.stack(weights, axis=1) if weights else None, variance
-
-
-class Layout:
-    """The fitted sites, and the nodes of each term that bear on them.
-
-    A point of the samplers' space holds the free hyperparameters, and then a value of z for each
-    coefficient, the intercept, and each node of each term. The model lists its noise last.
-    """
-
-    def __init__(self, design: Design) -> None:
-        self.design, self.model, self.free = design, design.model, design.free
-        fitted, family = design.fitted, design.model.response
-        self.value, self.size, self.x = design.value[fitted], design.size[fitted], design.x[fitted]
-        self.terms: list[TermLayout] = []
-        self.n_nodes = 0
-        for term in self.model.latent:
-            nodes, first = term.nodes(design.places), self.n_nodes
-            self.n_nodes += 0 if nodes.of_site is None else len(nodes.gap)
-            size = len(self.value) if nodes.of_site is None else len(nodes.gap)
-            self.terms.append(TermLayout(term, nodes, size, slice(first, self.n_nodes)))
-        self.order = max((each.nodes.order for each in self.terms), default=0)
-        # A normal likelihood's information is taken to grow as the exponential of its first theta.
-        self.has_precision = family.is_normal and bool(family.hyperparameters())
-
-        self.block_sizes = (len(self.free), self.x.shape[1], 1, *(each.size for each in self.terms))
-        self.dimension = sum(self.block_sizes)
-        self._blocks = list(pairwise(accumulate(self.block_sizes, initial=0)))
-        self._fixed = [
-            [None if h.fixed is None else np.float64(h.internal(h.fixed)) for h in own]
-            for own in (part.hyperparameters() for part in components(self.model))
-        ]
-
-    def split(self, point: np.ndarray) -> list[np.ndarray]:
-        """The blocks of a point, or of points on the last axis."""
-        return [point[..., start:stop] for start, stop in self._blocks]
-
-    def by_component(self, free: Any) -> list[list[Any]]:
-        """The theta of the family, the covariates and each term, given the free values in turn."""
-        given = iter(free)
-        return [[next(given) if fixed is None else fixed for fixed in own] for own in self._fixed]
-
+from bayesmeth._backends.layout import Layout, Links, recur
+from bayesmeth._core.laplace import move_to
+from bayesmeth._core.solver import assemble
+from bayesmeth.terms.base import at_sites
 
 # The preconditioner: a change of variables that brings the posterior near a standard normal.
 #
@@ -105,8 +19,8 @@ class Layout:
 #     value = (q m + shift) / (q + precision) + z / sqrt(q + precision)
 #
 # and (precision, shift) is what a Gaussian stand-in for the likelihood says about the value, with
-# all later ones integrated out. The order is coefficients, intercept, terms. The samplers add the
-# Jacobian, so a poor preconditioner costs time and cannot change the posterior.
+# all later ones integrated out. The order is coefficients, intercept, nodes, noise. The samplers
+# add the Jacobian, so a poor preconditioner costs time and cannot change the posterior.
 
 # Each fitted site's likelihood as exp(shift * eta - precision * eta^2 / 2): (precision, shift).
 PseudoObservations = tuple[np.ndarray, np.ndarray]
@@ -114,10 +28,10 @@ PseudoObservations = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    """A coupling is how fast a shift falls with the intercept or the coefficients.
+    """A coupling is how fast a shift falls with an earlier value.
 
-    The nodes' part holds what later nodes say. A node's own sites are added at each theta, by
-    `_site_weights`, because their say changes by orders of magnitude as the noise does.
+    The nodes' part holds what later nodes say. A node's own sites are added at each theta, because
+    their say changes by orders of magnitude as the noise does.
     """
 
     rotation: np.ndarray  # [p, p], orthogonal: coefficients = rotation @ (their values)
@@ -129,79 +43,51 @@ class Preconditioner:
     node_precision: np.ndarray
     node_shift: np.ndarray
     node_coupling: np.ndarray  # [nodes, 1 + p]
-    node_weights: np.ndarray  # [nodes, order]: how fast the shift rises with earlier nodes
+    link_coupling: np.ndarray
     site_precision: np.ndarray  # per unit of the family's precision, if it has one
     site_shift: np.ndarray
-
-
-def _site_weights(
-    layout: Layout, unit: Any, priors: Sequence[tuple[Any, Any]], precision: Any
-) -> list[Any]:
-    """Entry k multiplies the sites' factors, to integrate out the noise from term k on."""
-    weights = [unit]
-    for each, (_, variance) in zip(layout.terms[::-1], priors[::-1], strict=True):
-        later = weights[0]
-        weights.insert(0, later / (1 + later * variance * precision) if each.is_noise else later)
-    return weights
 
 
 def rough_observations(layout: Layout, theta: np.ndarray) -> PseudoObservations:
     """The likelihood's curvature near each site's own maximum. For a normal one this is exact."""
     family, y, n = layout.model.response, layout.value, layout.size
     centre = family.initial_eta(y, n)
-    precision = family.derivatives(y, n, layout.by_component(theta)[0], centre)[1]
-    return precision, precision * centre
+    precision = family.derivatives(y, n, layout.by_component(theta)[0], centre)[1].clip(0)
+    return precision, precision * (centre - layout.offset)
 
 
 def precondition(
     layout: Layout, theta: np.ndarray, observations: PseudoObservations
 ) -> Preconditioner:
-    """It makes z exactly standard normal at `theta`, if the stand-in is the truth and at most one
-    term is structured. With more, each is treated as if it alone explained its sites."""
+    """It makes z exactly standard normal at `theta`, if the stand-in is the truth."""
     of_family, _, *of_terms = layout.by_component(theta)
     if layout.model.response.is_normal:
         observations = rough_observations(layout, theta)
-    unit = np.exp(of_family[0]) if layout.has_precision else 1.0
-    site_precision, site_shift = np.maximum(observations[0] / unit, 1e-12), observations[1] / unit
-    priors = [each.conditionals(np, own) for each, own in zip(layout.terms, of_terms, strict=True)]
-    kept = _site_weights(layout, unit, priors, site_precision)[0]
-    precision, shift = kept * site_precision, kept * site_shift
+    precision, shift = np.maximum(observations[0], 1e-12), observations[1]
+    solver, prior = layout.solver
+    move_to(solver, prior, np.array([theta], dtype=float))
+    solver.factors.weight[:], solver.factors.slope[:] = precision[:, None], shift[:, None]
+    assemble(solver)
+    track, rank, forth = solver.track, layout.elimination.rank, np.linalg.inv(solver.basis.back)
 
-    # The information on (intercept, coefficients) is kept as a square root, rows' rows, because
-    # covariates of scale 1e5 beside ones of scale 1 would leave their cross products no digits.
-    x = np.column_stack([np.ones(len(shift)), layout.x])
-    width, n_nodes = x.shape[1], layout.n_nodes
-    rows = [np.zeros((width, width))]
-    rows[0][0, 0] = np.sqrt(layout.model.intercept_precision)
-    node_precision, node_weights = np.zeros(n_nodes), np.zeros((n_nodes, layout.order))
-    messages = np.zeros((n_nodes, 1 + width))
-    for each, (weights, variance) in zip(layout.terms[::-1], priors[::-1], strict=True):
-        if (node := each.nodes.of_site) is None:
-            continue
-        weights = np.empty((each.size, 0)) if weights is None else weights
-        sums = np.column_stack(
-            [np.bincount(node, column, each.size) for column in (shift, *precision * x.T)]
-        )
-        information = np.bincount(node, precision, each.size)
-        try:
-            pivots, carried = _factor(weights, variance, information)
-        except LinAlgError:
-            continue  # A process too stiff to factor is all but fixed, and needs no help.
-        node_precision[each.rows] = np.maximum(pivots - 1 / variance - information, 0)
-        if (order := each.nodes.order) > 1:
-            node_weights[each.rows, :order] = (
-                pivots[:, None] * carried - weights / variance[:, None]
-            )
-        passed = recur(carried, sums, transposed=True)
-        absorbed = recur(carried, passed[:, 1:] / pivots[:, None])
-        messages[each.rows] = passed - sums
-        rows.append(_innovations(weights, absorbed) / np.sqrt(variance)[:, None])
-        x = x - absorbed[node]
-    rows.append(np.sqrt(precision)[:, None] * x)
-    root = np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
-    linear = shift @ x
+    # The information on (intercept, coefficients) is taken to a square root in the solver's basis.
+    gram = np.tril(solver.normal.gram[..., 0])
+    scale = np.sqrt(np.abs(gram.diagonal())).clip(1e-150)
+    values, vectors = np.linalg.eigh(np.nan_to_num(gram / scale / scale[:, None]))
+    rows = np.sqrt(values.clip(1e-15))[:, None] * vectors.T * scale @ forth
+    first = np.sqrt(layout.model.intercept_precision) * np.eye(1, len(rows))
+    root = np.asarray(np.linalg.qr(np.vstack([first, rows]), mode="r"))
+    linear = solver.normal.gradient[:, 0] @ forth
     _, singular, axes = np.linalg.svd(root[1:, 1:])
 
+    own, kept, x = (
+        _OwnSites(layout, np.bincount),
+        track.shrink[:, 0],
+        [np.ones(len(shift)), *layout.x.T],
+    )
+    of_columns = np.column_stack([own.by_node(kept * precision * column) for column in x])
+    of_nodes, of_links = own.information(kept * precision)
+    unit = np.exp(of_family[0]) if layout.has_precision else 1.0
     return Preconditioner(
         rotation=axes.T,
         coefficient_precision=singular**2,
@@ -209,102 +95,111 @@ def precondition(
         intercept_precision=max(root[0, 0] ** 2 - layout.model.intercept_precision, 0.0),
         intercept_shift=linear[0],
         intercept_coupling=root[0, 0] * root[0, 1:],
-        node_precision=node_precision,
-        node_shift=messages[:, 0],
-        node_coupling=messages[:, 1:],
-        node_weights=node_weights,
-        site_precision=site_precision,
-        site_shift=site_shift,
+        node_precision=np.maximum(track.information[rank, 0] - of_nodes, 0),
+        node_shift=track.linear[rank, 0] - own.by_node(kept * shift),
+        node_coupling=track.border[rank, :, 0] @ forth - of_columns,
+        link_coupling=track.coupling[::-1, 0] - of_links,
+        site_precision=precision / unit,
+        site_shift=shift / unit,
     )
 
 
-def _innovations(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The shocks that `recur` turns into `values`, which may have columns."""
-    shocks = values.copy()
-    for lag in range(1, weights.shape[1] + 1):
-        shocks[lag:] -= (weights[lag:, lag - 1] * values[:-lag].T).T
-    return shocks
+class _OwnSites(NamedTuple):
+    """Sums over the sites that belong to each node."""
 
+    layout: Layout
+    sum_by: Any
 
-def _factor(
-    weights: np.ndarray, variance: np.ndarray, information: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A term's posterior in the prior's form: each node's precision given earlier nodes,
-    and its weights on them. This is the banded Cholesky factor taken from the last node back."""
-    n, order = weights.shape
-    taps = np.column_stack([np.ones(n), -weights])[::-1] / np.sqrt(variance)[::-1, None]
-    band = np.zeros((order + 1, n))
-    band[0] = information[::-1]
-    for i in range(min(order + 1, n)):
-        for j in range(i, order + 1):
-            band[j - i, i:] += (taps[:, i] * taps[:, j])[: n - i]
-    factor = cholesky_banded(band, lower=True, check_finite=False)[:, ::-1]
-    return factor[0] ** 2, -(factor[1:] / factor[0]).T
+    def by_node(self, by_site: Any) -> Any:
+        layout = self.layout
+        if not layout.n_nodes:
+            return np.empty(0)
+        return self.sum_by(layout.site_node[:, 0], by_site * layout.site_load[:, 0], layout.n_nodes)
+
+    def information(self, weight: Any) -> tuple[Any, Any]:
+        """On each node, and on each link."""
+        layout, loads = self.layout, self.layout.site_load.T
+        of_links = np.zeros(len(layout.source))
+        for link, load in zip(layout.site_link.T, loads[1:], strict=True):
+            of_links = of_links + self.sum_by(link, weight * (loads[0] * load), len(layout.source))
+        return self.by_node(weight * loads[:1].sum(axis=0)), of_links
 
 
 class Coordinates:
     """The preconditioner's linear map from z to the latent values, at one value of theta.
 
-    Both come as lists: the coefficients, the intercept, and the nodes of each term. A subclass
-    that replaces `xp`, `recur` and `sum_by_node` builds the same map in PyTensor.
+    Both come as lists: the coefficients, the intercept, the nodes and the noise. A subclass that
+    replaces `xp`, `recur` and `sum_by` builds the same map in PyTensor.
     """
 
     xp: Any = np
-    recur: Any = staticmethod(recur)
-    sum_by_node: Any = staticmethod(np.bincount)
+    sum_by: Any = staticmethod(np.bincount)
+
+    @staticmethod
+    def recur(links: Links, weights: Any, shocks: Any) -> Any:
+        return recur(*links, weights, shocks, False)
 
     def __init__(self, layout: Layout, preconditioner: Preconditioner, theta: Any) -> None:
         self._layout, self._given, xp, given = layout, preconditioner, self.xp, preconditioner
-        of_family, (log_precision,), *of_terms = layout.by_component(theta)
-        pairs = zip(layout.terms, of_terms, strict=True)
-        self.priors = [each.conditionals(xp, own) for each, own in pairs]
-        self._of_family = of_family
-        self._unit = xp.exp(of_family[0]) if layout.has_precision else 1.0
-        self._kept = _site_weights(layout, self._unit, self.priors, given.site_precision)[1:]
+        self._of_family, (log_precision,), *of_terms = layout.by_component(theta)
+        self.weights, self.variance, self.noise = layout.prior(xp, of_terms)
+        self._unit = xp.exp(self._of_family[0]) if layout.has_precision else 1.0
+        # It multiplies the sites' factors, to integrate the noise out.
+        self._kept = self._unit / (1 + self._unit * self.noise * given.site_precision)
+        self._own = _OwnSites(layout, self.sum_by)
+        of_nodes, of_links = self._own.information(self._kept * given.site_precision)
+        nodes, child = 1 / self.variance + given.node_precision + of_nodes, layout.links.child
+        self._carried = (
+            self.weights / self.variance[child] - given.link_coupling - of_links
+        ) / nodes[child]
         self._precisions = [
             xp.exp(log_precision) + given.coefficient_precision,
             np.array([given.intercept_precision + layout.model.intercept_precision]),
+            nodes,
+            1 / self.noise + self._unit * given.site_precision if layout.model.iid else np.empty(0),
         ]
-        self._carried: list[Any] = [None, None]  # the weights of each block on its earlier nodes
-        for k, (each, (weights, variance)) in enumerate(
-            zip(layout.terms, self.priors, strict=True)
-        ):
-            precision = 1 / variance + self._from_sites(k, given.site_precision)
-            if not each.is_noise:
-                precision = precision + given.node_precision[each.rows]
-            if weights is not None:
-                later = given.node_weights[each.rows, : each.nodes.order]
-                weights = (weights / variance[:, None] + later) / precision[:, None]
-            self._precisions.append(precision)
-            self._carried.append(weights)
 
     @property
     def log_jacobian(self) -> Any:
-        return -0.5 * sum(self.xp.log(precision).sum() for precision in self._precisions)
+        blocks = zip(self._precisions, self._layout.block_sizes[1:], strict=True)
+        return -0.5 * sum(self.xp.log(precision).sum() for precision, size in blocks if size)
 
     def latent(self, z: Sequence[Any]) -> list[Any]:
         values: list[Any] = []
-        for own, precision, carried in zip(z, self._precisions, self._carried, strict=True):
+        for block, (own, precision) in enumerate(zip(z, self._precisions, strict=True)):
+            if not self._layout.block_sizes[1 + block]:
+                values.append(np.empty(0))
+                continue
             value = self._shift(values) / precision + own / self.xp.sqrt(precision)
-            if not values:
+            if block == 0:
                 value = self.xp.dot(self._given.rotation, value)
-            values.append(value if carried is None else self.recur(carried, value))
+            elif block == 2 and len(self._layout.source):
+                value = self.recur(self._layout.links, self._carried, value)
+            values.append(value)
         return values
+
+    def shocks(self, weights: Any, nodes: Any) -> Any:
+        """What `recur` turns into these values."""
+        (child, parent), n = self._layout.links, self._layout.n_nodes
+        return nodes - self.sum_by(child, weights * nodes[parent], n) if len(child) else nodes
 
     def standardised(self, latent: Sequence[np.ndarray]) -> np.ndarray:
         """The inverse of `latent`, with the blocks joined."""
+        shocks = latent[0] @ self._given.rotation, latent[1], self.shocks(self._carried, latent[2])
         blocks = []
-        for k, value in enumerate([latent[0] @ self._given.rotation, *latent[1:]]):
-            carried, root = self._carried[k], np.sqrt(self._precisions[k])
-            shocks = value if carried is None else _innovations(carried, value)
-            blocks.append(shocks * root - self._shift(latent[:k]) / root)
+        for k, (own, root) in enumerate(
+            zip([*shocks, latent[3]], map(np.sqrt, self._precisions), strict=True)
+        ):
+            blocks.append(own * root - self._shift(latent[:k]) / root if len(own) else own)
         return np.concatenate(blocks)
 
     def predictor(self, latent: Sequence[Any]) -> Any:
-        """At the fitted sites, from the coefficients, the intercept and any of the first terms."""
-        terms = zip(self._layout.terms, latent[2:], strict=False)
-        fixed = latent[1][0] + self.xp.dot(self._layout.x, latent[0])
-        return sum((each.at_sites(values) for each, values in terms), fixed)
+        """At the fitted sites, from the coefficients, the intercept and any of the next blocks."""
+        layout = self._layout
+        total = latent[1][0] + self.xp.dot(layout.x, latent[0])
+        if len(latent) > 2:
+            total = total + layout.at_sites(latent[2])
+        return total + latent[3] if len(latent) > 3 and layout.model.iid else total
 
     def remainder(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood less its stand-in, but for a constant, and its gradient in z."""
@@ -312,46 +207,41 @@ class Coordinates:
         eta = self.predictor(
             self.latent(layout.split(np.append(np.zeros(len(layout.free)), z))[1:])
         )
-        at = layout.value, layout.size, self._of_family, eta
+        at = layout.value, layout.size, self._of_family, eta + layout.offset
         shift, precision = self._unit * given.site_shift, self._unit * given.site_precision
         value = family.log_kernel(*at).sum() - eta @ (shift - precision * eta / 2)
         return value, self._transposed(family.derivatives(*at)[0] - shift + precision * eta)
 
     def _transposed(self, slope: np.ndarray) -> np.ndarray:
         """A gradient in the predictor as one in z: the steps of `latent`, backwards."""
-        layout, given = self._layout, self._given
-        blocks, linear = [], np.zeros(1 + layout.x.shape[1])
-        for k, each in reversed(list(enumerate(layout.terms))):
-            precision, carried = self._precisions[2 + k], self._carried[2 + k]
-            own = slope if each.is_noise else self.sum_by_node(each.nodes.of_site, slope, each.size)
-            own = own if carried is None else recur(carried, own, transposed=True)
-            blocks.append(own / np.sqrt(precision))
-            slope = slope - self._kept[k] * given.site_precision * each.at_sites(own / precision)
-            if not each.is_noise:
-                linear -= (own / precision) @ given.node_coupling[each.rows]
+        layout, given, precisions = self._layout, self._given, self._precisions
+        noise = slope[: layout.block_sizes[-1]]
+        slope = slope * self._kept / self._unit
+        loaded = (layout.site_load * slope[:, None]).ravel()
+        nodes = np.bincount(layout.site_node.ravel(), loaded, layout.n_nodes).astype(float)
+        nodes = recur(*layout.links, self._carried, nodes, True)
+        of_shifts = nodes / precisions[2]
+        own = (of_shifts[layout.site_node[:, :1]] * layout.site_load[:, :1]).sum(axis=1)
+        slope = slope - self._kept * given.site_precision * own
+        linear = -of_shifts @ given.node_coupling
         intercept = linear[:1] + slope.sum()
         coefficients = linear[1:] + slope @ layout.x
-        coefficients -= given.intercept_coupling * intercept / self._precisions[1]
-        blocks.append(intercept / np.sqrt(self._precisions[1]))
-        blocks.append(coefficients @ given.rotation / np.sqrt(self._precisions[0]))
-        return np.concatenate(blocks[::-1])
+        coefficients -= given.intercept_coupling * intercept / precisions[1]
+        blocks = coefficients @ given.rotation, intercept, nodes, noise
+        return np.concatenate([a / np.sqrt(b) for a, b in zip(blocks, precisions, strict=True)])
 
     def _shift(self, earlier: Sequence[Any]) -> Any:
         """Of the block that follows these."""
-        given, xp, k = self._given, self.xp, len(earlier) - 2
+        given, xp = self._given, self.xp
         if not earlier:
             return given.coefficient_shift
         if len(earlier) == 1:
             return given.intercept_shift - (given.intercept_coupling * earlier[0]).sum()
-        own = self._from_sites(k, given.site_shift - given.site_precision * self.predictor(earlier))
-        if (each := self._layout.terms[k]).is_noise:
-            return own
-        coupled = xp.dot(given.node_coupling[each.rows], xp.concatenate([earlier[1], earlier[0]]))
-        return own + given.node_shift[each.rows] - coupled
-
-    def _from_sites(self, k: int, by_site: Any) -> Any:
-        each, kept = self._layout.terms[k], self._kept[k] * by_site
-        return kept if each.is_noise else self.sum_by_node(each.nodes.of_site, kept, each.size)
+        by_site = given.site_shift - given.site_precision * self.predictor(earlier)
+        if len(earlier) == 3:
+            return self._unit * by_site
+        coupled = xp.dot(given.node_coupling, xp.concatenate([earlier[1], earlier[0]]))
+        return self._own.by_node(self._kept * by_site) + given.node_shift - coupled
 
 
 # From the samplers' points to draws of everything, at every site.
@@ -359,12 +249,14 @@ class Coordinates:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Arrays by (chain, draw, ...), with sites in design order. `delta` is the sum of the
-    structured terms, and `structured` the linear predictor without the noise."""
+    """Arrays by (chain, draw, ...), with sites in design order. `delta` is the sum of the terms but
+    the noise, and `structured` the linear predictor without the noise. The walks' means over the
+    fitted sites are in `intercept`, and not in `delta`."""
 
     theta: np.ndarray
     intercept: np.ndarray
     coefficients: np.ndarray
+    nodes: np.ndarray  # of all sites, joined
     delta: np.ndarray | None
     structured: np.ndarray
     linear_predictor: np.ndarray
@@ -380,20 +272,30 @@ def unpack(
         values[index] = np.concatenate(
             [theta, *Coordinates(layout, preconditioner, theta).latent(z)]
         )
-    theta, coefficients, intercept, *at_nodes = layout.split(values)
+    theta, coefficients, intercept, at_nodes, noise = layout.split(values)
+    intercept = intercept + design.prior_means[0]
+    coefficients = design.prior_means[1:] + coefficients * design.prior_scales
 
-    delta = noise = None
+    delta, nodes = None, [at_nodes[..., :0]]
     of_terms = layout.by_component(np.moveaxis(theta, -1, 0))[2:]
-    for each, own, drawn in zip(layout.terms, of_terms, at_nodes, strict=True):
-        filled = each.term.fill_in(own, design.places, drawn, rng)
-        if each.is_noise:
-            noise = _plus(filled, noise)
-        else:
-            delta = _plus(filled, delta)
-    structured = _plus(intercept + coefficients @ design.x.T, delta)
-    predictor = structured if noise is None else _plus(noise, structured)
+    for each, own in zip(layout.terms, of_terms, strict=False):
+        term, places = each.term, design.places_of(each.term)
+        nodes.append(term.fill_in(own, places, at_nodes[..., each.rows], rng))
+        added = at_sites(
+            nodes[-1], term.nodes(places, np.ones_like(places.fitted)).of_site, places.times
+        )
+        if term.has_level:
+            level = (added @ (design.fitted / design.fitted.sum()))[..., None]
+            added, intercept = np.subtract(added, level, out=added), intercept + level
+        delta = _plus(added, delta)
+    predictor = structured = _plus(
+        _plus(intercept + coefficients @ design.x.T, delta), design.offset
+    )
+    if iid := design.model.iid:
+        predictor = _plus(iid.fill_in(of_terms[-1], design.places, noise, rng), structured)
+    joined = np.concatenate(nodes, axis=-1)
     return Draws(
-        theta.copy(), intercept[..., 0].copy(), coefficients.copy(), delta, structured, predictor
+        theta.copy(), intercept[..., 0], coefficients, joined, delta, structured, predictor
     )
 
 

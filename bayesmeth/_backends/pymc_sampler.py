@@ -14,13 +14,16 @@ import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.exceptions import SamplingError
 from pytensor import config
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayesmeth._backends.chains import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
-from bayesmeth._backends.coordinates import Coordinates, Layout, Preconditioner, check_forms
+from bayesmeth._backends.coordinates import Coordinates, Preconditioner
+from bayesmeth._backends.layout import Layout, Links, recur
+from bayesmeth._core.graph import TermNodes
+from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError, cannot
-from bayesmeth.terms.base import recur
 
 
 def plain_model(layout: Layout) -> pm.Model:
@@ -28,31 +31,42 @@ def plain_model(layout: Layout) -> pm.Model:
     design = layout.design
     with pm.Model(coords={"site": design.row[design.fitted], "column": design.columns}) as model:
         of_family, (log_precision,), *of_terms = layout.by_component(_hyperparameters(layout))
+        weights, variance, noise = layout.prior(pt, of_terms)
+        (first, *means), fitted = design.prior_means, design.fitted
         if precision := layout.model.intercept_precision:
-            predictor = pm.Normal("Intercept", sigma=np.float64(precision**-0.5))
+            predictor = pm.Normal("Intercept", mu=first, sigma=np.float64(precision**-0.5))
         else:
             predictor = pm.Flat("Intercept")
-        predictor = predictor + np.zeros(len(layout.value))
+        predictor += np.zeros(len(layout.value)) if design.offset is None else design.offset[fitted]
         if design.columns:
-            sd = pt.exp(-log_precision / 2)
-            predictor += pt.dot(layout.x, pm.Normal("coefficients", sigma=sd, dims="column"))
-        for k, (each, theta) in enumerate(zip(layout.terms, of_terms, strict=True)):
-            name, z, dim = (
-                ("zeta", "z_iid", "site") if each.is_noise else ("delta", "z_process", "node")
-            )
-            suffix = f"_{k}" if name in model.named_vars else ""
-            if not each.is_noise:
-                model.add_coord(dim := dim + suffix, range(each.size))
-            weights, variance = each.conditionals(pt, theta)
-            values = pt.sqrt(variance) * pm.Normal(z + suffix, dims=dim)
-            if weights is not None:
-                values = _Symbolic.recur(weights, values)
-            predictor += pm.Deterministic(name + suffix, each.at_sites(values), dims="site")
+            sd = pt.exp(-log_precision / 2) * design.prior_scales
+            coefficients = pm.Normal("coefficients", mu=np.array(means), sigma=sd, dims="column")
+            predictor += pt.dot(design.x[fitted], coefficients)
+        if layout.terms:
+            model.add_coord("node", range(layout.n_nodes))
+            nodes = pt.sqrt(variance) * pm.Normal("z_process", dims="node")
+            if (used := layout.source > 0).any():
+                links = Links(*(each[used] for each in layout.links))
+                nodes = _Symbolic.recur(links, weights[np.flatnonzero(used)], nodes)
+            predictor += pm.Deterministic("delta", layout.at_sites(nodes), dims="site")
+            for each in layout.terms:
+                _name_effects(model, design, each, nodes[each.rows])
+        if design.model.iid:
+            zeta = pt.sqrt(noise) * pm.Normal("z_iid", dims="site")
+            predictor += pm.Deterministic("zeta", zeta, dims="site")
         predictor = pm.Deterministic("linear_predictor", predictor, dims="site")
         design.model.response.to_pymc(
             pm, pt, layout.value, layout.size, of_family, predictor, "site"
         )
     return model
+
+
+def _name_effects(model: pm.Model, design: Design, own: TermNodes, nodes: Any) -> None:
+    name, index, coords = design.effects_of(own.term, own.nodes)
+    if not coords:
+        index = index[design.fitted]
+    model.add_coords({dim: list(labels) for dim, labels in coords.items()})
+    pm.Deterministic(name, nodes[index], dims=tuple(coords) or "site")
 
 
 def preconditioned_model(layout: Layout, preconditioner: Preconditioner) -> pm.Model:
@@ -63,17 +77,19 @@ def preconditioned_model(layout: Layout, preconditioner: Preconditioner) -> pm.M
         sizes = enumerate(layout.block_sizes[1:])
         z = [pm.Flat(f"z{k}", shape=size) if size else np.empty(0) for k, size in sizes]
         coordinates = _Symbolic(layout, preconditioner, theta)
-        coefficients, intercept, *terms = latent = coordinates.latent(z)
+        coefficients, intercept, nodes, noise = latent = coordinates.latent(z)
 
         total = coordinates.log_jacobian + _log_normal(coefficients, pt.exp(-log_precision))
         if precision := layout.model.intercept_precision:
             total += _log_normal(intercept, np.float64(1 / precision))
-        for each, values, prior in zip(layout.terms, terms, coordinates.priors, strict=True):
-            if prior[0] is not None:
-                values = values - (prior[0] * lagged(values, each.nodes.order)).sum(axis=1)
-            total += _log_normal(values, prior[1])
+        if layout.terms:
+            total += _log_normal(
+                coordinates.shocks(coordinates.weights, nodes), coordinates.variance
+            )
+        if layout.model.iid:
+            total += _log_normal(noise, coordinates.noise)
         pm.Potential("latent", total)
-        predictor = coordinates.predictor(latent)
+        predictor = coordinates.predictor(latent) + layout.offset
         layout.model.response.to_pymc(pm, pt, layout.value, layout.size, of_family, predictor, None)
     return model
 
@@ -82,12 +98,12 @@ class _Symbolic(Coordinates):
     xp = pt
 
     @staticmethod
-    def recur(weights: Any, shocks: Any) -> Any:
-        return Recurrence(weights.type.shape[1])(weights, shocks)
+    def recur(links: Links, weights: Any, shocks: Any) -> Any:
+        return Recurrence()(*links, weights, shocks)
 
     @staticmethod
-    def sum_by_node(node: np.ndarray, by_site: Any, size: int) -> Any:
-        return pt.zeros(size, dtype="float64")[node].inc(by_site)
+    def sum_by(index: np.ndarray, values: Any, size: int) -> Any:
+        return pt.zeros(size, dtype="float64")[index].inc(values)
 
 
 def _log_normal(value: Any, variance: Any) -> Any:
@@ -96,7 +112,7 @@ def _log_normal(value: Any, variance: Any) -> Any:
 
 def _hyperparameters(layout: Layout) -> list[Any]:
     """The free ones, on the internal scale, which is also the scale on which PyMC samples them."""
-    check_forms(layout.model, "pymc")
+    layout.check_forms("pymc")
     return [h.distribution.to_pymc(pm, pt, h.name, h.scale) for h in layout.free if h.distribution]
 
 
@@ -104,49 +120,40 @@ def _hyperparameters(layout: Layout) -> list[Any]:
 
 
 class Recurrence(Op):
-    """x[n] = shocks[n] + sum_k weights[n, k] x[n - 1 - k], or the transposed system."""
+    """`recur`, of the links, their weights and the shocks."""
 
-    __props__ = ("order", "transposed")
+    __props__ = ("transposed",)
 
-    def __init__(self, order: int, transposed: bool = False) -> None:
-        self.order, self.transposed = order, transposed
+    def __init__(self, transposed: bool = False) -> None:
+        self.transposed = transposed
 
     def make_node(self, *inputs: Any) -> Apply:
-        weights, shocks = (pt.as_tensor(each).astype("float64") for each in inputs)
-        return Apply(self, [weights, shocks], [shocks.type()])
+        kinds = zip(inputs, ("int64", "int64", "float64", "float64"), strict=True)
+        tensors = [pt.as_tensor(each).astype(kind) for each, kind in kinds]
+        return Apply(self, tensors, [tensors[-1].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = recur(inputs[0], inputs[1], transposed=self.transposed)
+        outputs[0][0] = recur(*inputs, self.transposed)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False], [False], [True], [True]]
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], grads: Sequence[Any]) -> Any:
-        adjoint = Recurrence(self.order, not self.transposed)(inputs[0], grads[0])
+        (child, parent, weights, _), none = inputs, DisconnectedType()
+        adjoint: Any = Recurrence(not self.transposed)(child, parent, weights, grads[0])
         later, earlier = (outputs[0], adjoint) if self.transposed else (adjoint, outputs[0])
-        return [pt.shape_padright(later) * lagged(earlier, self.order), adjoint]
+        return [none(), none(), later[child] * earlier[parent], adjoint]
 
     L_op: Any = pullback  # its name before PyTensor 3
 
 
-def lagged(values: Any, order: int) -> Any:
-    """Column k holds values[n - 1 - k], and 0 before the start."""
-    padded = pt.concatenate([np.zeros(order), values])
-    return pt.stack([padded[order - lag : -lag] for lag in range(1, order + 1)], axis=1)
-
-
 @register_funcify_default_op_cache_key(Recurrence)
 def _for_numba(op: Recurrence, **_: Any) -> Callable[..., np.ndarray]:
-    order, transposed = op.order, op.transposed
+    own, transposed = numba_njit(recur.py_func), op.transposed
 
     @numba_njit
-    def solve(weights: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-        x = shocks.copy()
-        for step in range(len(x)):
-            n = len(x) - 1 - step if transposed else step
-            for k in range(min(order, n)):
-                if transposed:
-                    x[n - 1 - k] += weights[n, k] * x[n]
-                else:
-                    x[n] += weights[n, k] * x[n - 1 - k]
-        return x
+    def solve(child: Any, parent: Any, weights: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+        return own(child, parent, weights, shocks, transposed)
 
     return solve
 

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesmeth._backends.chains import Approximation, Chains, Sampler, WeightedMode, nearest_mode
-from bayesmeth._backends.coordinates import Coordinates, Layout, Preconditioner, precondition
+from bayesmeth._backends.coordinates import Coordinates, Preconditioner, precondition
 from bayesmeth._backends.estimators import Estimate, FittedNormal, NoOverlap, bridge
+from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.stan import StanliSampler, parameter_shapes, stan_data
 from bayesmeth._errors import FitError, InputError, suggest, warn
 

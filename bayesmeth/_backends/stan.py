@@ -1,7 +1,7 @@
 """The one Stan program, and a model with its sites and preconditioner as that program's data."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import accumulate, chain
 from string import Template
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from bayesmeth._backends.chains import MAX_TREE_DEPTH, STATISTICS, TARGET_ACCEPTANCE, Chains
-from bayesmeth._backends.coordinates import Layout, Preconditioner, check_forms
+from bayesmeth._backends.coordinates import Preconditioner
+from bayesmeth._backends.layout import Layout
 from bayesmeth._errors import FitError, InputError
 from bayesmeth._files import shipped
 from bayesmeth.families import FAMILIES
 from bayesmeth.model.priors import PRIORS
-from bayesmeth.model.spec import components
 from bayesmeth.terms import TERMS
+from bayesmeth.terms.base import Fixed
 
 PROGRAM_NAME = "bayesmeth.stan"
 _LARGEST_INTEGER = 2**31 - 1
@@ -30,17 +31,27 @@ def stan_program() -> str:
     return template.substitute({name: _branches(each) for name, each in registries.items()})
 
 
+def _forms(registry: Mapping[str, Any]) -> dict[tuple[str, str], str]:
+    """The bodies, by name and variant."""
+    own = {name: vars(each)["stan"] for name, each in registry.items() if "stan" in vars(each)}
+    return {
+        (name, variant): body
+        for name, forms in own.items()
+        for variant, body in (forms if isinstance(forms, dict) else {"": forms}).items()
+    }
+
+
 def _branches(registry: Mapping[str, Any]) -> str:
     branches = (
-        f"if (kind == {number}) {{  // {name}\n{indent(dedent(each.stan).strip(), '  ')}\n}}"
-        for number, (name, each) in enumerate(registry.items(), 1)
-        if "stan" in vars(each)
+        f"if (kind == {number}) {{  // {', '.join(filter(None, key))}\n"
+        f"{indent(dedent(body).strip(), '  ')}\n}}"
+        for number, (key, body) in enumerate(_forms(registry).items(), 1)
     )
     return indent("\n".join(branches), "    ").lstrip()
 
 
-def _number(registry: Mapping[str, Any], name: str) -> int:
-    return list(registry).index(name) + 1
+def _number(registry: Mapping[str, Any], name: str, variant: str = "") -> int:
+    return list(_forms(registry)).index((name, variant)) + 1
 
 
 def parameter_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
@@ -50,28 +61,29 @@ def parameter_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
         "z_coefficients": (layout.x.shape[1],),
         "z_intercept": (),
         "z_process": (layout.n_nodes,),
-        "z_iid": (sum(each.size for each in layout.terms if each.is_noise),),
+        "z_iid": layout.block_sizes[-1:],
     }
 
 
 def stan_data(layout: Layout, preconditioner: Preconditioner) -> str:
     """The program's data as JSON. It holds numbers only: no name of the user's enters Stan."""
     model = layout.model
-    check_forms(model, "stan")
+    layout.check_forms("stan")
     with np.errstate(invalid="ignore"):  # A count beyond 64 bits turns negative.
         columns = model.response.stan_columns(layout.value, layout.size)
     counts = [column for column in columns if column.dtype.kind == "i"]
     if any(not 0 <= column.min() <= column.max() <= _LARGEST_INTEGER for column in counts):
         raise InputError(f"Stan holds counts up to {_LARGEST_INTEGER:,}; use another method")
-    # Each component has its hyperparameters, NaN where free, and then its constants.
-    by_component = layout.by_component([np.nan] * len(layout.free))
-    for own, component in zip(by_component, components(model), strict=True):
-        own.extend(getattr(component, "stan_constants", ()))
-    all_theta = np.concatenate(by_component)
-    structured = [each.nodes for each in layout.terms if not each.is_noise]
+    by_component = layout.by_component([np.nan] * len(layout.free))  # NaN where free
+    all_theta, nodes = np.concatenate(by_component), [each.nodes for each in layout.terms]
+    # Where a term has conditionals of its own, Stan writes over these zeros.
+    fixed = [
+        own.fixed or Fixed(np.zeros((len(own.gap), own.order)), 0 * own.gap, 0 * own.gap)
+        for own in nodes
+    ]
     width = max((len(each.parameters) for each in layout.free), default=0)
     data = {
-        "family": _number(FAMILIES, model.response.family),
+        "family": _number(FAMILIES, model.response.family, model.response.variant),
         "T": len(layout.value),
         "C": len(counts),
         "counts": counts,
@@ -80,16 +92,32 @@ def stan_data(layout: Layout, preconditioner: Preconditioner) -> str:
         "P": layout.x.shape[1],
         "x": layout.x,
         "intercept_prior_precision": model.intercept_precision,
-        "L": len(layout.terms),
-        "S": len(structured),
-        "term": [_number(TERMS, term.kind) for term in model.latent],
+        "prior_mean": layout.design.prior_means,
+        "prior_scale": layout.design.prior_scales,
+        "prior_predictor": layout.offset,
+        "S": len(nodes),
+        "has_noise": int(bool(model.iid)),
+        "term": [
+            0 if each.nodes.fixed else _number(TERMS, each.term.kind, each.term.variant)
+            for each in layout.terms
+        ],
         "N": layout.n_nodes,
-        "first_node": _firsts([nodes.gap for nodes in structured]),
-        "node": [1 + np.asarray(nodes.of_site) for nodes in structured],
-        "K": layout.order,
-        "lags": [nodes.order for nodes in structured],
-        "history": list(chain.from_iterable(nodes.history for nodes in structured)),
-        "gap": list(chain.from_iterable(nodes.gap for nodes in structured)),
+        "first_node": _firsts([own.gap for own in nodes]),
+        "lags": [own.order for own in nodes],
+        "history": _joined(own.history for own in nodes),
+        "gap": _joined(own.gap for own in nodes),
+        "first_weight": [1 + each for each in _firsts([own.weights.ravel() for own in fixed])],
+        "fixed_weights": [0.0, *_joined(own.weights.T.ravel() for own in fixed)],
+        "step_variance": _joined(own.step for own in fixed),
+        "start_variance": _joined(own.start for own in fixed),
+        "E": len(layout.source),
+        "child": 1 + layout.links.child,
+        "parent": 1 + layout.links.parent,
+        "source": 1 + layout.source,
+        "K": layout.site_node.shape[1],
+        "node": 1 + layout.site_node.T,
+        "load": layout.site_load.T,
+        "site_link": 1 + layout.site_link.T,
         "first_theta": _firsts(by_component),
         "fixed_theta": np.nan_to_num(all_theta),
         "H": len(layout.free),
@@ -100,6 +128,10 @@ def stan_data(layout: Layout, preconditioner: Preconditioner) -> str:
         "has_precision": int(layout.has_precision),
     }
     return json.dumps(data | vars(preconditioner), default=lambda array: array.tolist())
+
+
+def _joined(parts: Iterable[np.ndarray]) -> list[Any]:
+    return list(chain.from_iterable(part.tolist() for part in parts))
 
 
 def _firsts(parts: Sequence[Any]) -> list[int]:

@@ -7,8 +7,9 @@ from scipy.special import logsumexp
 
 from bayesmeth._blocks.solver import Summary
 from bayesmeth._core import basis, hyperparameters
+from bayesmeth._core.lanes import WIDTH
 from bayesmeth._design.design import Design
-from bayesmeth.model.spec import rows_of
+from bayesmeth.model.spec import Model, is_sum, rows_of
 
 # Summing out the coefficients' shared precision.
 #
@@ -81,16 +82,19 @@ def axes_of(candidates: basis.Candidates, columns: np.ndarray) -> Axes:
     return Axes(columns, embed, back[0])
 
 
-def stencil(theta: np.ndarray) -> np.ndarray:
-    """The point, then a step up each axis, then a step down."""
+def stencil(theta: np.ndarray, model: Model) -> np.ndarray:
+    """The point, then a step up each axis, then a step down. A sum of processes takes only the
+    steps down that fill the lanes, which moves its mode by half a step at most."""
     steps = _STEP * np.eye(len(theta))
-    return np.vstack([theta, theta + steps, theta - steps])
+    points = np.vstack([theta, theta + steps, theta - steps])
+    return points[: max(WIDTH, 1 + len(theta))] if is_sum(model) else points
 
 
-def slopes(values: np.ndarray) -> np.ndarray:
-    """The derivatives, on the last axis, of values on a stencil."""
-    up, down = np.split(values[1:], 2)
-    return (up - down).T / (2 * _STEP)
+def slopes(values: np.ndarray, d: int) -> np.ndarray:
+    """The derivatives, on the last axis, of values on a stencil in d dimensions."""
+    is_central = np.arange(d) < len(values) - 1 - d
+    down = values[np.where(is_central, 1 + d + np.arange(d), 0)]
+    return (values[1 : 1 + d] - down).T / (_STEP * (1 + is_central))
 
 
 def covariance_of(precision: np.ndarray) -> np.ndarray:
@@ -135,7 +139,7 @@ class Expansion:
     ) -> None:
         self.summary, self.theta, self.axes, self.point = summary, theta, axes, point
         self._intercept_precision = shell.model.intercept_precision
-        layout, points = hyperparameters.hyperprior(shell.model), stencil(theta)
+        layout, points = hyperparameters.hyperprior(shell.model), stencil(theta, shell.model)
         self._log_prior = np.array([hyperparameters.log_prior(layout, each) for each in points])
         self._log_prior += 0.5 * np.log(self._intercept_precision or 2 * np.pi)
         rows, own = (
@@ -177,13 +181,13 @@ class Expansion:
         return Profile(
             self.theta,
             values[0],
-            slopes(values),
+            slopes(values, len(self.theta)),
             height[0],
             start,
             step[0],
             precision[0],
             drift,
-            slopes(step),
+            slopes(step, len(self.theta)),
             shrinkage,
         )
 

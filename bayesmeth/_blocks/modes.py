@@ -20,10 +20,11 @@ from bayesmeth._blocks.tiling import Block, Tiler, Tiling
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE
 from bayesmeth._core.integration import TRUSTED_ERROR, adaptive, call
-from bayesmeth._core.modes import Mode, find_modes, log_volume, rules, sphere
+from bayesmeth._core.modes import Mode, log_volume, rules, sphere
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._runtime.executor import Task
+from bayesmeth.model.spec import is_sum
 
 # (axes, coefficients along them, theta) -> one pass
 Expand = Callable[[Axes, np.ndarray, np.ndarray], Expansion]
@@ -223,6 +224,8 @@ _AMPLE_SITES, _AMPLE_CURVATURE = 1_000_000, 100.0
 _WIDE = 0.5  # a standard deviation of theta
 # How near its mode the curvature is measured. It changes by about that share.
 _SAME, _SAME_BY_EP, _SAME_IN_A_SAMPLE = 0.03, 0.06, 0.15
+# With more hyperparameters that takes more passes, and its error cancels between models.
+_SAME_UNDER_A_SUM = 0.75
 _ALIKE = 0.25  # the most that a log variance of the coefficients may be off, in EP's cavities
 _PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
 _NORMAL_SD = 0.15  # A log Gamma density of this width is within 0.002 nats of its normal.
@@ -255,7 +258,7 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[InitialPoint
     columns = tuple(map(str, range(len(mean))))  # There may be more than the shell has.
     engine = Engine(replace(observed, columns=columns, segment=segment, position=position))
     d = len(engine.free)
-    modes = find_modes(Engine.log_density, engine, rules(d), engine.starts) if d else []
+    modes = engine.modes(engine.starts) if d else []
     points = []
     for theta in [mode.centre for mode in modes] or engine.starts.theta[:1]:
         back, coefficients = engine.solver.basis.back, np.zeros(1 + len(mean))
@@ -317,6 +320,7 @@ def modes_of(
     final = passes.n_sites >= min(passes.coded.store.n_sites, _AMPLE_SITES)
     by_ep = passes.engine.matches_moments
     same = _SAME_IN_A_SAMPLE if not final else _SAME_BY_EP if by_ep else _SAME
+    same = _SAME_UNDER_A_SUM if is_sum(passes.coded.shell.model) else same
     whole = passes.n_sites == passes.coded.store.n_sites
 
     def search(first: InitialPoint | JointMode) -> JointMode | None:
@@ -393,7 +397,9 @@ def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
     top, passes = modes[0], passes.given(modes[0].covariance)
     covariance, free = np.linalg.inv(top.hessian.curvature), passes.coded.shell.free
     varied = np.arange(len(free)) != (top.shrinkage.place if top.shrinkage else -1)
-    wide = varied & (np.sqrt(np.diag(covariance)) > _NORMAL_SD)
+    # The evidence of a sum is rougher anyway.
+    widest_normal = _WIDE if is_sum(passes.coded.shell.model) else _NORMAL_SD
+    wide = varied & (np.sqrt(np.diag(covariance)) > widest_normal)
     budget = min(int(_QUADRATURE_SITES / passes.n_sites), _MOST_POINTS)
     if not wide.any() or budget < _POINTS_AN_AXIS ** wide.sum():
         return log_evidence(modes)

@@ -136,7 +136,7 @@ class Passes:
 
     def expand(self, axes: Axes, point: np.ndarray, theta: np.ndarray) -> Expansion:
         """One pass, unless the checkpoint has it."""
-        request = self.request(axes, point, stencil(theta))
+        request = self.request(axes, point, stencil(theta, self.coded.shell.model))
 
         def summarise() -> np.ndarray:
             return np.concatenate(reduce(Summary.plus, self.summaries(request)), axis=None)

@@ -4,23 +4,19 @@ from typing import Any
 
 import pandas as pd
 
+from bayesmeth._core.solver import suits_filter
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
 from bayesmeth.io.sites import SiteTable, open_sites
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, is_sum
 
 MANY_SITES = 100_000  # from here on, by blocks
+_MANY_SITES_UNDER_A_SUM = 10_000  # for a search, in which each model costs far more in memory
 MOST_ROWS_IN_MEMORY = 1_000_000  # of a file
 
 
 def as_table(sites: pd.DataFrame | SiteTable) -> SiteTable:
     return sites if isinstance(sites, SiteTable) else SiteTable(sites, find_column(sites, "chrom"))
-
-
-def is_large(sites: Any) -> bool:
-    return isinstance(sites, SiteTable) or (
-        isinstance(sites, pd.DataFrame) and len(sites) >= MANY_SITES
-    )
 
 
 def load_large(path: str, **source: Any) -> pd.DataFrame | SiteTable:
@@ -33,15 +29,29 @@ def load_large(path: str, **source: Any) -> pd.DataFrame | SiteTable:
     return table
 
 
-def route(model: Model, sites: Any, obstacle: str | None = None) -> Any:
+def _obstacle_in(model: Model) -> str | None:
+    family, covariates = model.response, model.covariates
+    if len(model.structures) > 1:
+        return "a choice among latent structures"
+    if not suits_filter(model):
+        return f"a model with the terms {', '.join(repr(term.name) for term in model.latent)}"
+    if not family.is_normal and any(each.fixed is None for each in family.hyperparameters()):
+        return f"the family {family.family!r}"
+    if covariates.offset or covariates.mean or covariates.intercept_mean:
+        return "an offset or a prior mean"
+    return "a precision for each term" if isinstance(covariates.precision, tuple) else None
+
+
+def route(model: Model, sites: Any, obstacle: str | None = None, *, search: bool = False) -> Any:
     """A SiteTable to fit by blocks, or else the sites in memory.
 
     `obstacle` names anything that was asked for and that blocks cannot do.
     """
-    if len(model.structures) > 1:
-        obstacle = "a choice among latent structures"
+    obstacle = _obstacle_in(model) or obstacle
     if not obstacle:
-        return as_table(sites) if is_large(sites) else sites
+        many = _MANY_SITES_UNDER_A_SUM if search and is_sum(model) else MANY_SITES
+        is_many = isinstance(sites, pd.DataFrame) and len(sites) >= many
+        return as_table(sites) if is_many else sites
     if isinstance(sites, SiteTable) and sites.n_sites > MOST_ROWS_IN_MEMORY:
         raise InputError(
             f"{obstacle} needs all sites in memory, and {sites.attrs['path']} has "

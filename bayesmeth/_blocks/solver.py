@@ -6,7 +6,7 @@ wherever and however often it is worked out.
 
 import math
 import threading
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
 from bayesmeth._core.likelihood import (
     COARSE,
     DAMPING,
+    FLOOR,
     MISMATCH,
     TOTAL,
     VALUE,
@@ -37,7 +38,7 @@ from bayesmeth._core.likelihood import (
     likelihood,
     match_moments,
 )
-from bayesmeth._core.marginals.gaussian import GaussianFit, skewness_from_others
+from bayesmeth._core.marginals.gaussian import GaussianFit, cubed_covariances, skewness_from_others
 from bayesmeth._core.marginals.levels import Levels, mix_levels, tilted_tables
 from bayesmeth._core.smoother import sum_cubes
 from bayesmeth._core.solver import (
@@ -99,7 +100,7 @@ class BlockSolver:
         self.fitted = self.observed.size > 0
         places = Places(segment - segment[0], read("position"), self.fitted)
         steps, self._hyperprior = (
-            steps_between(shell.model.process, places),
+            steps_between(shell.model, places),
             hyperprior(shell.model),
         )
         centred = np.empty((len(request.candidates.mean), self.n_sites))
@@ -181,6 +182,7 @@ class BlockSolver:
         offsets [site, lane] for each lane. All get as many sweeps, so differences are smooth."""
         matching = likelihood(self.family, self.observed, ep=True)
         matching.state[DAMPING], matching.state[COARSE] = self._matcher.state[DAMPING, 0], 1.0
+        matching.state[FLOOR] = self._matcher.state[FLOOR]
         self.own(self.solver.track.offset)[:] = self.offset[:, None] + offsets
         self.move_to(theta)
         for _ in range(_NUDGED_SWEEPS):
@@ -217,7 +219,7 @@ class BlockSolver:
             self.filter()
             return float(likelihood + self.totals[:, 0].sum())
         self._matcher = _Matcher(self.family, self.observed)
-        ep.propagate(self, self._matcher, ep.ERROR_A_MISMATCH * tolerance * self.n_sites)
+        ep.propagate(self, self._matcher, ep.ERROR_A_MISMATCH * tolerance * self.n_sites, 1.0)
         self.filter()
         return float(self._matcher.state[VALUE, 0])
 
@@ -242,6 +244,7 @@ class _Matcher:
         self._likelihood = likelihood(family, rows, ep=True)
         self._rows, self._n_sites = allocate(5, len(starts)), len(observed.size)
         self.state = np.zeros_like(self._likelihood.state)
+        self.is_concave = self._likelihood.is_concave
 
     def match_moments(
         self, theta: np.ndarray, factors: Factors, mean: np.ndarray, variance: np.ndarray
@@ -251,7 +254,7 @@ class _Matcher:
         for rows, values in zip(self._rows, single, strict=True):
             values.take(self._sites, out=rows)
         total, (observed, state, third, *_) = np.zeros(2), self._likelihood
-        state[[DAMPING, COARSE]] = self.state[[DAMPING, COARSE]]
+        state[[DAMPING, COARSE, FLOOR]] = self.state[[DAMPING, COARSE, FLOOR]]
         for filled in range(1, WIDTH + 1):
             some = slice(*self._bounds[filled - 1 : filled + 1])
             *own, means, variances = self._rows[:, some]
@@ -408,12 +411,15 @@ def levels(
     gaussian = GaussianFit(
         block.theta, request.coefficients, mean, variance, slope, weight, block.third()
     )
-    skewness = skewness_from_others(block.solver, gaussian, np.empty((len(mean), 0)))
+    cubed = partial(cubed_covariances, block.solver, gaussian, shared=np.empty((len(mean), 0)))
+    skewness = skewness_from_others(gaussian, cubed)
 
     def tables(sites: slice | np.ndarray) -> np.ndarray:
         return tilted_tables(block.family, block.observed, gaussian, skewness, rows[sites])
 
-    return mix_levels(block.family, len(rows), [tables], np.ones(1), threshold, scores)
+    return mix_levels(
+        block.family, block.observed.offset[rows], [tables], np.ones(1), threshold, scores
+    )
 
 
 def walk_sums(arrays: Arrays, pieces: tuple[Piece, ...], request: Request) -> np.ndarray:

@@ -285,7 +285,7 @@ def code(
                 sums.add(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
             observed = observations(family, value * fitted, size * fitted)
             constant += observed.constant
-            naive = np.divide(value, size, out=np.full(len(size), np.nan), where=size > 0)
+            naive = family.naive(value, size)
             along: Arrays = {
                 "row": rows,
                 "segment": n_segments + segment[rows],

@@ -50,7 +50,13 @@ def load(
         model = model.with_terms(problem.terms)
     if problem.structure is not None:
         model = model.with_structure(problem.structure)
+    if problem.error_rate is not None and problem.source.control:
+        raise InputError("--error-rate and --control each give the same rate; keep one")
+    if problem.error_rate is not None or problem.source.control:
+        model = _with_error_rate(model, problem.error_rate or 0.0)
     sites = read(problem.data, problem.source, large=large)
+    if problem.source.control:
+        model = _with_error_rate(model, sites.attrs["error_rate"])
     _say_what_is_derived(model, sites)
     _warn_of_unknown_labels(model, sites)
 
@@ -69,6 +75,15 @@ def load(
             formula = " + ".join([*sources, *unused])
             warn(f'the formula uses nothing from the annotation; add --terms "{formula}"')
     return model, sites
+
+
+def _with_error_rate(model: Model, rate: float) -> Model:
+    """Any rate of over-conversion stays."""
+    if not hasattr(model.response, "error_rates"):
+        raise InputError(f"the family {model.response.family!r} has no error rate; leave it out")
+    tables = model.model_dump()
+    tables["response"]["error_rates"] = [rate, (model.response.error_rates or (0, 0))[1]]
+    return type(model)(**tables)
 
 
 def _counts(sites: Any, name: str) -> Counter[Any]:
@@ -102,6 +117,15 @@ def is_large(sites: Any) -> bool:
     return isinstance(sites, SiteTable)
 
 
+def for_search(model: Model, sites: Any) -> Any:
+    """Some models are searched by blocks on fewer sites than `read` takes for large."""
+    from bayesmeth._blocks.routing import route
+
+    if not is_large(sites) and is_large(sites := route(model, sites, search=True)):
+        sites.reported = True
+    return sites
+
+
 def _warn_of_unknown_labels(model: Model, sites: Any) -> None:
     if model.process is None or "strand_group" not in model.process.by:
         return
@@ -109,7 +133,7 @@ def _warn_of_unknown_labels(model: Model, sites: Any) -> None:
         if (share := _counts(sites, "strand_group")[group] / len(sites)) > _FEW_UNLABELLED:
             warn(
                 f"{share:.0%} of the sites have no {lacking}, which this model uses to tell which "
-                "neighbours are alike; unless all sites are CG, add --fasta with the reference"
+                "neighbours are alike; add --fasta with the reference, or --all-cg if all are CG"
             )
             return
 
@@ -128,6 +152,7 @@ def is_standard_output(path: Path | None) -> bool:
 def inputs_of(source: Source, *files: str | Path | None) -> list[str]:
     annotations = [name for text in source.annotation or () for name in text.split("=", 1)]
     named = [*files, *(source.annotation or ()), *annotations, source.fasta, source.genes]
+    named.append(source.chrom_sizes)
     return [os.path.expanduser(name) for name in named if name]  # noqa: PTH111
 
 

@@ -77,6 +77,10 @@ def fit(
     threshold: options.Threshold = 0.5,
     out: options.Folder = None,
     as_json: options.Json = False,
+    prior: Annotated[bool, option("Also draw from the prior.", None, "--prior")] = False,
+    posterior_predictive: Annotated[
+        bool, option("Also draw replicates of the response.", None, "--posterior-predictive")
+    ] = False,
 ) -> None:
     """The posterior of one model, and of every site's methylation."""
     files.check_outputs(out, problem)
@@ -102,6 +106,8 @@ def fit(
                 scheduler=scheduler,
                 checkpoint=store,
                 progress=progress,
+                prior=prior,
+                posterior_predictive=posterior_predictive,
                 **vars(compute),
             )
         report = out and files.write_folder(result, sites, out)
@@ -134,6 +140,7 @@ DEFAULT_MODELS = 10_000
 _MODELS_SHOWN = 5
 _TERMS_SHOWN = 30
 _ERRORS = ("laplace_error", "rescore_error", "averaging_error")
+_RESIDUALS = ("residual_inflation", "residual_width")
 # Each column that the tables show: its heading and format.
 _COLUMNS = {
     "structure": ("structure", ""),
@@ -143,6 +150,7 @@ _COLUMNS = {
     "inclusion_mcmc": ("by visits", ".3f"),
     "probability_mcmc": ("by visits", ".3f"),
     "inclusion_prior": ("prior", ".3f"),
+    "null_frequency": ("chance does as well", ".3f"),
     "prior": ("prior", ".3f"),
     "laplace_error": ("Laplace's error", ".1f"),
 }
@@ -174,6 +182,9 @@ class Search:
     guided: Annotated[bool, option("Plain is the paper's algorithm.", None, "--guided/--plain")] = (
         True
     )
+    null_check: Annotated[
+        int | None, option("Rotate each selected covariate this many times.", "N")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         keywords = dict(vars(self))
@@ -211,6 +222,7 @@ def select(
     try:
         files.check_scheduler(scheduler)
         model, sites = files.load(problem, candidates=True, large=True)
+        sites = files.for_search(model, sites)
         unit, seconds = ("blocks", None) if files.is_large(sites) else ("models", search.seconds)
         if store and store.exists():
             terminal.say(f"Resuming from {store}.")
@@ -257,6 +269,8 @@ def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
     if "structure" in result.dims:
         by_model["structure"] = result["model_structure"].values
         more["structures"] = summaries.structures(result).to_dict("index")
+    if "null_frequency" in result:
+        more["null_frequency"] = result["null_frequency"].to_series().dropna().to_dict()
     if "discovered" in result:
         more["discovered"] = terms[result["discovered"].values]
     return {
@@ -268,6 +282,7 @@ def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
             for name in ("inclusion", "inclusion_mcmc", "inclusion_prior")
         },
         **{n: result[n].item() for n in _ERRORS if n in result},
+        **{n: result.attrs[n] for n in _RESIDUALS if n in result.attrs},
         "median_model": terms[result["median_model"].values],
         **more,
         **({} if true is None else {"true_model": true}),
@@ -282,7 +297,7 @@ def _selection_json(result: Any, true: list[str] | None) -> dict[str, Any]:
 def _table(frame: Any) -> tuple[list[str], list[list[str]]]:
     def cell(name: str, value: Any) -> str:
         if value != value:
-            return "failed"
+            return "" if name == "null_frequency" else "failed"
         tiny = name.endswith("prior") and value < 5e-4
         return format(value, ".0e" if tiny else _COLUMNS[name][1])
 

@@ -70,6 +70,13 @@ class Source:
         str | None, option("The reference, for context, strand and uncovered sites.", "FILE")
     ] = None
     genes: Annotated[str | None, option("A table of genes' groups and expression.", "FILE")] = None
+    all_cg: Annotated[bool, option("All sites are CG.", None, "--all-cg")] = False
+    control: Annotated[
+        str | None, option("An unmethylated sequence, for the rate of failed conversion.", "REGION")
+    ] = None
+    chrom_sizes: Annotated[str | None, option("Chromosome sizes, for a bigWig track.", "FILE")] = (
+        None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +93,9 @@ class ModelOptions:
     ] = None
     structure: Annotated[
         str | None, option('One of the model\'s latent structures, as in "ou + iid".', "NAME")
+    ] = None
+    error_rate: Annotated[
+        float | None, option("The rate of failed conversion, such as 0.005.", "P")
     ] = None
     source: Source
 

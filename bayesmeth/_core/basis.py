@@ -8,6 +8,7 @@ scale its own column, which a Cholesky factor then handles without loss.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from bayesmeth._core.jit import compiled
 
@@ -22,7 +23,10 @@ class Candidates(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """eta = x'c + delta + zeta, where (intercept, coefficients) = `back` c, of determinant +-1."""
+    """eta = x'c + delta + zeta, where (intercept, coefficients) = `back` c.
+
+    All of c but its first entry has the coefficients' shared precision.
+    """
 
     x: np.ndarray  # [1 + columns, T]; the first row is ones
     back: np.ndarray
@@ -30,10 +34,13 @@ class Basis(NamedTuple):
 
 
 def candidates(x: np.ndarray, fitted: np.ndarray, intercept_precision: float) -> Candidates:
-    mean = x[fitted].mean(axis=0)
+    mean = x[fitted].sum(axis=0) / np.count_nonzero(fitted)
     centred = np.ascontiguousarray((x - mean).T)
-    triangle = np.asarray(np.linalg.qr(centred[:, fitted].T, mode="r"))
-    return Candidates(centred, mean, np.ascontiguousarray(triangle.T), float(intercept_precision))
+    packed = dgeqrf(centred[:, fitted].T)[0][: len(mean)].T if len(mean) else np.empty((0, 0))
+    lower = np.arange(len(mean))[:, None] >= np.arange(packed.shape[1])
+    return Candidates(
+        centred, mean, np.ascontiguousarray(packed * lower), float(intercept_precision)
+    )
 
 
 @compiled

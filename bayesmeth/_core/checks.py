@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesmeth._core import ep
+from bayesmeth._core.cubes import TooDense
 from bayesmeth._core.engine import LARGE, Engine, EPEngine, thinned
 from bayesmeth._core.integration import Integrated
 from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.solver import find_marginals
+from bayesmeth._core.solver import find_marginals, suits_filter
 from bayesmeth._design.design import Design
 
 # An error of one nat changes a Bayes factor by a factor of e.
@@ -31,18 +32,22 @@ class Errors(NamedTuple):
 
 
 def approximation_errors(design: Design, integrated: Integrated, *, thin: bool = False) -> Errors:
-    """From the modes of theta. With `thin`, many sites are judged by a share of them."""
+    """From the modes of theta. With `thin`, many sites along one process are judged by a share of
+    them."""
     of_integral = float(integrated.error) if np.isfinite(integrated.error) else 0.0
     if design.model.response.is_normal:
         return Errors(0.0, 0.0, 0.0, of_integral)
     sample = design
-    while thin and sample.fitted.sum() >= LARGE:
+    while thin and suits_filter(design.model) and sample.fitted.sum() >= LARGE:
         sample = thinned(sample)
     scale, shares = design.fitted.sum() / sample.fitted.sum(), integrated.mode_shares()[:WIDTH]
     theta = np.array([mode.centre for mode in integrated.modes[:WIDTH]])
     engine = EPEngine(sample)
     gap = scale * (engine.laplace_density(theta, 1e-3) - engine.log_density(theta, 0.02))
-    pairs, shared = (part[: len(theta)] for part in ep.correction(engine.problem))
+    try:
+        pairs, shared = ep.correction(engine.problem, len(theta))
+    except TooDense:
+        return Errors(float(gap[0]), -float(logsumexp(-gap, b=shares)), np.nan, np.nan)
     correction = scale * pairs + shared
     left = _FLOOR + _OF_PAIRS * scale * np.abs(pairs) + _OF_SHARED * shared**2
     return Errors(

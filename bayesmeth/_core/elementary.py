@@ -9,7 +9,7 @@ import math
 import os
 from functools import cache
 from pathlib import Path
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import CellType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -43,6 +43,7 @@ from bayesmeth._core.lanes import (
     theta_vector,
     where,
 )
+from bayesmeth._errors import InputError
 
 
 def _exp_polynomial(degree: int) -> tuple[float, ...]:
@@ -125,6 +126,12 @@ def zeros_like(x: Any) -> Any:
     return spread_like(x, 0.0)
 
 
+@inline
+def _itself(number: float) -> float:
+    """The largest of y or of n, which in a kernel are one site's."""
+    return number
+
+
 @njit(inline="always")  # so that the registers belong to its caller
 def own_theta(theta: np.ndarray, start: int, stop: int) -> Any:
     """Some rows, padded with zeros, in registers: what depends on them alone then leaves a loop."""
@@ -137,7 +144,7 @@ def own_theta(theta: np.ndarray, start: int, stop: int) -> Any:
 
 # What stands for `np` in the functions of a family or a term.
 _NUMPY = ModuleType("numpy_on_lanes")
-vars(_NUMPY).update(abs=absolute, any=any_of, pi=math.pi, inf=math.inf)
+vars(_NUMPY).update(abs=absolute, any=any_of, max=_itself, pi=math.pi, inf=math.inf)
 vars(_NUMPY).update(exp=exp, expm1=expm1, log=log, log1p=log1p, logaddexp=logaddexp, sqrt=sqrt)
 vars(_NUMPY).update(maximum=maximum, minimum=minimum, where=where, zeros_like=zeros_like)
 
@@ -145,40 +152,54 @@ vars(_NUMPY).update(maximum=maximum, minimum=minimum, where=where, zeros_like=ze
 @cache
 def on_lanes(function: FunctionType) -> Any:
     """A NumPy function, and the plain functions that it calls, as a piece of a kernel."""
+
+    def compilable(value: Any) -> Any:
+        return _NUMPY if value is np else on_lanes(value) if type(value) is FunctionType else value
+
     scope = dict(function.__globals__)
-    for name in function.__code__.co_names:
-        if scope.get(name) is np:
-            scope[name] = _NUMPY
-        elif isinstance(scope.get(name), FunctionType):
-            scope[name] = on_lanes(scope[name])
-    return inline(FunctionType(function.__code__, scope, function.__name__))
+    scope |= {name: compilable(scope[name]) for name in function.__code__.co_names if name in scope}
+    cells = tuple(CellType(compilable(each.cell_contents)) for each in function.__closure__ or ())
+    return inline(FunctionType(function.__code__, scope, function.__name__, None, cells))
 
 
 class StaticMethods(types.Dummy):
     """To the compiler, a class whose static methods a kernel may call. It has no value at run
     time, so a call by address leaves it out."""
 
-    classes: ClassVar[dict[str, type]] = {}
+    components: ClassVar[dict[str, Any]] = {}
 
 
-def maths(component: object) -> Any:
+def maths(component: Any) -> Any:
     """A family or a term, as the first argument of a kernel."""
     own: Any = type(component)
-    return _static_methods(own)
+    handle = _handle(own, component.variant)
+    if (name := handle._numba_type_.name) not in StaticMethods.components:
+        if (count := len(component.hyperparameters())) > MOST_HYPERPARAMETERS:
+            raise InputError(
+                f"the class {own.__name__} has {count} hyperparameters, and compiled code takes "
+                f"at most {MOST_HYPERPARAMETERS}; write the others into its functions"
+            )
+        StaticMethods.components[name] = component
+    return handle
 
 
 @cache
-def _static_methods(own: Any) -> SimpleNamespace:
-    """Machine code is cached under this name, so it holds a digest of the class's sources."""
-    digest = hashlib.sha256()
+def _handle(own: Any, variant: str) -> SimpleNamespace:
+    """Machine code is cached under this name, so it holds a digest of the class's sources: for one
+    of ours, all files of its folder."""
+    digest = hashlib.sha256(variant.encode())
     for each in own.__mro__:
-        if any(isinstance(member, staticmethod) for member in vars(each).values()):
+        if each is own or any(isinstance(member, staticmethod) for member in vars(each).values()):
             try:
-                digest.update(Path(inspect.getfile(each)).read_bytes())
+                path, is_ours = (
+                    Path(inspect.getfile(each)),
+                    each.__module__.startswith("bayesmeth."),
+                )
+                for source in sorted(path.parent.glob("*.py")) if is_ours else [path]:
+                    digest.update(source.read_bytes())
             except (OSError, TypeError):  # defined in a notebook
                 digest.update(os.urandom(16))
     name = f"{own.__qualname__}_{digest.hexdigest()[:16]}"
-    StaticMethods.classes[name] = own
     return SimpleNamespace(_numba_type_=StaticMethods(name))
 
 
@@ -198,7 +219,7 @@ class _Attributes(AttributeTemplate):
     key = StaticMethods
 
     def generic_resolve(self, kind: StaticMethods, name: str) -> Any:
-        return types.Dispatcher(on_lanes(getattr(kind.classes[kind.name], name)))
+        return types.Dispatcher(on_lanes(getattr(kind.components[kind.name], name)))
 
 
 lower_getattr_generic(StaticMethods)(lambda context, *_: context.get_dummy_value())

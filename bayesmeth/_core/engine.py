@@ -2,14 +2,14 @@
 
 import threading
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bayesmeth._core import basis, ep, hyperparameters, laplace
-from bayesmeth._core.basis import Candidates, rotate
+from bayesmeth._core.basis import Basis, Candidates, rotate
+from bayesmeth._core.graph import Elimination
 from bayesmeth._core.hyperparameters import NEGLIGIBLE, Starts
 from bayesmeth._core.integration import (
     ACCEPTED_ERROR,
@@ -19,9 +19,9 @@ from bayesmeth._core.integration import (
     Integrated,
     LogDensity,
     adaptive,
-    call,
     failure,
     integrate,
+    modes_of,
     point_budget,
     shifted_spheres,
 )
@@ -33,10 +33,10 @@ from bayesmeth._core.jit import (
     reference,
     reference_type,
 )
-from bayesmeth._core.kalman import KalmanSolver, with_basis
+from bayesmeth._core.kalman import with_basis
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
-from bayesmeth._core.likelihood import Factors, likelihood, observations
+from bayesmeth._core.likelihood import Factors, Likelihood, Observations, likelihood, observations
 from bayesmeth._core.modes import (
     Mode,
     Rules,
@@ -46,7 +46,13 @@ from bayesmeth._core.modes import (
     rules,
     sphere,
 )
-from bayesmeth._core.solver import kalman_solver, steps_between, workspace
+from bayesmeth._core.solver import (
+    SparseSolver,
+    kalman_solver,
+    steps_between,
+    suits_filter,
+    workspace,
+)
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
@@ -62,41 +68,74 @@ class Engine:
     """Evaluates one design by Laplace's method. It holds its memory, so one thread uses it.
 
     It covers the fitted sites, which is all that evidence needs, or with `every_site` also those to
-    be predicted. `kept` marks them in the design.
+    be predicted. `kept` marks them in the design. Its solver is the Kalman filter where that suits
+    the model, unless `sparse` asks for the other.
     """
 
     matches_moments = corrects = False
 
-    def __init__(self, design: Design, *, every_site: bool = False):
+    def __init__(self, design: Design, *, every_site: bool = False, sparse: bool = False):
         self.design, self.family, self.free = design, design.model.response, design.free
         self.kept = np.ones_like(design.fitted) if every_site else design.fitted
         model, fitted, p = design.model, design.fitted[self.kept], 1 + len(design.columns)
-        value, size = (np.where(fitted, a[self.kept], 0.0) for a in (design.value, design.size))
-        self.observed = observations(self.family, value, size)
-        steps = steps_between(model.process, design.places, self.kept)
-        self.starts = hyperparameters.starts(design, steps.gap[steps.kind])
-        self.candidates = basis.candidates(design.x[self.kept], fitted, model.intercept_precision)
-        self.large, self.budget = design.fitted.sum() >= LARGE, point_budget(len(value))
+        x = (
+            design.x[self.kept]
+            if design.priors is None
+            else design.x[self.kept] * design.prior_scales
+        )
+        self.candidates = basis.candidates(x, fitted, model.intercept_precision)
+        self.large, self.budget = design.fitted.sum() >= LARGE, point_budget(len(fitted))
         # Laplace's method is exact for a normal likelihood, and then every engine uses it.
         self.matches_moments &= not self.family.is_normal
-        self._terms = np.ones(len(design.terms), dtype=bool)
+        self._terms, chosen = np.ones(len(design.terms), dtype=bool), np.arange(p - 1)
         self._pilot: Engine | None = None
-        work = workspace(len(value), p, len(steps.order))
-        self.problem = Problem(
-            kalman_solver(model, steps, rotate(self.candidates, np.arange(p - 1)), work),
-            likelihood(self.family, self.observed, ep=self.matches_moments),
-            hyperparameters.hyperprior(model),
-        )
+        self.is_sparse = sparse or not suits_filter(model)
+        if self.is_sparse:
+            solver: Any = SparseSolver.of(
+                model, Elimination(design, self.kept), self._basis(chosen), p
+            )
+        else:
+            steps = steps_between(model, design.places, self.kept)
+            work = workspace(len(fitted), p, len(steps.order))
+            solver = kalman_solver(model, steps, self._basis(chosen), work)
+        self.problem = Problem(solver, self._likelihood(chosen), hyperparameters.hyperprior(model))
 
     @property
-    def solver(self) -> KalmanSolver:
+    def solver(self) -> Any:
         return self.problem.solver
+
+    @property
+    def observed(self) -> Observations:
+        return self.problem.likelihood.observed
+
+    @cached_property
+    def starts(self) -> Starts:
+        return hyperparameters.starts(self.design)
 
     def choose(self, terms: np.ndarray) -> None:
         """Turn to the model of these terms, and forget all earlier work."""
-        chosen = rotate(self.candidates, np.flatnonzero(terms[self.design.term_of_column]))
-        self.problem = self.problem._replace(solver=with_basis(self.solver, chosen))
+        chosen = np.flatnonzero(terms[self.design.term_of_column])
+        self.problem = self.problem._replace(solver=self.solver._replace(basis=self._basis(chosen)))
+        if self._has_means:
+            self.problem = self.problem._replace(likelihood=self._likelihood(chosen))
+            vars(self).pop("single", None)
         self.solver.warm[0], self._terms = False, terms
+
+    @cached_property
+    def _has_means(self) -> bool:
+        return bool(self.design.prior_means[1:].any())
+
+    def _basis(self, chosen: np.ndarray) -> Basis:
+        own = rotate(self.candidates, chosen)
+        if self.design.priors is not None:
+            own.back[1:] *= self.design.prior_scales[chosen, None]
+        return own
+
+    def _likelihood(self, chosen: np.ndarray) -> Likelihood:
+        design, kept = self.design, self.kept
+        value, size = (np.where(design.fitted, a, 0.0)[kept] for a in (design.value, design.size))
+        observed = observations(self.family, value, size, design.prior_predictor(chosen)[kept])
+        return likelihood(self.family, observed, ep=self.matches_moments)
 
     def log_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
         """log p(y, theta) for each row of `theta`, or NaN. The last eight stay in the lanes."""
@@ -120,7 +159,7 @@ class Engine:
         return integrate(self._from_cold(), self.best_starts(), rule, self.budget)
 
     def modes(self, starts: Starts) -> list[Mode]:
-        return find_modes(call, self._from_cold(), rules(len(self.free)), starts)
+        return modes_of(self._from_cold(), starts)
 
     def score(self, models: np.ndarray) -> np.ndarray:
         """The log evidence of each row of bool[n, terms], or NaN. Each model starts cold."""
@@ -141,7 +180,8 @@ class Engine:
     @property
     def _is_usual(self) -> bool:
         few = 0 < len(self.free) <= MAX_LATTICE_DIMENSION
-        return few and len(self.solver.steps.order) == 1 and not self.large
+        is_scalar = not self.is_sparse and len(self.solver.steps.order) == 1
+        return few and is_scalar and not (self.large or self._has_means)
 
     def _by_laplace(self, models: np.ndarray, starts: Starts) -> tuple[np.ndarray, list[Mode]]:
         columns = np.ascontiguousarray(models[:, self.design.term_of_column])
@@ -162,7 +202,7 @@ class Engine:
     def _from_cold(self) -> LogDensity:
         """The fastest evaluator of this problem, for those that want only its values."""
         self.solver.warm[0] = False
-        if self.matches_moments or not self.free or len(self.solver.steps.order) > 1:
+        if self.matches_moments or not self.free or self.is_sparse:
             return self.log_density
         self.single.state[0] = self.single.first_state
         if self.single.first_state == laplace.DOUBLE_ONLY:
@@ -198,7 +238,7 @@ class CorrectedEngine(EPEngine):
         # The correction is not stationary in the factors, so its error grows with the sites.
         share = np.clip(_SITES_AT_FULL_TOLERANCE / len(problem.solver.mean), 0.05, 1.0)
         ep.evaluate_batch(problem, batch, share * tolerance, out)
-        out += np.add(*ep.correction(problem))[: len(out)]
+        out += np.add(*ep.correction(problem, len(out)))
 
     def _score_quickly(self, models: np.ndarray) -> np.ndarray:
         """From Laplace's mode and one stencil of EP, where that mode is near and stands alone."""
@@ -262,9 +302,7 @@ _STRETCH = 1024
 
 def thinned(design: Design) -> Design:
     """An eighth of the fitted sites, in stretches spread along the genome."""
-    kept = (np.cumsum(design.fitted) // _STRETCH) % _SHARE == 0
-    by_site = ("row", "x", "value", "size", "fitted", "segment", "position")
-    return replace(design, **{name: getattr(design, name)[kept] for name in by_site})
+    return design.at((np.cumsum(design.fitted) // _STRETCH) % _SHARE == 0)
 
 
 def only_on(starts: Starts) -> Starts:
@@ -301,6 +339,7 @@ def from_fewer_sites(starts: Starts, modes: list[Mode]) -> Starts:
         scale=np.concatenate([[mode.scale / _SHARE**0.5 for mode in modes], starts.scale[:again]]),
         n_on=count,
         parents=np.zeros((count, count), dtype=bool),
+        swaps=starts.swaps[: len(starts.swaps) * bool(again)],
     )
 
 

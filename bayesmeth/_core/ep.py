@@ -20,6 +20,7 @@ from bayesmeth._core.likelihood import (
     COARSE,
     DAMPING,
     ERROR,
+    FLOOR,
     MISMATCH,
     TOTAL,
     VALUE,
@@ -27,19 +28,20 @@ from bayesmeth._core.likelihood import (
     match_moments,
 )
 from bayesmeth._core.smoother import sum_cubes
-from bayesmeth._core.solver import Solver, factorise, find_marginals, reset
+from bayesmeth._core.solver import Solver, SparseSolver, factorise, find_marginals, reset
 
 MAX_SWEEPS = 300
 _LEAST_SHARE, _DAMPED_SHARE = 0.05, 0.8  # of a step, that damping leaves
+_CAREFUL_SHARES, _FEW_STEPS = (0.8, 0.25), 30
 ERROR_A_MISMATCH = 8.0  # Sites that move together err by more than their sum.
 # A site: the mismatch down to which a rough quadrature serves, its error, and rounding error.
 _ROUGH_MISMATCH, _ROUGH_ERROR, _ROUNDING = 3e-5, 1e-3, 1e-10
 
 
 @generic
-def propagate(solver: Solver, likelihood: Any, tolerance: float) -> None:
-    """From the solver's factors, to `likelihood.state[VALUE]`."""
-    _begin(likelihood.state)
+def propagate(solver: Solver, likelihood: Any, tolerance: float, first_share: float) -> None:
+    """From the solver's factors, to `likelihood.state[VALUE]`. Damping starts at `first_share`."""
+    _begin(likelihood.state, likelihood.is_concave, first_share)
     n_sites = len(solver.mean)
     for _ in range(MAX_SWEEPS):
         find_marginals(solver)
@@ -50,10 +52,10 @@ def propagate(solver: Solver, likelihood: Any, tolerance: float) -> None:
 
 
 @kernel
-def _begin(rows: np.ndarray) -> None:
+def _begin(rows: np.ndarray, is_concave: int, first_share: float) -> None:
     state = lanes(rows)
-    state[DAMPING], state[VALUE], state[BEFORE] = 1.0, math.inf, math.inf
-    state[COARSE] = 1.0
+    state[DAMPING], state[VALUE], state[BEFORE] = first_share, math.inf, math.inf
+    state[COARSE], state[FLOOR] = 1.0, 0.0 if is_concave else -math.inf
 
 
 @kernel
@@ -96,16 +98,20 @@ def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: n
     solver, likelihood, hyperprior = problem
     before = solver.theta.copy()
     weights, distance = move_to(solver, hyperprior, batch)
-    for warm in (True, False) if solver.warm[0] and distance < 2 * REACH else (False,):
+    is_near = solver.warm[0] and distance < 2 * REACH
+    # Negative weights can leave the Gaussian improper on the way, so then it tries smaller steps.
+    shares = (1.0,) if likelihood.is_concave else _CAREFUL_SHARES
+    for warm, share in [(True, shares[0])] * bool(is_near) + [(False, each) for each in shares]:
         if warm and not np.array_equal(before, solver.theta):
-            least = 0.3 * np.abs(solver.factors.weight)
+            least = np.minimum(solver.factors.weight, 0.3 * solver.factors.weight)
             for each in solver.factors:
                 predict(weights, each, each)
             np.maximum(solver.factors.weight, least, out=solver.factors.weight)
         elif not warm:
             start_cold(solver, likelihood.observed)
-            newton(solver, likelihood, 1.0, 0, MAX_STEPS)
-        propagate(solver, likelihood, tolerance)
+            newton(solver, likelihood, 1.0, 0, MAX_STEPS if likelihood.is_concave else _FEW_STEPS)
+            np.maximum(solver.factors.weight, 0.0, out=solver.factors.weight)
+        propagate(solver, likelihood, tolerance, share)
         solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
         if solver.warm[0]:
             break
@@ -116,13 +122,16 @@ def shared_cubes(tensor: np.ndarray) -> np.ndarray:
     return (tensor * tensor).sum(axis=0) / 12
 
 
-def correction(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """By lane, what EP's evidence lacks to third order (Opper, Paquet and Winther 2013).
+def correction(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """In the first `count` lanes, what EP's evidence lacks to third order (Opper, Paquet and
+    Winther 2013).
 
     That is the sum over pairs of sites of h_i h_j r_ij^3 / 6, where h is the skewness of a tilted
     distribution and r a correlation under EP's Gaussian. No pair is left out. It comes in two
     parts, of which the second is `shared_cubes`.
     """
     factorise(problem.solver)
+    if isinstance(problem.solver, SparseSolver):
+        return problem.solver.correction(problem.likelihood.third[:, :count])
     pairs, tensor = sum_cubes(problem.solver, problem.likelihood.third)
-    return pairs, shared_cubes(tensor)
+    return pairs[:count], shared_cubes(tensor)[:count]

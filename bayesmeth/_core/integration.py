@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
+from bayesmeth._core.ascent import narrowed
 from bayesmeth._core.basis import orthogonalise
 from bayesmeth._core.hyperparameters import Starts
+from bayesmeth._core.importance import importance
 from bayesmeth._core.jit import compiled, either
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.modes import (
@@ -238,6 +239,10 @@ def lattice(
     while done < count:
         if count > budget:
             return failure(d)
+        for m in range(done, done + WIDTH if d == 1 else 0):  # On a line, spare lanes look ahead.
+            for key in (keys[m] + 1, keys[m] - 1):
+                if m < count < done + WIDTH and 0 < key < 2**_BITS - 1:
+                    count = _enqueue(keys, count, key)
         end = min(count, done + WIDTH)
         batch = evaluate(problem, _place(cell, origin, keys[done:end]), TOLERANCE)
         for m in range(done, end):
@@ -319,11 +324,18 @@ class Integrated:
 
 def point_budget(n_sites: int) -> int:
     """The most points of theta that one integral may take."""
-    return int(np.clip(1e8 / n_sites, 256, 8192))
+    return min(max(10**8 // n_sites, 256), 8192)
 
 
 def call(log_density: LogDensity, theta: np.ndarray, tolerance: float) -> np.ndarray:
     return log_density(theta, tolerance)
+
+
+def modes_of(log_density: LogDensity, starts: Starts) -> list[Mode]:
+    d = starts.theta.shape[1]
+    if d > MAX_LATTICE_DIMENSION:
+        starts = narrowed(log_density, starts)
+    return find_modes(call, log_density, rules(d), starts)
 
 
 def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -> Integrated:
@@ -333,7 +345,7 @@ def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -
         value = log_density(starts.theta, TIGHT)
         modes = [Mode(np.empty(0), np.empty((0, 0)), value, value[0], np.empty(0))]
         integral = Integral(value[0], 0.0, starts.theta, value)
-    elif modes := find_modes(call, log_density, rules(d), starts):
+    elif modes := modes_of(log_density, starts):
         integral = _BY_RULE[rule](log_density, rules(d), starts, modes, budget)
     else:
         raise FitError(
@@ -363,8 +375,9 @@ def _auto(
     integral = adaptive(call, log_density, rules, starts.widest_spacing, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
-    sampled = importance(log_density, modes, starts.rivals, budget // 2)
-    return sampled if sampled.error < integral.error else integral
+    error, theta, log_weight = importance(log_density, modes, starts.rivals, ACCEPTED_ERROR, budget)
+    sampled = Integral(log_sum(log_weight), error, theta, log_weight)
+    return sampled if error < integral.error else integral
 
 
 def _grid(
@@ -419,101 +432,3 @@ def _together(parts: list[Integral], rule: str) -> Integral:
 
 
 _BY_RULE = {"auto": _auto, "eb": _empirical_bayes, "ccd": _ccd, "grid": _grid}
-
-
-# The integral over theta where a lattice would be too large: quasi-random importance sampling.
-#
-# The proposal is a mixture of Student distributions, one for each mode at first, refitted to the
-# weighted points after each round. All rounds are weighted by the mixture of all proposals (Cornuet
-# et al. 2012, "Adaptive multiple importance sampling"). The points are fixed, so the result is too.
-
-_FREEDOM = 4
-_ROUND = 256
-_REACH = 20.0  # the slowest prior, exp(-theta / 2), has no mass this far from a mode
-_MOST_FAILED = 0.02
-_CONFOUNDED = 0.5  # a standard deviation of a log precision
-
-
-def importance(
-    log_density: Callable[[np.ndarray, float], np.ndarray],
-    modes: list[Mode],
-    rivals: np.ndarray,
-    budget: int,
-) -> Integral:
-    from scipy import stats  # which takes most of a second to import
-
-    d = len(modes[0].centre)
-    sequence = stats.qmc.Sobol(d + 1, seed=0)
-    shapes = [(mode.centre, 1.3 * mode.scale @ mode.scale.T) for mode in modes]
-    arms = _arms(modes[0], rivals)
-    shares = softmax([mode.log_mass for mode in modes] + [modes[0].log_mass - 1.5] * len(arms))
-    shapes, size = shapes + arms, _ROUND * (2 if arms else 1)
-    theta, values, proposals, counts = np.empty((0, d)), np.empty(0), [], []
-    while True:
-        uniform = sequence.random(size).clip(1e-9, 1 - 1e-9)
-        z = stats.norm.ppf(uniform[:, :d])
-        z /= np.sqrt(stats.chi2.ppf(uniform[:, d:], _FREEDOM) / _FREEDOM)
-        shares = 0.8 * shares + 0.2 / len(shares)
-        ends = np.round(np.cumsum(shares[:-1]) * size).astype(int)
-        for (centre, shape), part in zip(shapes, np.split(z, ends), strict=True):
-            # Neighbours in turn make good warm starts.
-            points = centre + part[np.lexsort(np.sign(part).T)] @ np.linalg.cholesky(shape).T
-            theta = np.vstack([theta, points])
-            found, near = np.full(len(points), -np.inf), _in_reach(points, modes)
-            found[near] = log_density(points[near], 3 * TOLERANCE)
-            values = np.append(values, found)
-            proposals.append(stats.multivariate_t(centre, shape, df=_FREEDOM))
-            counts.append(len(part))
-        densities = np.array([proposal.logpdf(theta) for proposal in proposals])
-        mixture = logsumexp(densities, b=np.array(counts)[:, None], axis=0)
-        failed = np.isnan(values)
-        if failed.mean() > _MOST_FAILED:
-            return failure(d)
-        log_weight = np.where(failed, -np.inf, values - mixture)
-        weight = softmax(log_weight)
-        error = float(np.sqrt(max(weight @ weight - 1 / len(weight), 0)))
-        # A point that failed might have been among the heavy ones.
-        error += float(failed.sum() * np.quantile(weight, 0.9))
-        if error < ACCEPTED_ERROR or len(theta) >= budget:
-            # Proposals fitted to their own points bias the sum by about its standard error.
-            return Integral(float(logsumexp(log_weight)), 1.5 * error, theta, log_weight)
-        owned = weight * softmax(densities[-len(shapes) :] + np.log(shares)[:, None], axis=0)
-        shapes = [_refit(theta, part, *old) for part, old in zip(owned, shapes, strict=True)]
-        shares = owned.sum(axis=1)
-
-
-def _in_reach(points: np.ndarray, modes: list[Mode]) -> np.ndarray:
-    """A Student draw can land where there is no mass and no fit would converge."""
-    return np.any([np.abs(points - mode.centre).max(axis=1) < _REACH for mode in modes], axis=0)
-
-
-def _arms(mode: Mode, rivals: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Where the data fix only a sum of variances, a thin ridge runs out to each place where one
-    term has it all. Those are no modes, and points around the mode would never find them."""
-    if rivals.sum() < 2:
-        return []
-    variance = np.exp(-mode.centre) * rivals
-    spread = np.linalg.norm(mode.scale, axis=1)
-    if not (spread[rivals] > _CONFOUNDED).any():
-        return []
-    of_sum = np.linalg.norm(variance / variance.sum() @ mode.scale)
-    arms = []
-    for k in np.flatnonzero(rivals):
-        centre = np.where(rivals, 2.5 - np.log(variance.sum()), mode.centre)
-        widths = np.where(rivals, 1.8, 1.3 * spread)
-        centre[k], widths[k] = 0.15 - np.log(variance.sum()), 1.3 * np.hypot(of_sum, 0.1)
-        arms.append((centre, np.diag(widths**2)))
-    return arms
-
-
-def _refit(
-    theta: np.ndarray, weight: np.ndarray, centre: np.ndarray, shape: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted moments, shrunk towards the old ones where few points carry the weight."""
-    if weight.sum() < 1e-12:
-        return centre, shape
-    weight = weight / weight.sum()
-    trust = 1 / (1 + 10 * weight @ weight)
-    centre = centre + trust * (weight @ theta - centre)
-    offsets = theta - centre
-    return centre, (1 - trust) * shape + trust * (offsets.T * weight) @ offsets

@@ -18,7 +18,7 @@ import numba
 import platformdirs
 from numba import typeof
 from numba.core import caching, cgutils, compiler, types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 
 _PACKAGE = Path(__file__).parents[1]
 _CORE_IMPORT = re.compile(r"^from bayesmeth\.(_core[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
@@ -47,8 +47,8 @@ def inline(function: Callable[..., Any]) -> Any:
 class generic:
     """An operation on a solver or a likelihood, which is its first argument.
 
-    For a NamedTuple it is a `kernel`. For any other object it is that object's method of the same
-    name, or if there is none the function as plain Python.
+    It is that object's method of the same name. Without one, it is a `kernel` for a NamedTuple, and
+    plain Python for any other object.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -58,13 +58,29 @@ class generic:
         self._numba_type_ = typeof(self._compiled)
 
     def __call__(self, subject: Any, *args: Any) -> Any:
-        if isinstance(subject, tuple):
-            return self._compiled(subject, *args)
-        method = getattr(subject, self.py_func.__name__, None)
-        return method(*args) if method else self.py_func(subject, *args)
+        if method := getattr(subject, self.py_func.__name__, None):
+            return method(*args)
+        return (self._compiled if isinstance(subject, tuple) else self.py_func)(subject, *args)
 
     def address(self, *args: Any) -> int:
         return address(self._compiled, *args)
+
+
+def by_class(kernels: dict[type, Any]) -> Any:
+    """One operation, from a kernel for each kind of NamedTuple that it takes."""
+
+    def chosen(kind: type) -> Any:
+        return next(each for base, each in kernels.items() if issubclass(kind, base))
+
+    def operation(subject: Any) -> None:
+        chosen(type(subject))(subject)
+
+    @overload(operation, inline="always", strict=False)
+    def _when_compiled(subject: Any) -> Any:
+        own = chosen(subject.instance_class)
+        return lambda subject: own(subject)
+
+    return operation
 
 
 def either(function: Callable[..., Any]) -> Any:

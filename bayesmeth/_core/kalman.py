@@ -17,6 +17,7 @@ from bayesmeth._core.basis import Basis
 from bayesmeth._core.elementary import exp, log
 from bayesmeth._core.jit import either, inline, kernel, unsigned
 from bayesmeth._core.lanes import (
+    absolute,
     binary_exponent,
     inverse_power,
     is_single,
@@ -48,7 +49,7 @@ class StateSpace(NamedTuple):
 
     transition: np.ndarray  # A: [kinds, order, order]
     noise: np.ndarray  # Q
-    # In theta: the log precisions of c and of zeta (-1 if there is none), and the process's rows.
+    # In theta: the log precisions of c and of zeta (-1 if there is none), and a process's rows.
     coefficients_row: int
     iid_row: int
     process_rows: tuple[int, int]
@@ -100,13 +101,13 @@ def with_basis(solver: KalmanSolver, basis: Basis) -> KalmanSolver:
     return KalmanSolver(*(solver[:-1] + (basis,)))
 
 
-def iid_variances(solver: KalmanSolver) -> np.ndarray:
+def iid_variances(solver: Any) -> np.ndarray:
     row = solver.prior.iid_row
     return np.exp(-solver.theta[row]) * (row >= 0)
 
 
 @inline
-def iid_variance(solver: KalmanSolver) -> Any:
+def iid_variance(solver: Any) -> Any:
     row = solver.prior.iid_row
     return exp(-lanes(solver.theta)[max(row, 0)]) * (1.0 if row >= 0 else 0.0)
 
@@ -201,7 +202,8 @@ def assemble(solver: KalmanSolver) -> None:
             exponent += f * g * (g * (spread + iid) - r) - score * r
             shrink[t], tile[row, SCORE], gains[row, 0] = f, score, w * f
             if t & 7 == 7:  # before the product can overflow
-                doublings += where(product < largest, binary_exponent(product), math.nan)
+                size = absolute(product)  # A negative weight can turn it, until later sites count.
+                doublings += where(size < largest, binary_exponent(size), math.nan)
                 scale = inverse_power(product)
                 product, numerator, inverse = product * scale, numerator * scale, inverse / scale
         _add_tile(solver, first, count)
@@ -211,7 +213,7 @@ def assemble(solver: KalmanSolver) -> None:
 
 
 @kernel
-def solve(solver: KalmanSolver) -> None:
+def solve(solver: Any) -> None:
     """Add the coefficients' prior, and sum them out. A lane that cannot be factorised gives NaN."""
     basis, normal, p = solver.basis, solver.normal, len(solver.basis.x)
     if p == 0:

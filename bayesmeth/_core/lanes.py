@@ -8,6 +8,7 @@ In compiled code, `lanes(array)` views an array whose last axis has length 8 as 
 Arithmetic mixes lanes and scalars, in the lanes' precision. Indices are not checked or wrapped.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -26,9 +27,9 @@ _INDEX = ir.IntType(32)
 
 def allocate(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros of shape (*shape, 8), with each group of lanes within one cache line."""
-    count = int(np.prod(shape)) * WIDTH
+    count = math.prod(shape) * WIDTH
     raw: np.ndarray = np.zeros(count + 2 * WIDTH, dtype)
-    skip = -raw.ctypes.data % 64 // raw.itemsize
+    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
     return raw[skip : skip + count].reshape(*shape, WIDTH)
 
 

@@ -2,6 +2,8 @@
 
 Each Newton step replaces every site's likelihood by its second-order expansion. In place of a line
 search, which lanes could not share, a site's point of expansion may move only so far in a step.
+Where a likelihood is convex its weight is held at 0 until the mode is near, and the last two steps
+take the true Hessian.
 """
 
 import math
@@ -17,6 +19,7 @@ from bayesmeth._core.lanes import WIDTH, absolute, any_of, lanes, maximum, minim
 from bayesmeth._core.likelihood import (
     BEFORE,
     ERROR,
+    FLOOR,
     MISMATCH,
     TOTAL,
     VALUE,
@@ -39,6 +42,8 @@ from bayesmeth._core.solver import (
 from bayesmeth.model.spec import Model
 
 MAX_STEPS = 300
+_NEARLY = 0.05  # the error at which the true Hessian is tried
+_FIRST_TRUE = -1e30  # the FLOOR in the first such step; after it, there is none
 
 
 class Problem(NamedTuple):
@@ -63,7 +68,12 @@ def newton(
         radius = 3.0 if step < 10 else 1.5 if step < 20 else 0.7
         expand(likelihood, solver.theta, solver.factors, solver.mean, radius)
         factorise(solver)
-        if _has_converged(solver.totals, likelihood.state, step, tolerance):
+        converged = _has_converged(solver.totals, likelihood.state, step, tolerance)
+        if not likelihood.is_concave:
+            if _falls_back(solver.totals, likelihood.state):
+                continue
+            converged = _has_true_hessian(likelihood.state) and converged
+        if converged:
             break
         find_means(solver)
     add_up(likelihood, solver.theta, solver.factors)
@@ -73,6 +83,27 @@ def newton(
 @kernel
 def _begin(totals: np.ndarray, state: np.ndarray) -> None:
     lanes(state)[BEFORE], lanes(state)[MISMATCH] = lanes(totals)[VOLUME], math.inf
+    lanes(state)[FLOOR] = 0.0
+
+
+@kernel
+def _falls_back(totals: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether a lane's true Hessian is not definite, so that it must expand again without it."""
+    state = lanes(rows)
+    failed = where(absolute(lanes(totals)[VOLUME]) < math.inf, 0.0, state[FLOOR] < 0.0)
+    state[FLOOR] = where(failed, 0.0, state[FLOOR])
+    return any_of(failed)
+
+
+@kernel
+def _has_true_hessian(rows: np.ndarray) -> bool:
+    """Whether every lane's last step had it. Those that are near the mode get it for the next."""
+    state = lanes(rows)
+    floor, error = state[FLOOR], state[ERROR]
+    waiting = where(error >= 0.0, floor > -math.inf, 0.0)  # A lane that failed is not waited for.
+    state[FLOOR] = where(floor < 0.0, -math.inf, where(error < _NEARLY, _FIRST_TRUE, 0.0))
+    state[ERROR] = where(waiting, math.inf, error)
+    return not any_of(waiting)
 
 
 @kernel
@@ -81,6 +112,7 @@ def _has_converged(totals: np.ndarray, rows: np.ndarray, step: int, tolerance: f
     state, volume = lanes(rows), lanes(totals)[VOLUME]
     drift, state[BEFORE] = absolute(volume - state[BEFORE]), volume
     if step == 0:
+        state[ERROR] = math.inf
         return False
     slow = minimum(drift, 0.5)
     error = maximum(maximum(0.04 * drift, state[ERROR]), 0.2 * slow * slow)
@@ -161,7 +193,7 @@ _MIXED_STEPS = 20
 
 
 class SinglePrecision(NamedTuple):
-    """A copy of a problem whose solver is the filter with a state of one number."""
+    """A copy of a problem whose solver is the filter."""
 
     solver: KalmanSolver
     likelihood: Likelihood
@@ -178,10 +210,10 @@ def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
     narrow = Observations._make([*(a[:n_sites].astype(np.float32) for a in observed[:-1]), 0.0])
     basis, work = (
         basis._replace(x=np.empty((p, n_sites), "f4")),
-        workspace(n_sites, p, 1, np.float32),
+        workspace(n_sites, p, len(steps.order), np.float32),
     )
     solver = kalman_solver(model, steps, basis, work)
-    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0)
+    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0, 1)
     own = likelihood(model.response, narrow) if usable else unused
     double = newton.address(problem.solver, problem.likelihood, 1.0, 0, 0)
     single = newton.address(solver, own, 1.0, 0, 0) if usable else 0
@@ -193,8 +225,12 @@ def _narrow(solver: KalmanSolver, copy: KalmanSolver) -> None:
     for row in range(len(solver.theta)):
         lanes(copy.theta)[row] = lanes(solver.theta)[row]
     for kind in range(len(solver.prior.noise)):
-        lanes(copy.prior.transition)[kind, 0, 0] = lanes(solver.prior.transition)[kind, 0, 0]
-        lanes(copy.prior.noise)[kind, 0, 0] = lanes(solver.prior.noise)[kind, 0, 0]
+        for i in range(len(solver.steps.order)):
+            for j in range(len(solver.steps.order)):
+                lanes(copy.prior.transition)[kind, i, j] = lanes(solver.prior.transition)[
+                    kind, i, j
+                ]
+                lanes(copy.prior.noise)[kind, i, j] = lanes(solver.prior.noise)[kind, i, j]
 
 
 @kernel

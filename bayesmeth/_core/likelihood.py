@@ -12,6 +12,7 @@ import numpy as np
 from bayesmeth._core.elementary import exp, log, maths, on_lanes, own_theta
 from bayesmeth._core.jit import address, call, generic, inline, kernel, unsigned
 from bayesmeth._core.lanes import (
+    absolute,
     allocate,
     any_of,
     lanes,
@@ -20,11 +21,13 @@ from bayesmeth._core.lanes import (
     spread,
     spread_like,
     sqrt,
+    where,
 )
 from bayesmeth.families.base import Family, add_node, centre_node
 
 # The rows of `Likelihood.state`. VALUE ends as log p(y | theta), or NaN if the fit failed.
-VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE, COARSE = range(7)
+# FLOOR is the least that a factor's weight may be, which is 0 if the likelihood is concave.
+VALUE, ERROR, TOTAL, MISMATCH, DAMPING, BEFORE, COARSE, FLOOR = range(8)
 # A site's share of Newton's error is u^2 times this, times its weight over _FULL_WEIGHT if less.
 _ERROR_A_SITE, _FULL_WEIGHT = 0.05, 1 / 30
 # The next step, of u^2 / 2, also misses weight u^6 / 48, which large counts make the greater part.
@@ -35,15 +38,23 @@ _MAX_NODES = 20_000
 _SMOOTHNESS = 0.7
 # The quadrature's spacing, and the share of its sum at which it ends: exact, and twice as fast.
 FINE, _ROUGH = (1.0, 1e-7), (1.6, 2e-4)
+# Unless the likelihood is concave, it must also cross any valley between two peaks.
+THOROUGH = (1.0, 1e-10)
 
 _add_node, _centre_node = on_lanes(add_node), on_lanes(centre_node)
+# Looking an address up takes longer than a small model's fit.
+_ADDRESSES: dict[tuple[Any, ...], tuple[int, int, int]] = {}
 
 
 class Observations(NamedTuple):
-    """The response at each site. A site of size 0 is carried along without data."""
+    """The response at each site. A site of size 0 is carried along without data.
+
+    In the core, eta is the linear predictor less its prior mean, which is `offset`.
+    """
 
     value: np.ndarray
     size: np.ndarray
+    offset: np.ndarray
     start: np.ndarray  # a first guess at eta
     # The likelihood is flat below `low_tail` and above `high_tail`: eta may jump there safely.
     low_tail: np.ndarray
@@ -68,31 +79,36 @@ class Likelihood(NamedTuple):
     expand_at: int
     add_up_at: int
     match_at: int  # 0 unless it was made for EP
+    is_concave: int  # not a bool, which numba cannot pass by `reference`
 
 
-def observations(family: Family, value: np.ndarray, size: np.ndarray) -> Observations:
-    start, (below, above) = family.initial_eta(value, size), family.bounds(value, size)
+def observations(
+    family: Family, value: np.ndarray, size: np.ndarray, offset: np.ndarray | None = None
+) -> Observations:
+    offset = np.zeros(len(value)) if offset is None else offset
+    start, (below, above) = family.initial_eta(value, size) - offset, family.bounds(value, size)
+    if not family.is_concave:  # Its plateaus are no places to jump to.
+        below = above = size > 0
     low = np.where(above & (not family.is_normal), np.where(below, -np.inf, start - 1), np.inf)
     high = np.where(below & (not family.is_normal), np.where(above, np.inf, start + 1), -np.inf)
     # Newton's method walks down a tail one unit a step, so it gets a head start.
     start = start + 2.0 * (below.astype(float) - above)
     constant = float(family.log_constant(value, size).sum())
-    return Observations(value, size, start, low, high, constant)
+    return Observations(value, size, offset, start, low, high, constant)
 
 
 def likelihood(family: Family, observed: Observations, *, ep: bool = False) -> Likelihood:
     """In the precision of `observed`."""
-    own, state = maths(family), allocate(7, dtype=observed.value.dtype.type)
+    own, state = maths(family), allocate(8, dtype=observed.value.dtype.type)
     third = allocate(len(observed.value) * ep, dtype=state.dtype.type)
-    arguments = own, observed, state, Factors(state, state, state)
-    return Likelihood(
-        observed,
-        state,
-        third,
-        address(_expand, *arguments, state, 1.0, state),
-        address(_add_up, *arguments, state),
-        address(_match_moments, *arguments, state, state, third, state) if ep else 0,
-    )
+    if (key := (own._numba_type_, state.dtype, ep)) not in _ADDRESSES:
+        arguments = own, observed, state, Factors(state, state, state)
+        _ADDRESSES[key] = (
+            address(_expand, *arguments, state, 1.0, state),
+            address(_add_up, *arguments, state),
+            address(_match_moments, *arguments, state, state, third, state) if ep else 0,
+        )
+    return Likelihood(observed, state, third, *_ADDRESSES[key], int(family.is_concave))
 
 
 @generic
@@ -138,7 +154,7 @@ def _expand(
 ) -> None:
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     theta, target = own_theta(all_theta, 0, len(all_theta)), lanes(mean)
-    total, n_sites = spread_like(theta[0], 0.0), len(observed.value)
+    total, n_sites, floor = spread_like(theta[0], 0.0), len(observed.value), lanes(state)[FLOOR]
     # Short loops run faster than one long one, as more of their iterations overlap.
     for first in range(0, n_sites, _RUN):
         sites = range(unsigned(first), unsigned(min(first + _RUN, n_sites)))
@@ -148,12 +164,11 @@ def _expand(
             lowest = minimum(centre[t], observed.high_tail[t]) - radius
             centre[t], slope[t] = minimum(maximum(target[t], lowest), highest), step * step
         for t in sites:
-            g, w = family.derivatives(observed.value[t], observed.size[t], theta, centre[t])
-            square = slope[t]
-            total += (
-                minimum(w + weight[t], 2 * _FULL_WEIGHT) + _CUBIC * w * square * square
-            ) * square
-            slope[t], weight[t] = g, w
+            eta, square = centre[t] + observed.offset[t], slope[t]
+            g, w = family.derivatives(observed.value[t], observed.size[t], theta, eta)
+            leverage = minimum(absolute(w + weight[t]), 2 * _FULL_WEIGHT)
+            total += (leverage + _CUBIC * absolute(w) * square * square) * square
+            slope[t], weight[t] = g, maximum(w, floor)
     lanes(state)[ERROR] = total * (_ERROR_A_SITE / (2 * _FULL_WEIGHT))
 
 
@@ -166,7 +181,8 @@ def _add_up(
     for first in range(0, n_sites, _RUN):
         part = spread_like(total, 0.0)
         for t in range(unsigned(first), unsigned(min(first + _RUN, n_sites))):
-            part += family.log_kernel(observed.value[t], observed.size[t], theta, centre[t])
+            eta = centre[t] + observed.offset[t]
+            part += family.log_kernel(observed.value[t], observed.size[t], theta, eta)
         total += part
     lanes(state)[TOTAL] = total
 
@@ -185,7 +201,8 @@ def _match_moments(
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     theta, share = own_theta(all_theta, 0, len(all_theta)), lanes(state)[DAMPING]
     total, mismatch = spread(observed.constant), spread(0.0)
-    rule = _ROUGH if state[COARSE, 0] else FINE
+    floor = lanes(state)[FLOOR]
+    rule = _ROUGH if state[COARSE, 0] else THOROUGH if state[FLOOR, 0] < 0 else FINE
     for t in range(len(observed.value)):
         mean, variance, w = lanes(means)[t], lanes(variances)[t], weight[t]
         shift, centre[t] = mean - centre[t], mean
@@ -193,8 +210,12 @@ def _match_moments(
             continue
         g, precision = slope[t] - w * shift, 1.0 / variance
         site = observed.value[t], observed.size[t], theta
+        # Negative weights elsewhere can leave a cavity improper. That is no fixed point.
+        improper = where(floor < 0.0, w > precision * (1.0 + 1e-6), 0.0)
+        cavity = where(improper, 0.1 * precision, maximum(precision - w, 0.0))
+        mismatch += improper
         mass, log_top, offset, tilted, cumulant, mean_slope, covariance = tilted_moments(
-            family, site, mean, precision, maximum(precision - w, 0.0), g, rule
+            family, site, mean + observed.offset[t], precision, cavity, g, rule
         )
         total += log_top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))
         total -= (g + 0.5 * w * shift) * shift
@@ -202,7 +223,7 @@ def _match_moments(
         mismatch += 0.5 * offset * offset * precision + 0.25 * ratio * ratio
         # By parts, the matching factor is the regression of l' on u. The usual difference of two
         # precisions would cancel wherever one site counts for little.
-        matched = maximum(-covariance * inverse, 0.0)
+        matched = maximum(-covariance * inverse, floor)
         weight[t] = w + share * (matched - w)
         slope[t] = g + share * (mean_slope + matched * offset - g)
         lanes(third)[t] = cumulant * inverse * inverse * inverse
@@ -216,8 +237,8 @@ def tilted_moments(
     """Integrate exp(l(centre + u) - pull u - cavity u^2 / 2) over u, by the trapezoid rule.
 
     `site` is (y, n, theta), and `precision` about that of u. Returns the integral as m and t in
-    m exp(t), u's first three cumulants, and the mean of l' and its covariance with u. The integrand
-    is log-concave, so stepping outwards until it is negligible misses nothing.
+    m exp(t), u's first three cumulants, and the mean of l' and its covariance with u. It steps
+    outwards until the integrand is negligible, which misses nothing of a log-concave one.
     """
     (y, n, theta), (widening, negligible) = site, rule
     peak, near_peak = spread(0.0), False
@@ -228,7 +249,7 @@ def tilted_moments(
             near_peak = True
             break
         peak += minimum(maximum(rise / curvature, -1.0), 1.0)
-    spacing = widening / sqrt(1.2 * curvature + 1 / _SMOOTHNESS**2)
+    spacing = widening / sqrt(1.2 * curvature + (1 / _SMOOTHNESS**2 + family.sharpness(y, n)))
     top = family.log_kernel(y, n, theta, centre + peak) - (pull + 0.5 * cavity * peak) * peak
     sums, start = _centre_node(peak), 1
     if near_peak:

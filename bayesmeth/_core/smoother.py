@@ -23,7 +23,7 @@ from bayesmeth._core.lanes import allocate, lanes, spread, state_matrix, state_v
 
 
 @inline
-def _linear_predictor(x: Any, point: Any, offset: Any, first: int, end: int) -> None:
+def linear_predictor(x: Any, point: Any, offset: Any, first: int, end: int) -> None:
     """x'c for a few sites, four at a time to share the loads of c."""
     for start in range(first, end, 4):
         r, s, t = (
@@ -52,7 +52,7 @@ def smooth_means(solver: KalmanSolver) -> None:
     for first in range(0, n_sites, TILE):
         end = min(first + TILE, n_sites)
         if len(x):
-            _linear_predictor(x, point, offset, first, end)
+            linear_predictor(x, point, offset, first, end)
         for t in range(first, end):
             advance(order, transition, steps.kind[unsigned(t)], state)
             f, w, predicted = shrink[t], weight[t], state[0]

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmeth._design.columns import Columns, find_column, levels, numbers, refuse
-from bayesmeth._design.covariates import Coding, code_terms, warn_if_redundant
-from bayesmeth._design.design import Design
+from bayesmeth._design.covariates import Coding, code_terms, evaluate_numbers, warn_if_redundant
+from bayesmeth._design.design import Design, TermColumns, column_priors
 from bayesmeth._errors import InputError
 from bayesmeth.io.read import describe
 from bayesmeth.io.rows import LARGEST_WHOLE
-from bayesmeth.model.spec import Model, as_model
-from bayesmeth.terms.base import Process
+from bayesmeth.model.spec import Model, as_model, structured
+from bayesmeth.terms.base import ONES, Places, Process
 
 
 def prepare(model: Model | str | Path, sites: pd.DataFrame) -> Design:
@@ -45,15 +45,24 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
         raise InputError(f"{describe(sites)} has no rows; give at least one site")
     value, size, fitted = read_response(model, sites)
     models = {name: model.with_structure(name) for name, _ in model.structures} or {"": model}
-    layouts = {name: segments(each.process, sites) for name, each in models.items()}
+    by_term = {name: _read_terms(each, sites, fitted) for name, each in models.items()}
+    covariates, offset = model.covariates, None
+    if covariates.offset:
+        offset = evaluate_numbers(covariates.offset, sites, "covariates.offset")
 
-    coding = code_terms(model.covariates.terms, sites)
+    coding = code_terms(covariates.terms, sites)
+    coding = replace(coding, priors={name: covariates.prior_of(name) for name, _ in coding.terms})
     columns = {name: coding.column(key) for name, key in coding.columns.items()}
     shell = empty_design(model, coding)
     if warn:
         warn_if_redundant(columns, fitted)
 
-    def lay_out(model: Model, segment: np.ndarray, position: np.ndarray) -> Design:
+    def lay_out(model: Model, terms: dict[str, TermColumns]) -> Design:
+        segment, position = np.zeros(len(sites), dtype=np.int64), np.zeros(len(sites))
+        if first := model.process:
+            segment, position = terms[first.name][:2]
+            beside = [each for each in model.latent if first.runs_beside(each) and not each.times]
+            terms = {k: v for k, v in terms.items() if k not in {each.name for each in beside}}
         row = np.lexsort((position, segment)).astype(np.int64)
         x = np.empty((len(sites), len(columns)))
         for index, values in enumerate(columns.values()):
@@ -69,9 +78,51 @@ def build_designs(model: Model, sites: pd.DataFrame, *, warn: bool = True) -> di
             segment=segment[row],
             position=position[row],
             coding=shell.coding and coding.at(row),
+            offset=None if offset is None else offset[row],
+            term_columns={name: each.at(row) for name, each in terms.items()},
         )
 
-    return {name: lay_out(each, *layouts[name]) for name, each in models.items()}
+    return {name: lay_out(each, by_term[name]) for name, each in models.items()}
+
+
+def _read_terms(model: Model, sites: pd.DataFrame, fitted: np.ndarray) -> dict[str, TermColumns]:
+    """In input order, for each term but the noise."""
+    found = {}
+    for term in structured(model):
+        names: tuple[str, ...] = ()
+        if isinstance(term, Process):
+            segment, position = segments(term, sites)
+        else:
+            segment, factors = _levels_together(sites, term.segment_columns, "latent.group")
+            position, first = np.zeros(len(sites)), np.unique(segment, return_index=True)[1]
+            labels = (
+                factor.categories.astype(str).to_numpy()[factor.codes[first]] for factor in factors
+            )
+            names = tuple(map(":".join, zip(*labels, strict=True)))
+        columns = [
+            np.ones(len(sites)) if each == ONES else evaluate_numbers(each, sites, "latent.times")
+            for each in term.times
+        ]
+        times = np.column_stack(columns) if columns else None
+        problem = term.why_unfit(Places(segment, position, fitted, times))
+        for name, values in zip(term.times, columns, strict=True):
+            if not values[fitted].any():
+                problem = f"is multiplied by {name!r}, which is 0 at every fitted site; remove it"
+        if problem:
+            raise InputError(f"{describe(sites)}: the term {term.name!r} {problem}")
+        found[term.name] = TermColumns(segment, position, times, names)
+    return found
+
+
+def _levels_together(
+    sites: pd.DataFrame, names: tuple[str, ...], role: str
+) -> tuple[np.ndarray, list[pd.Categorical]]:
+    """The number of each site's combination of levels, and the factors."""
+    code, factors = np.zeros(len(sites), dtype=np.int64), [levels(sites, n, role) for n in names]
+    for index, factor in enumerate(factors):
+        code = code * len(factor.categories) + factor.codes
+        code = pd.factorize(code, sort=True)[0].astype(np.int64) if index else code
+    return code, factors
 
 
 def empty_design(model: Model, coding: Coding) -> Design:
@@ -94,25 +145,23 @@ def empty_design(model: Model, coding: Coding) -> Design:
         segment=none.astype(np.int64),
         position=none,
         coding=coding.at(np.arange(0)) if any(coding.depends_on) else None,
+        priors=column_priors([covariates.prior_of(terms[each]) for each in coding.term_of_column]),
     )
 
 
 def segments(process: Process | None, sites: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    segment = np.zeros(len(sites), dtype=np.int64)
     if process is None:
-        return segment, np.zeros(len(sites))
+        return np.zeros(len(sites), dtype=np.int64), np.zeros(len(sites))
     position = numbers(sites, process.over, "latent.over")
     refuse(
         sites,
         abs(position) > LARGEST_WHOLE,
         lambda _: f"{process.over!r} is beyond 1e15, where gaps get rounded; subtract an offset",
     )
-    for name in process.by:
-        factor = levels(sites, name, "latent.by")
-        segment = pd.factorize(segment * len(factor.categories) + factor.codes, sort=True)[0]
+    segment = _levels_together(sites, process.by, "latent.by")[0]
     if find_column(sites, "chrom") is not None:
         _refuse_overlap(process, sites, segment, position)
-    return segment.astype(np.int64), position
+    return segment, position
 
 
 def _refuse_overlap(
@@ -133,7 +182,7 @@ def _refuse_overlap(
         raise InputError(
             f"chromosomes {first!r} and {second!r} overlap in {process.over!r} in "
             f"{describe(sites)}, so they cannot be one segment; "
-            f"set by = {f'[{by}]' if process.by else by} in the {process.kind} table of the model"
+            f"set by = {f'[{by}]' if process.by else by} in the {process.name} table of the model"
         )
 
 
@@ -155,8 +204,10 @@ def read_response(model: Model, sites: pd.DataFrame) -> tuple[np.ndarray, np.nda
     below, above = (each.any() for each in family.bounds(value[fitted], size[fitted]))
     if model.intercept_precision == 0 and not (below and above):
         raise InputError(
-            f"every fitted site in {describe(sites)} "
-            f"{'is fully methylated' if below else 'has a count of zero'}, so a flat intercept "
-            "has no posterior; set intercept = { precision = 0.01 } under [covariates]"
+            f"every fitted site in {describe(sites)} {family.why_unbounded(bool(below))}, so a "
+            "flat intercept has no posterior; set intercept = { precision = 0.01 } under "
+            "[covariates]"
         )
+    if problem := family.why_unidentified(size[fitted]):
+        raise InputError(f"{describe(sites)}: {problem}")
     return value, size, fitted

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, reduce
 from itertools import compress, product
 from typing import TypeAlias
@@ -12,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesmeth._design.columns import column, levels, numbers, refuse
+from bayesmeth._design.columns import column, find_column, levels, numbers, refuse
 from bayesmeth._errors import InputError, suggest, warn
 from bayesmeth.io.read import describe
 from bayesmeth.model.expression import Expression
@@ -23,6 +24,7 @@ from bayesmeth.model.formula import FormulaTerm
 
 # A column is the product of its parts: (a numeric factor, None), or (a factor, a level's number).
 Key = tuple[tuple[str, int | None], ...]
+_Identity = tuple[frozenset, tuple[float, float]]
 _NO_LEVEL = -1
 
 
@@ -33,6 +35,8 @@ class Coding:
     terms: tuple[tuple[str, tuple[str, ...]], ...]  # each term's name and factors
     levels: Mapping[str, tuple[str, ...]]  # of the categorical factors
     values: Mapping[str, np.ndarray]  # by site: numbers, or the numbers of levels
+    # By the name of a term. A column that terms with different priors share counts once for each.
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def at(self, rows: np.ndarray | slice) -> Coding:
         return replace(self, values={name: each[rows] for name, each in self.values.items()})
@@ -56,20 +60,31 @@ class Coding:
     @cached_property
     def keys(self) -> list[Key]:
         """The columns of the whole model, and then those that only a smaller one may have."""
-        keys = [*self.columns.values()]
-        for (_, factors), others in zip(self.terms, self.depends_on, strict=True):
-            if others:
+        return list(self._unique.values())
+
+    @property
+    def key_priors(self) -> list[tuple[float, float]]:
+        return [prior for _, prior in self._unique]
+
+    @cached_property
+    def _unique(self) -> dict[_Identity, Key]:
+        keys = [(term, key) for term, own in enumerate(self.own) for key in own.values()]
+        for term, (_, factors) in enumerate(self.terms):
+            if self.depends_on[term]:
                 choices = [
                     [(), *(((f, level),) for level in range(len(self.levels[f])))]
                     if self._has_contrasts(f)
                     else [((f, None),)]
                     for f in factors
                 ]
-                keys += filter(None, (sum(parts, ()) for parts in product(*choices)))
-        unique: dict[frozenset, Key] = {}
-        for key in keys:
-            unique.setdefault(frozenset(key), key)
-        return list(unique.values())
+                keys += [(term, key) for parts in product(*choices) if (key := sum(parts, ()))]
+        unique: dict[_Identity, Key] = {}
+        for term, key in keys:
+            unique.setdefault(self._identity(term, key), key)
+        return unique
+
+    def _identity(self, term: int, key: Key) -> _Identity:
+        return frozenset(key), self.priors.get(self.terms[term][0], (0.0, 1.0))
 
     @cached_property
     def depends_on(self) -> list[list[int]]:
@@ -104,13 +119,13 @@ class Coding:
             asked = term, tuple(each for each in others if held[each])
             if asked not in self._known:
                 keys = self._columns(*asked).values()
-                self._known[asked] = [self._places[frozenset(key)] for key in keys]
+                self._known[asked] = [self._places[self._identity(term, key)] for key in keys]
             places += self._known[asked]
         return places
 
     @cached_property
-    def _places(self) -> dict[frozenset, int]:
-        return {frozenset(key): place for place, key in enumerate(self.keys)}
+    def _places(self) -> dict[_Identity, int]:
+        return {identity: place for place, identity in enumerate(self._unique)}
 
     @cached_property
     def _known(self) -> dict[tuple[int, tuple[int, ...]], list[int]]:
@@ -226,17 +241,34 @@ def warn_if_redundant(columns: dict[str, np.ndarray], fitted: np.ndarray) -> Non
         )
 
 
-def evaluate_factor(factor: Expression, sites: pd.DataFrame) -> Values:
-    if factor.column and (factor.categorical or _holds_text(column(sites, factor.column, _ROLE))):
-        found = levels(sites, factor.column, _ROLE)
+def evaluate_numbers(text: str, sites: pd.DataFrame, role: str) -> np.ndarray:
+    """A column, or else an expression as in a formula."""
+    expression = Expression(text, is_name=True)
+    if find_column(sites, text) is None:
+        with suppress(SyntaxError, RecursionError):  # Then it is a column that the table lacks.
+            try:
+                expression = Expression(text, is_name=False)
+            except ValueError as error:
+                raise InputError(f"the model's {role}: {error}") from None
+    if isinstance(values := evaluate_factor(expression, sites, role), pd.Categorical):
+        raise InputError(
+            f"{text!r} is a factor in {describe(sites)}, and the model's {role} needs numbers; "
+            f'write {expression.column or "x"} == "{values.categories[-1]}" for one of its levels'
+        )
+    return np.array(values, dtype=float)
+
+
+def evaluate_factor(factor: Expression, sites: pd.DataFrame, role: str = _ROLE) -> Values:
+    if factor.column and (factor.categorical or _holds_text(column(sites, factor.column, role))):
+        found = levels(sites, factor.column, role)
         if not factor.categorical:
             _refuse_spoiled_numbers(sites, factor.column, found)
         return found
 
     def lookup(name: str, text: str | None) -> np.ndarray:
         if text is None:
-            return numbers(sites, name, _ROLE)
-        found = levels(sites, name, _ROLE)
+            return numbers(sites, name, role)
+        found = levels(sites, name, role)
         labels = found.categories.astype(str)
         if text not in labels:
             warn(f"{name!r} is never {text!r}; {suggest(text, labels)}")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from bayesmeth._errors import InputError
 from bayesmeth.model.tables import Component
 
 if TYPE_CHECKING:
@@ -34,8 +35,8 @@ class Family(Component):
     A row also has a size n, such as its trials. A size of 0 must give a flat likelihood.
     `theta` holds the family's hyperparameters on their internal scale.
 
-    The static methods are plain NumPy. Those that take eta are also compiled for the native core,
-    so they keep to arithmetic, comparisons and the functions in `_core/elementary.py`.
+    The static methods are plain NumPy. They are also compiled for the native core, so they
+    keep to arithmetic, comparisons and the functions in `_core/elementary.py`.
     """
 
     family: str
@@ -43,58 +44,89 @@ class Family(Component):
     level: ClassVar[Level] = Level("mean", -math.inf, math.inf, "a finite number", "response's")
     # The log likelihood is quadratic in eta, so that Laplace's method is exact.
     is_normal: ClassVar[bool] = False
-    # Its functions hold in single precision, which speeds the first Newton steps.
-    allows_single_precision: ClassVar[bool] = False
 
     @property
-    @abstractmethod
+    def prefix(self) -> str:
+        return "response"
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log likelihood is concave in eta. If not, the core takes more care."""
+        return True
+
+    @property
+    def allows_single_precision(self) -> bool:
+        """Whether its functions hold in single precision, which speeds the first Newton steps."""
+        return False
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The column of the values, and then any others that it reads."""
+        return (vars(self)["value"],)
 
-    @abstractmethod
     def read(self, table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's value and size, both 0 if the value is missing, and whether it is fitted."""
+        value = table.numbers(self.columns[0], "response.value")
+        fitted = ~np.isnan(value)
+        return np.nan_to_num(value), fitted.astype(float), fitted
+
+    def write(self, y: np.ndarray, n: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns that change when simulated values replace the observed ones."""
+        return {self.columns[0]: y}
+
+    def naive(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+        """Each row's level by its own data alone, or NaN."""
+        return np.divide(y, n, out=np.full(len(n), np.nan), where=n > 0)
+
+    def why_unidentified(self, n: np.ndarray) -> str | None:
+        """If fitted rows of these sizes say nothing of a free hyperparameter."""
+        return None
 
     def why_nothing_fits(self, size: np.ndarray) -> str:
         """The end of the sentence "no site in the table ..."."""
         return f"has a value of {self.columns[0]!r}; check the column"
 
-    @staticmethod
-    @abstractmethod
-    def link(level: Any) -> Any: ...
+    def link_function(self, level: Any) -> Any:
+        return level
 
     @staticmethod
-    @abstractmethod
-    def inverse_link(eta: Any) -> Any: ...
+    def inverse_link(eta: Any) -> Any:
+        return eta
 
-    @staticmethod
-    @abstractmethod
-    def initial_eta(y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def initial_eta(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
         """A finite value near the peak of each row's likelihood."""
+        with np.errstate(all="ignore"):
+            return np.where(n > 0, self.link_function(y), 0.0)
 
-    @staticmethod
-    def bounds(y: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, y: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each row's likelihood vanishes as eta falls, and whether it does as eta rises."""
         return n > 0, n > 0
 
-    @staticmethod
-    @abstractmethod
-    def log_constant(y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def why_unbounded(self, below: bool) -> str:
+        """The end of the sentence "every fitted site ...", if no row bounds eta on one side."""
+        return "leaves its level unbounded" if below else "has a count of zero"
+
+    def log_constant(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
         """The part of the log likelihood that holds no parameter."""
+        return np.zeros_like(y)
 
     @staticmethod
     @abstractmethod
     def log_kernel(y: Any, n: Any, theta: Any, eta: Any) -> Any:
-        """The rest of it. It must be concave in eta."""
+        """The rest of it."""
 
     @staticmethod
     @abstractmethod
     def derivatives(y: Any, n: Any, theta: Any, eta: Any) -> tuple[Any, Any]:
         """The first derivative of the log likelihood in eta, and minus the second."""
 
-    @classmethod
-    def third_derivative(cls, y: Any, n: Any, theta: Any, eta: np.ndarray) -> np.ndarray:
-        below, above = (cls.derivatives(y, n, theta, eta + step)[1] for step in (-1e-4, 1e-4))
+    @staticmethod
+    def sharpness(y: float, n: float) -> float:
+        """Curvature that EP's quadrature must resolve, beyond that at the integrand's peak."""
+        return 0.0
+
+    def third_derivative(self, y: Any, n: Any, theta: Any, eta: np.ndarray) -> np.ndarray:
+        below, above = (self.derivatives(y, n, theta, eta + step)[1] for step in (-1e-4, 1e-4))
         return (below - above) / 2e-4
 
     @staticmethod
@@ -110,19 +142,18 @@ class Family(Component):
         """
         return centre_node(eta), 1
 
-    @abstractmethod
     def distribution(self, n: Any, theta: Any, eta: Any) -> Any:
         """The frozen SciPy distribution of y. Simulation draws from it, and tests trust it."""
+        raise InputError(
+            f"the family {self.family!r} cannot be simulated; define distribution in the class "
+            f"{type(self).__name__}"
+        )
 
     # The samplers' forms. A family may go without, and a subclass does not inherit them.
 
-    # The body of the Stan function `log_likelihood` in stan/template.stan, with all constants.
-    stan: ClassVar[str]
-
-    @property
-    def stan_constants(self) -> tuple[float, ...]:
-        """Numbers that follow its hyperparameters in Stan's `theta`."""
-        return ()
+    # The body of the Stan function `log_likelihood` in stan/template.stan, with all constants, or
+    # one for each `variant`.
+    stan: ClassVar[str | dict[str, str]]
 
     def stan_columns(self, y: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
         """Its data in Stan: the integer arrays are `counts`, in order, and the rest `reals`."""

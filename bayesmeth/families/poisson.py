@@ -38,41 +38,37 @@ class Poisson(Family):
         exposure = np.where(np.isnan(counts), 0.0, exposure)
         return np.nan_to_num(counts), exposure, exposure > 0
 
-    @staticmethod
-    def link(level: Any) -> Any:
+    def link_function(self, level: Any) -> Any:
         return np.log(level)
 
     @staticmethod
     def inverse_link(eta: Any) -> Any:
         return np.exp(eta)
 
-    @staticmethod
-    def initial_eta(y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def initial_eta(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
         return np.log((y + 0.5) / np.where(n > 0, n, 1))
 
-    @staticmethod
-    def bounds(y: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, y: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return y > 0, n > 0
 
-    @staticmethod
-    def log_constant(y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def log_constant(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
         from scipy.special import gammaln, xlogy
 
         return xlogy(y, n) - gammaln(y + 1)
 
     @staticmethod
     def log_kernel(y: Any, n: Any, theta: Any, eta: Any) -> Any:
-        return y * eta - n * _rate(eta)
+        return y * eta - n * rate(eta)
 
     @staticmethod
     def derivatives(y: Any, n: Any, theta: Any, eta: Any) -> tuple[Any, Any]:
-        mean = n * _rate(eta)
+        mean = n * rate(eta)
         return y - mean, mean
 
     def distribution(self, n: Any, theta: Any, eta: Any) -> Any:
         from scipy import stats
 
-        return stats.poisson(n * _rate(eta))
+        return stats.poisson(n * rate(eta))
 
     stan = "return poisson_log_lpmf(counts[1] | eta + reals[1]);"
 
@@ -83,6 +79,6 @@ class Poisson(Family):
         pm.Poisson("y", mu=pt.exp(eta + np.log(n)), observed=y.astype(np.int64), dims=dims)
 
 
-def _rate(eta: Any) -> Any:
+def rate(eta: Any) -> Any:
     """Held where no product with it overflows or is denormal."""
     return np.exp(np.minimum(np.maximum(eta, -200.0), 500.0))

@@ -252,6 +252,8 @@ def annotate_part(
     else:
         listed = len(sites)
         sites, distance = reference.with_reference(sites, positions, as_path(fasta), uncovered)
+        if Path(as_path(fasta)).is_file():  # A pipe cannot be read again.
+            attrs.setdefault("chrom_sizes", as_path(fasta))
         done.append(f"checked against {Path(fasta).name}")
         if (new := np.sum(sites.index >= listed)) and not whole:
             done.append(f"{new:,} uncovered cytosines added")

@@ -256,6 +256,27 @@ _BASES = b"ACGTUNRYKMSWBDHVX-*."
 _NO_BASE = re.compile(rb"[^\s" + re.escape(_BASES) + rb"]", re.IGNORECASE)
 
 
+def chromosome_sizes(path: str) -> dict[str, int]:
+    """By `chromosome_key`, from a FASTA, or from lines of a name and a size, as in its index."""
+    sizes: dict[str, int] = {}
+    for first, text in stream.blocks(path, []):
+        for line, row in enumerate(text.decode().splitlines(), first):
+            if row.startswith(">") and not sizes:
+                read = _read_fasta(path, lambda name: True)
+                return {names.chromosome_key(name): len(bases) for name, bases in read}
+            if not (cells := row.split()) or row.startswith(("#", ";")):
+                continue
+            if len(cells) < 2 or not re.fullmatch(r"[0-9]{1,10}", cells[1]):
+                raise InputError(
+                    f"{path}, line {line}: expected a chromosome and its size; give --chrom-sizes "
+                    "a file such as hg38.chrom.sizes, or the reference's .fai"
+                )
+            sizes[names.chromosome_key(cells[0])] = int(cells[1])
+    if not sizes:
+        raise InputError(f"{path} lists no chromosome; give a name and a size on each line")
+    return sizes
+
+
 def _read_fasta(path: str, wanted: Callable[[str], bool]) -> Iterator[tuple[str, np.ndarray]]:
     """Each name, with its bases as upper-case ASCII codes; none unless it is wanted."""
     name, bases, keep = None, bytearray(), False

@@ -4,8 +4,9 @@ import math
 import pickle
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
@@ -17,10 +18,12 @@ from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
 from bayesmeth.io.annotate import annotate, annotate_part, can_annotate
 from bayesmeth.io.columns import STANDARD
+from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.read import (
     FilePath,
     Repeats,
     SiteFilter,
+    as_path,
     concatenate,
     gathered,
     iter_chunks,
@@ -28,29 +31,107 @@ from bayesmeth.io.read import (
     natural_order,
     remarked,
 )
+from bayesmeth.io.reference import chromosome_sizes
 
 GROUP_SITES = 1_000_000
 BAND_SITES = 500_000
 _FILES = ("annotation", "fasta", "genes")
+_FACTS = ("all_cg", "control", "chrom_sizes")  # what the user knows, and the file does not say
+_FEWEST_CONTROL_READS, _MOST_UNCONVERTED = 200, 0.2
 
 
 def load_sites(path: FilePath, *, covariates: bool = True, **source: Any) -> pd.DataFrame:
-    """`source` holds keywords of `read_sites` and `annotate`.
+    """`source` holds keywords of `read_sites` and `annotate`, and those of `open_sites`.
 
     Sites are annotated if a file asks for it, or if `covariates` does and they have positions.
     """
-    if covariates or any(map(source.get, _FILES)):
+    if covariates or any(map(source.get, (*_FILES, *_FACTS))):
         return cast(pd.DataFrame, open_sites(path, math.inf, **source))
-    options = {name: value for name, value in source.items() if name not in _FILES}
+    options = {name: value for name, value in source.items() if name not in (*_FILES, *_FACTS)}
     return gathered(list(iter_chunks(path, **options)))
 
 
-def open_sites(path: FilePath, most: float, **source: Any) -> "pd.DataFrame | Spool":
-    """As `load_sites`, but a file of over `most` rows is spooled."""
+def open_sites(
+    path: FilePath,
+    most: float,
+    *,
+    all_cg: bool = False,
+    control: str | None = None,
+    chrom_sizes: str | None = None,
+    **source: Any,
+) -> "pd.DataFrame | Spool":
+    """As `load_sites`, but a file of over `most` rows is spooled.
+
+    The sites of the unmethylated `control` are left out, and give ``attrs["error_rate"]``.
+    """
+    if chrom_sizes:
+        chromosome_sizes(chrom_sizes := as_path(chrom_sizes))  # so that a fault shows early
+    counted = np.zeros(2)
+    if control and source.get("region"):
+        source["region"] = [*source["region"], control]
+    sites = _opened(path, most, partial(_told, all_cg, control, counted), source)
+    if control:
+        rate = _error_rate(sites.attrs["path"], control, *counted)
+        remark = f"{rate:.2%} of the {counted[1]:,.0f} reads of {control} are unconverted"
+        sites.attrs = remarked(sites.attrs, remark) | {"error_rate": rate}
+    sites.attrs |= {"chrom_sizes": chrom_sizes} if chrom_sizes else {}
+    return sites
+
+
+def _told(
+    all_cg: bool, control: str | None, counted: np.ndarray, chunks: Iterable[pd.DataFrame]
+) -> Iterator[pd.DataFrame]:
+    """The chunks without the control, whose methylated and total reads are added to `counted`."""
+    any_left = False
+    for chunk in chunks:
+        path = chunk.attrs["path"]
+        if control:
+            if not {"chrom", "pos", "methylated", "total"} <= set(chunk):
+                raise InputError(f"--control needs chromosomes, positions and counts in {path}")
+            own = SiteFilter(control).apply(chunk, path)
+            counted += own[["methylated", "total"]].sum().to_numpy(float)
+            chunk = chunk.drop(index=own.index)
+            chunk["chrom"] = chunk["chrom"].cat.remove_unused_categories()
+        if all_cg:
+            labels = chunk.get("context", pd.Series())
+            if (other := labels.notna() & ~labels.isin(["CG", UNKNOWN])).any():
+                raise InputError(
+                    f"{path}, {chunk.index.name} {other.idxmax()}: this site is "
+                    f"{labels[other.idxmax()]}; write --context CG in place of --all-cg"
+                )
+            chunk["context"] = pd.Categorical.from_codes(np.zeros(len(chunk), np.int8), ["CG"])
+        if len(chunk):
+            any_left = True
+            yield chunk
+    if not any_left:
+        raise InputError(f"no sites are left beside those of --control {control}; choose others")
+
+
+def _error_rate(path: str, control: str, methylated: float, total: float) -> float:
+    """The posterior mean under Jeffreys' prior."""
+    if total < _FEWEST_CONTROL_READS:
+        raise InputError(
+            f"{path} has {total:,.0f} reads on the control {control}, and the rate of failed "
+            f"conversion needs {_FEWEST_CONTROL_READS}; check the name, or give --error-rate"
+        )
+    if (rate := (methylated + 0.5) / (total + 1)) > _MOST_UNCONVERTED:
+        raise InputError(
+            f"{rate:.0%} of the reads of {control} in {path} are methylated, so it is no control; "
+            "name an unmethylated sequence, such as the chloroplast or lambda"
+        )
+    return float(rate)
+
+
+def _opened(
+    path: FilePath,
+    most: float,
+    told: Callable[[Iterable[pd.DataFrame]], Iterator[pd.DataFrame]],
+    source: dict[str, Any],
+) -> "pd.DataFrame | Spool":
     # The context selects last: a reference may supply it, and distances must not depend on it.
     selection = SiteFilter(context=source.pop("context", None))
     files: dict[str, Any] = {name: source.pop(name, None) or None for name in _FILES}
-    chunks, held, n_rows = iter_chunks(path, **source), [], 0
+    chunks, held, n_rows = told(iter_chunks(path, **source)), [], 0
     for chunk in chunks:
         held.append(chunk)
         if (n_rows := n_rows + len(chunk)) > most:

@@ -99,7 +99,8 @@ class Method(ABC):
         """`run`, with its warnings given and its provenance recorded."""
         outcome, model = self.run(design, options), design.model
         # R-INLA's walk equals ours only under a flat intercept.
-        process = None if model.intercept_precision else model.process
+        is_alone = len(model.latent) - bool(model.iid) == 1
+        process = model.process if is_alone and not model.intercept_precision else None
         if process and (constant := process.inla_constant(design.places)) is not None:
             inla = {"inla_log_evidence": outcome.log_evidence - constant}
             outcome = replace(outcome, diagnostics={**outcome.diagnostics, **inla})

@@ -63,12 +63,13 @@ def parameters(passes: Passes, axes: Axes, mode: JointMode) -> Normal:
     if process is None or process.stationary:
         return Normal(mean, read @ root)
 
-    request = passes.given(mode.covariance).request(axes, point, stencil(mode.theta))
+    points = stencil(mode.theta, passes.coded.shell.model)
+    request = passes.given(mode.covariance).request(axes, point, points)
     n_fitted = passes.coded.n_fitted
     sums = reduce(np.add, passes.run(solver.walk_sums, request, EP_COST)) / n_fitted
     # The basis is centred, so the mean of eta - zeta takes the place of c's first entry.
     mean[0] += sums[1 + p] - point[0]
-    read[0] += np.append(sums[1 : 1 + p] - np.eye(p)[0], slopes(sums[1 + p :]))
+    read[0] += np.append(sums[1 : 1 + p] - np.eye(p)[0], slopes(sums[1 + p :], d))
     root = read @ root
     root[0, -1] = np.sqrt(max(sums[0], 0.0) / n_fitted)
     return Normal(mean, root)

@@ -46,6 +46,7 @@ class Exact(Method):
                 "draws": found.draws,
                 "effective_draws": found.effective_draws,
                 "tail_index": found.tail_index,
+                "pareto_k": found.tail_index,
                 "grid_draws": found.correction.draws,
                 "grid_error": found.correction.grid_error,
                 "annealing_stages": found.correction.stages,

@@ -126,15 +126,16 @@ def _draw(
         design, by_chain(drawn.structured.compress(design.fitted, axis=1)), first
     )
     delta = None if drawn.delta is None else by_chain(drawn.delta)
-    return named, posterior.SiteDraws(delta, by_chain(drawn.eta), pointwise)
+    return named, posterior.SiteDraws(
+        by_chain(drawn.nodes), delta, by_chain(drawn.structured), by_chain(drawn.eta), pointwise
+    )
 
 
 def _moments(mixture: Mixture, integrated: Integrated) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations by quadrature, the hyperparameters' on their own scale."""
     theta, weight = moment_nodes(integrated)
-    natural = np.empty_like(theta)
-    for k, each in enumerate(mixture.engine.free):
-        natural[:, k] = each.natural(theta[:, k])
+    named = posterior.name_hyperparameters(mixture.engine.design, theta)
+    natural = np.column_stack([theta[:, :0], *named.values()])
     mean, covariance = weighted_moments(natural, weight)
     linear_mean, linear_sd = mixture.parameter_moments()
     return np.append(linear_mean, mean), np.append(linear_sd, np.sqrt(np.diag(covariance)))

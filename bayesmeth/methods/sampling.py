@@ -10,8 +10,9 @@ import numpy as np
 from bayesmeth._arguments import as_seed, whole_number
 from bayesmeth._backends import estimators
 from bayesmeth._backends.chains import STATISTICS, Health, approximate, check_chains, check_modes
-from bayesmeth._backends.coordinates import Draws, Layout, check_forms, unpack
+from bayesmeth._backends.coordinates import Draws, unpack
 from bayesmeth._backends.estimators import Estimate
+from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.runs import (
     CHAINS,
     DEFAULT_DRAWS,
@@ -56,7 +57,9 @@ def sample_posterior(backend: str, design: Design, options: Options) -> Any:
     result = posterior.build_posterior(
         design,
         sample.parameters,
-        posterior.SiteDraws(sample.delta, drawn.linear_predictor, pointwise),
+        posterior.SiteDraws(
+            drawn.nodes, drawn.delta, drawn.structured, drawn.linear_predictor, pointwise
+        ),
         posterior.summarise_sites(design, drawn.linear_predictor, threshold),
         method=backend,
         engine=plan.engine,
@@ -93,8 +96,8 @@ def sample_evidence(
 
 def write_stan(design: Design, folder: Path) -> tuple[Path, Path]:
     """The program and the data that Stan is given, preconditioned at the main mode."""
-    check_forms(design.model, "stan")
     layout = Layout(design)
+    layout.check_forms("stan")
     approximation, _ = approximate(layout)
     data = stan_data(layout, approximation.preconditioner(layout, approximation.modes[0]))
     program_file, data_file = folder / PROGRAM_NAME, folder / "data.json"
@@ -120,11 +123,8 @@ class _Sample:
             )
             for name in STATISTICS
         }
-        intercept, self.delta = drawn.intercept, drawn.delta
-        if self.delta is not None:
-            intercept, self.delta = posterior.centre_walk(design, intercept, self.delta)
         self.parameters = posterior.name_parameters(
-            design, intercept, drawn.coefficients, drawn.theta
+            design, drawn.intercept, drawn.coefficients, drawn.theta
         )
 
     def health(self) -> Health:
@@ -162,7 +162,7 @@ def _plan(
     backend: str, design: Design, options: Options, seed: int, draws_a_chain: int
 ) -> tuple[Plan, list[str]]:
     layout, threads = Layout(design), options.threads
-    check_forms(design.model, backend)
+    layout.check_forms(backend)
     check_size(layout, CHAINS * draws_a_chain)
     engine = choose_engine(backend, options.engine)
     approximation, notes = approximate(layout)

@@ -14,13 +14,23 @@ from bayesmeth._errors import suggest
 
 
 class LogDensity(NamedTuple):
-    """Of an internal value t: constant + linear t + square t^2 - rate exp(power t)."""
+    """Of an internal value t, with e = exp(power t):
+
+    constant + linear t + square t^2 - rate e - tail log(1 + spread e).
+    """
 
     constant: float
     linear: float
     square: float = 0.0
     rate: float = 0.0
     power: float = 0.0
+    tail: float = 0.0
+    spread: float = 0.0
+
+    def at(self, t: Any) -> Any:
+        e = np.exp(self.power * t)
+        polynomial = self.constant + (self.linear + self.square * t) * t
+        return polynomial - self.rate * e - self.tail * np.log1p(self.spread * e)
 
 
 @dataclass(frozen=True)
@@ -108,11 +118,93 @@ class PenalisedComplexity(Prior):
     """
 
     def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
-        def precision(rate: Any, size: Any) -> Any:
-            return pt.exp(-2 * pt.log(pm.Exponential.dist(lam=rate, size=size)))
+        return _precision_of(pm, pt, name, pm.Exponential, self.rate)
 
-        rate, log = np.float64(self.rate), pm.distributions.transforms.log
-        return pt.log(pm.CustomDist(name, rate, dist=precision, default_transform=log))
+
+class HalfNormal(Prior):
+    """For a precision: its standard deviation is the absolute value of N(0, scale^2)."""
+
+    kind, widest_spacing = "half_normal", 1.0
+
+    @property
+    def log_density(self) -> LogDensity:
+        variance = self.parameters[0] ** 2
+        return LogDensity(-0.5 * math.log(2 * math.pi * variance), -0.5, 0.0, 0.5 / variance, -1.0)
+
+    @property
+    def mode(self) -> float:
+        return -2 * math.log(self.parameters[0])
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return self.mode - 2 * np.log(abs(rng.standard_normal()))
+
+    stan = "return normal_lpdf(exp(-theta / 2) | 0, given[1]) - theta / 2;"
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        return _precision_of(pm, pt, name, pm.HalfNormal, self.parameters[0])
+
+
+class HalfCauchy(Prior):
+    """For a precision: its standard deviation is the absolute value of Cauchy(0, scale)."""
+
+    kind, widest_spacing = "half_cauchy", 2.0
+
+    @property
+    def log_density(self) -> LogDensity:
+        (scale,) = self.parameters
+        return LogDensity(-math.log(math.pi * scale), -0.5, power=-1.0, tail=1.0, spread=scale**-2)
+
+    @property
+    def mode(self) -> float:
+        return -2 * math.log(self.parameters[0])
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return self.mode - 2 * np.log(abs(rng.standard_cauchy()))
+
+    stan = "return cauchy_lpdf(exp(-theta / 2) | 0, given[1]) - theta / 2;"
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        return _precision_of(pm, pt, name, pm.HalfCauchy, self.parameters[0])
+
+
+def _precision_of(pm: Any, pt: Any, name: str, of_sd: Any, parameter: float) -> Any:
+    """The log of a precision whose standard deviation has PyMC's distribution `of_sd`."""
+
+    def precision(given: Any, size: Any) -> Any:
+        return pt.exp(-2 * pt.log(of_sd.dist(given, size=size)))
+
+    given, log = np.float64(parameter), pm.distributions.transforms.log
+    return pt.log(pm.CustomDist(name, given, dist=precision, default_transform=log))
+
+
+class SymmetricBeta(Prior):
+    """For a correlation r: (1 + r) / 2 is Beta(shape, shape)."""
+
+    kind, widest_spacing = "beta", 1.5
+
+    @property
+    def log_density(self) -> LogDensity:
+        (shape,) = self.parameters
+        constant = math.lgamma(2 * shape) - 2 * math.lgamma(shape)
+        return LogDensity(constant, -shape, power=-1.0, tail=2 * shape, spread=1.0)
+
+    @property
+    def mode(self) -> float:
+        return 0.0
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return np.log(rng.gamma(self.parameters[0])) - np.log(rng.gamma(self.parameters[0]))
+
+    stan = """
+        real shape = given[1];
+        return shape * (log_inv_logit(theta) + log1m_inv_logit(theta)) - lbeta(shape, shape);
+    """
+
+    def to_pymc(self, pm: Any, pt: Any, name: str, scale: str) -> Any:
+        shape = np.float64(self.parameters[0])
+        share = pm.Beta(f"{name}_unit", alpha=shape, beta=shape)
+        pm.Deterministic(name, 2 * share - 1)
+        return pt.log(share) - pt.log1p(-share)
 
 
 class NormalPrior(Prior):
@@ -153,19 +245,21 @@ class BetaPrior:
 
 
 VAGUE = GammaPrior((1.0, 5e-5))
+Scale = Literal["log", "logit", "identity"]
 
 
 @dataclass(frozen=True)
 class Hyperparameter:
     """One hyperparameter of a model, fixed or free.
 
-    Its internal value is theta = log(value) on the "log" scale and log((1 + r) / (1 - r)) on the
-    "logit" scale. It has either a `distribution` or a `fixed` value. `is_noise` marks the
-    precision of something that can pass for independent noise at each site.
+    Its internal value is theta = log(value) on the "log" scale, log((1 + r) / (1 - r)) on the
+    "logit" scale, and the value itself on the "identity" scale, which is for constants. It has
+    either a `distribution` or a `fixed` value. `is_noise` marks the precision of something that
+    can pass for independent noise at each site.
     """
 
     name: str
-    scale: Literal["log", "logit"]
+    scale: Scale
     distribution: Prior | None
     fixed: float | None
     is_noise: bool = False
@@ -179,9 +273,13 @@ class Hyperparameter:
         return self.distribution.parameters if self.distribution else ()
 
     def natural(self, theta: Any) -> Any:
+        if self.scale == "identity":
+            return theta
         return np.exp(theta) if self.scale == "log" else np.tanh(np.divide(theta, 2))
 
     def internal(self, value: Any) -> Any:
+        if self.scale == "identity":
+            return np.float64(value)
         return np.log(value) if self.scale == "log" else 2 * np.arctanh(value)
 
 
@@ -191,7 +289,7 @@ def keyword(word: Any) -> Any:
 
 
 def hyperparameter(
-    name: str, given: float | Prior, scale: Literal["log", "logit"] = "log", is_noise: bool = False
+    name: str, given: float | Prior, scale: Scale = "log", is_noise: bool = False
 ) -> Hyperparameter:
     """Free if a prior is given, and else fixed."""
     if isinstance(given, Prior):
@@ -218,30 +316,43 @@ def probability(value: Any) -> float:
 _OF_A_PRECISION: dict[str, tuple[Callable[..., Prior], tuple[Callable[[Any], float], ...]]] = {
     "gamma": (GammaPrior, (positive, positive)),
     "pc": (PenalisedComplexity, (positive, probability)),
+    "half_normal": (HalfNormal, (positive,)),
+    "half_cauchy": (HalfCauchy, (positive,)),
 }
-PRIORS = {kind: prior for kind, (prior, _) in _OF_A_PRECISION.items()} | {"normal": NormalPrior}
+PRIORS = {kind: prior for kind, (prior, _) in _OF_A_PRECISION.items()}
+PRIORS |= {"normal": NormalPrior, "beta": SymmetricBeta}
 
 
-def _read_precision(value: Any) -> float | Prior:
-    forms = "a positive number, { gamma = [shape, rate] } or { pc = [u, alpha] }"
+def read_precision(value: Any) -> float | Prior:
+    forms = (
+        "a positive number, { gamma = [shape, rate] }, { pc = [u, alpha] }, "
+        "{ half_normal = scale } or { half_cauchy = scale }"
+    )
     if isinstance(value, Prior):
         return value
     if not isinstance(value, Mapping) or len(value) != 1:
         return number_between(value, 0, math.inf, forms)
-    ((kind, pair),) = value.items()
+    ((kind, given),) = value.items()
     if (kind := keyword(kind)) not in _OF_A_PRECISION:
         raise ValueError(f"unknown prior {kind!r}; {suggest(str(kind), _OF_A_PRECISION)}")
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise ValueError(f"{kind} takes two numbers; write {forms}")
     prior, checks = _OF_A_PRECISION[kind]
-    return prior(tuple(check(each) for check, each in zip(checks, pair, strict=True)))
+    if len(listed := given if isinstance(given, list | tuple) else [given]) != len(checks):
+        count = "two numbers" if len(checks) == 2 else "one number"
+        raise ValueError(f"{kind} takes {count}; write {forms}")
+    return prior(tuple(check(each) for check, each in zip(checks, listed, strict=True)))
 
 
-def _write_precision(value: float | Prior) -> Any:
-    return {value.kind: list(value.parameters)} if isinstance(value, Prior) else value
+def write_precision(value: float | Prior) -> Any:
+    if not isinstance(value, Prior):
+        return value
+    return {value.kind: list(value.parameters) if value.parameters[1:] else value.parameters[0]}
+
+
+def finite(value: Any) -> float:
+    return number_between(value, -math.inf, math.inf, "a number")
 
 
 Positive = Annotated[float, PlainValidator(positive)]
-Precision = Annotated[
-    float | Prior, PlainValidator(_read_precision), PlainSerializer(_write_precision)
-]
+READS_A_PARAMETER = PlainValidator(read_precision)
+# A key that is a positive hyperparameter, such as a precision: fixed at a number, or given a prior.
+Parameter = Annotated[float | Prior, READS_A_PARAMETER, PlainSerializer(write_precision)]

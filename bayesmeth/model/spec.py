@@ -3,10 +3,13 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from itertools import accumulate, chain, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import tomli_w
 from pydantic import (
@@ -25,6 +28,7 @@ from bayesmeth.families import FAMILIES
 from bayesmeth.families.base import Family
 from bayesmeth.io.stream import detect_encoding
 from bayesmeth.model.formula import find_term, parse_formula
+from bayesmeth.model.mixed import tables_of
 from bayesmeth.model.priors import Hyperparameter, positive
 from bayesmeth.model.tables import (
     BadKey,
@@ -44,23 +48,15 @@ from bayesmeth.terms.base import Process, Term
 _NONE = "none"
 
 
-def _parts() -> dict[str, str]:
-    """Every name that a structure can hold, with the keys of its table."""
-    return {k: keys for kind, term in TERMS.items() for k, keys in term.variants(kind).items()}
-
-
 def spell(name: object) -> str:
-    """The one spelling of a structure: "none", "iid", "ar2" or "ar2 + iid"."""
+    """The one spelling of a structure: "none", or labels in order with iid last, as in "ar2 +
+    iid"."""
     parts = [part.strip() for part in str(name).casefold().split("+")]
-    if parts == [_NONE]:
-        return _NONE
-    for part in parts:
-        if part not in _parts():
-            hint = 'write "iid" alone' if part == _NONE else suggest(part, [*_parts(), _NONE])
-            raise ValueError(f"{part!r:.60} is not a part of a structure; {hint}")
-    if len(parts) > 2 or (len(parts) == 2 and parts.count("iid") != 1):
-        raise ValueError(f"{name!r:.60} has too many parts; write one process, iid, or both")
-    return " + ".join(sorted(parts, key=list(_parts()).index))
+    if _NONE in parts and len(parts) > 1:
+        raise ValueError(f"{_NONE!r} is not a part of a structure; write it alone")
+    if len(set(parts)) < len(parts):
+        raise ValueError(f"{name!r:.60} has a part twice; give each table its own name")
+    return " + ".join(sorted(parts, key=lambda part: (part == "iid", part)))
 
 
 def parts_of(name: str) -> list[str]:
@@ -86,29 +82,55 @@ Structures = Annotated[
 ]
 
 
+def _label(term: Term) -> str:
+    return term.label.casefold()
+
+
 def check_tables(latent: Sequence[Term], *, alternatives: bool) -> None:
-    names = [table.name if alternatives else isinstance(table, Process) for table in latent]
-    for index, name in enumerate(names):
-        if name not in names[:index]:
-            continue
-        if alternatives:
-            raise BadKey(index, f"there are two tables for {name}; remove one")
-        raise BadKey(
-            index,
-            "at most one of rw1, ou and ar, and one iid; remove a table, or list alternatives "
-            "under [structures]",
-        )
+    """Terms have different names, and no two free variances act as one."""
+    names = [_label(term) if alternatives else term.name.casefold() for term in latent]
+    for index, (name, term) in enumerate(zip(names, latent, strict=True)):
+        if name in names[:index]:
+            raise BadKey(
+                index,
+                f'there are two tables for {name}; give one a name, as in name = "{name}_2"'
+                + (", or list alternatives under [structures]" * (not alternatives)),
+            )
+        for other in () if alternatives else latent[:index]:
+            if _only_their_sum_shows(term, other):
+                raise BadKey(
+                    index,
+                    f"the terms {other.name!r} and {term.name!r} have the same shape, so the data "
+                    "tell only the sum of their variances; remove one, or fix its precision",
+                )
+
+
+def _only_their_sum_shows(*pair: Term) -> bool:
+    shapes = [
+        {
+            k: set(v) if isinstance(v, tuple) else v
+            for k, v in term
+            if k not in ("name", "precision")
+        }
+        for term in pair
+    ]
+    free = [[h.fixed is None for h in term.hyperparameters()] for term in pair]
+    return shapes[0] == shapes[1] and all(own[0] and not any(own[1:]) for own in free)
 
 
 def check_use(structures: Sequence[tuple[str, float]], latent: Sequence[Term]) -> None:
     """Each part of a structure has a table, and each table is a part of one."""
-    used = [part for name, _ in structures for part in parts_of(name)]
-    defined = [table.name for table in latent]
-    for part in used:
-        if part not in defined:
-            raise BadKey(
-                "structures", f"{part} is not defined; add [[latent]] with {_parts()[part]}"
+    used, defined = [p for name, _ in structures for p in parts_of(name)], list(map(_label, latent))
+    for name, _ in structures:
+        for part in set(parts_of(name)) - set(defined):
+            keys = f'kind = "{part}"' if part in TERMS else None
+            if order := re.fullmatch(r"ar([1-3])", part):
+                keys = f'kind = "ar" and order = {order[1]}'
+            problem = (
+                f"{part!r:.60} is not a part of a structure; {suggest(part, [*defined, _NONE])}"
             )
+            problem = f"{part} is not defined; add [[latent]] with {keys}" if keys else problem
+            raise BadKey(("structures", name), problem)
     for name in defined if structures else ():
         if name not in used:
             raise BadKey("structures", f"none of them uses {name}; list it, or remove its table")
@@ -125,7 +147,7 @@ class _InvalidModel(InputError):
 
 
 class Model(Table):
-    """A regression along the genome: y ~ family(intercept + covariates + process + iid).
+    """A latent Gaussian regression: y ~ family(intercept + covariates + a sum of latent terms).
 
     It is immutable and knows no backend. The arguments mirror the tables of a model file::
 
@@ -134,6 +156,10 @@ class Model(Table):
             covariates={"formula": "CG + CHG"},
             latent=[{"kind": "rw1", "over": "pos"}, {"kind": "iid"}],
         )
+
+    Or it is written as for lme4, with the keys of `[response]` and any `priors` as keywords::
+
+        Model("y ~ x + (1 | herd) + rw2(t)", family="poisson", priors={"herd": {"pc": [1, 0.01]}})
     """
 
     version: int = FORMAT_VERSION
@@ -142,7 +168,9 @@ class Model(Table):
     structures: Structures = ()
     latent: tuple[Annotated[SerializeAsAny[Term], registered("kind", TERMS)], ...] = ()
 
-    def __init__(self, /, **tables: Any) -> None:
+    def __init__(self, formula: str | None = None, /, **tables: Any) -> None:
+        if formula is not None:
+            tables = tables_of(formula, tables)
         try:
             super().__init__(**tables)
         except ValidationError as error:
@@ -153,10 +181,14 @@ class Model(Table):
 
     @field_validator("latent")
     @classmethod
-    def _one_of_each(cls, latent: tuple[Term, ...], info: ValidationInfo) -> tuple[Term, ...]:
+    def _distinct_and_in_order(
+        cls, latent: tuple[Term, ...], info: ValidationInfo
+    ) -> tuple[Term, ...]:
         if "structures" in info.data:  # It is absent if it has a mistake of its own.
             check_tables(latent, alternatives=bool(info.data["structures"]))
-        return tuple(sorted(latent, key=lambda table: not isinstance(table, Process)))
+        return tuple(
+            sorted(latent, key=lambda term: (term.is_noise, not isinstance(term, Process)))
+        )
 
     @model_validator(mode="after")
     def _tables_match_structures(self) -> "Model":
@@ -210,13 +242,13 @@ class Model(Table):
 
     @property
     def process(self) -> Process | None:
-        """The term that runs along an axis, if there is one."""
+        """The first term that runs along an axis, if there is one."""
         return next((term for term in self.latent if isinstance(term, Process)), None)
 
     @property
     def iid(self) -> Term | None:
-        """The term that is independent from site to site, if there is one."""
-        return next((term for term in self.latent if not isinstance(term, Process)), None)
+        """The term that is independent from site to site, if there is one. It comes last."""
+        return self.latent[-1] if self.latent and self.latent[-1].is_noise else None
 
     @property
     def intercept_precision(self) -> float:
@@ -225,12 +257,12 @@ class Model(Table):
 
     def hyperparameters(self) -> tuple[Hyperparameter, ...]:
         """Every hyperparameter, fixed or free: of the response, the covariates and each term."""
-        return tuple(each for part in components(self) for each in part.hyperparameters())
+        return _listed(self)[0]
 
     def with_terms(self, formula: str | Iterable[str]) -> "Model":
         """The same model with another formula, or with a list of terms.
 
-        `always` and `inclusion` keep their entries for the terms that remain.
+        `always` and the tables by term keep their entries for the terms that remain.
         """
         old = self.covariates
         if not isinstance(formula, str):
@@ -245,22 +277,21 @@ class Model(Table):
             raise InputError(f"terms: {error}") from None
         covariates = old.model_dump() | {"formula": formula}
         covariates["always"] = [name for name in old.always if find_term(name, terms)]
-        if isinstance(old.inclusion, tuple):
-            covariates["inclusion"] = {
-                name: q for name, q in old.inclusion if find_term(name, terms)
-            }
+        for key in ("inclusion", "mean", "precision"):
+            if isinstance(table := getattr(old, key), tuple):
+                covariates[key] = {name: each for name, each in table if find_term(name, terms)}
         return Model(**self.model_dump() | {"covariates": covariates})
 
     def with_structure(self, name: str) -> "Model":
         """The model with one of its alternative latent structures, such as "ou + iid"."""
-        listed = dict(self.structures) or {" + ".join(t.name for t in self.latent) or "none": 1.0}
+        listed = dict(self.structures) or {spell("+".join(map(_label, self.latent)) or _NONE): 1.0}
         try:
             chosen = spell(name)
         except ValueError as error:
             raise InputError(f"structure: {error}") from None
         if chosen not in listed:
             raise InputError(f"the model has no structure {chosen!r}; {suggest(chosen, listed)}")
-        latent = [table.model_dump() for table in self.latent if table.name in parts_of(chosen)]
+        latent = [table.model_dump() for table in self.latent if _label(table) in parts_of(chosen)]
         return Model(**self.model_dump() | {"structures": {}, "latent": latent})
 
     def __repr__(self) -> str:
@@ -275,14 +306,47 @@ def components(model: Model) -> tuple[Component, ...]:
     return model.response, model.covariates, *model.latent
 
 
+def structured(model: Model) -> tuple[Term, ...]:
+    """All terms but `Model.iid`. They come first."""
+    return model.latent[: len(model.latent) - bool(model.iid)]
+
+
+def is_sum(model: Model) -> bool:
+    """Whether it has several terms beside `Model.iid`."""
+    return len(structured(model)) > 1
+
+
 def rows_of(model: Model, part: Component | None) -> range:
     """Where its hyperparameters stand among the model's."""
-    start = 0
-    for each in components(model):
+    for each, rows in zip(components(model), _listed(model)[1], strict=True):
         if each is part:
-            return range(start, start + len(each.hyperparameters()))
-        start += len(each.hyperparameters())
+            return rows
     return range(0)
+
+
+_Result = TypeVar("_Result")
+
+
+def once_a_model(function: Callable[[Model], _Result]) -> Callable[[Model], _Result]:
+    """Remember its result while that very model lives. Hashing one takes too long for a cache."""
+    results: dict[int, _Result] = {}
+
+    @wraps(function)
+    def remembered(model: Model) -> _Result:
+        if id(model) not in results:
+            results[id(model)] = function(model)
+            weakref.finalize(model, results.pop, id(model), None)
+        return results[id(model)]
+
+    return remembered
+
+
+@once_a_model
+def _listed(model: Model) -> tuple[tuple[Hyperparameter, ...], list[range]]:
+    """All hyperparameters, and the rows of each component's."""
+    own = [part.hyperparameters() for part in components(model)]
+    ends = pairwise(accumulate(map(len, own), initial=0))
+    return tuple(chain.from_iterable(own)), [range(*each) for each in ends]
 
 
 def _read_text(path: Path) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral
 from typing import Annotated, Any, ClassVar
 
@@ -14,6 +14,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     ValidationInfo,
+    field_serializer,
     field_validator,
     model_serializer,
     model_validator,
@@ -22,7 +23,7 @@ from pydantic import (
 from bayesmeth._errors import suggest
 from bayesmeth.model import priors
 from bayesmeth.model.formula import FormulaTerm, find_term, parse_formula
-from bayesmeth.model.priors import BetaPrior, Hyperparameter, Precision
+from bayesmeth.model.priors import BetaPrior, Hyperparameter, Prior
 
 KeyPath = tuple[str | int, ...]
 
@@ -38,9 +39,9 @@ _EXPECTED = {
 class BadKey(ValueError):
     """Raised while checking a table as a whole, to blame one of its keys."""
 
-    def __init__(self, key: str | int, problem: str) -> None:
+    def __init__(self, key: str | int | KeyPath, problem: str) -> None:
         super().__init__(problem)
-        self.key = key
+        self.path = key if isinstance(key, tuple) else (key,)
 
 
 def explain(error: ValidationError) -> tuple[KeyPath, str]:
@@ -49,7 +50,7 @@ def explain(error: ValidationError) -> tuple[KeyPath, str]:
     path = tuple(first["loc"])
     cause = first.get("ctx", {}).get("error")
     if isinstance(cause, BadKey):
-        path = (*path, cause.key)
+        path = (*path, *cause.path)
     problem = str(cause) if cause else _EXPECTED.get(first["type"], first["msg"])
     name = ".".join(part for part in path if isinstance(part, str))
     if first["type"] == "missing" and name == "response.value":
@@ -86,7 +87,7 @@ def _dotted(name: str) -> KeyPath:
 
 # The tables of a model file: [response], [covariates] and [[latent]].
 
-DEFAULT_INCLUSION = 0.5
+DEFAULT_INCLUSION, DEFAULT_PRECISION = 0.5, 0.001
 DEFAULT_LEAVES, MOST_LEAVES = 4, 6
 
 
@@ -96,12 +97,12 @@ def _text(value: Any) -> str:
     return value
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def distinct_names(value: Any) -> tuple[str, ...]:
     listed = value if isinstance(value, list | tuple) else [value]
     return tuple(dict.fromkeys(_text(name) for name in listed))
 
 
-def _count(value: Any) -> int:
+def whole_count(value: Any) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
@@ -110,7 +111,7 @@ def _count(value: Any) -> int:
 
 
 def _leaf_count(value: Any) -> int:
-    if not 2 <= (count := _count(value)) <= MOST_LEAVES:
+    if not 2 <= (count := whole_count(value)) <= MOST_LEAVES:
         raise ValueError(f"expected 2 to {MOST_LEAVES}, got {count}")
     return count
 
@@ -121,16 +122,25 @@ def _heredity(value: Any) -> str:
     return str(value)
 
 
-def _intercept(value: Any) -> float:
-    if isinstance(value, Mapping) and list(map(priors.keyword, value)) == ["precision"]:
-        return priors.positive(*value.values())
+def _intercept(value: Any) -> tuple[float, float]:
+    """Its prior's mean and precision."""
+    keys = {priors.keyword(k): v for k, v in value.items()} if isinstance(value, Mapping) else {}
+    if keys.keys() - {"mean"} == {"precision"}:
+        return priors.finite(keys.get("mean", 0.0)), priors.positive(keys["precision"])
     if priors.keyword(value) != "flat":
-        raise ValueError(f'expected "flat" or {{ precision = 0.01 }}, got {value!r:.60}')
-    return 0.0
+        forms = '"flat" or { precision = 0.01 }, which may have a mean'
+        raise ValueError(f"expected {forms}, got {value!r:.60}")
+    return 0.0, 0.0
 
 
-def _write_intercept(precision: float) -> Any:
-    return {"precision": precision} if precision else "flat"
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"expected true or false, got {value!r:.60}")
+    return value
+
+
+def _write_by_term(value: Any) -> Any:
+    return dict(value) if isinstance(value, tuple) else priors.write_precision(value)
 
 
 def _write_inclusion(inclusion: Any) -> Any:
@@ -144,8 +154,10 @@ def _as_list(values: Any) -> Any:
 
 
 Column = Annotated[str, PlainValidator(_text)]
-Names = Annotated[tuple[str, ...], PlainValidator(_names), PlainSerializer(_as_list)]
-Count = Annotated[int, PlainValidator(_count)]
+Names = Annotated[tuple[str, ...], PlainValidator(distinct_names), PlainSerializer(_as_list)]
+Count = Annotated[int, PlainValidator(whole_count)]
+Flag = Annotated[bool, PlainValidator(_flag)]
+ByTerm = tuple[tuple[str, float], ...]
 
 
 class Table(BaseModel):
@@ -154,6 +166,9 @@ class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     FIRST_KEYS: ClassVar[tuple[str, ...]] = ()  # as it is written
+    # Written only where they differ from their defaults. A checkpoint holds its model as text, so
+    # every key that is added after a release belongs here, unless its default is None or empty.
+    RARE_KEYS: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def key_order(cls) -> list[str]:
@@ -162,7 +177,11 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        return cls._complete(_folded(data, cls.model_fields)) if isinstance(data, Mapping) else data
+        if not isinstance(data, Mapping):
+            return data
+        # A default that is written as in a file, such as a prior, is read as one.
+        written = {k: f.default for k, f in cls.model_fields.items() if isinstance(f.default, dict)}
+        return cls._complete(written | _folded(data, cls.key_order()))
 
     @classmethod
     def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
@@ -172,7 +191,13 @@ class Table(BaseModel):
     @model_serializer(mode="wrap")
     def _keys_in_use(self, serialize: Any) -> Any:
         values = serialize(self)
+        for key in self.RARE_KEYS:
+            if getattr(self, key) == self.default_of(key):
+                values.pop(key, None)
         return {k: values[k] for k in self.key_order() if values.get(k) not in (None, [], (), {})}
+
+    def default_of(self, key: str) -> Any:
+        return type(self).model_fields[key].default
 
 
 def _folded(given: Mapping[Any, Any], known: Collection[str]) -> dict[str, Any]:
@@ -210,15 +235,35 @@ def registered(switch: str, classes: Mapping[str, type[Table]]) -> BeforeValidat
 class Component(Table):
     """A part of a model that may have hyperparameters: the family, the covariates or a term."""
 
+    @property
+    def prefix(self) -> str:
+        """What the names of its hyperparameters start with."""
+        raise NotImplementedError
+
+    @property
+    def variant(self) -> str:
+        """Which functions it has, where its keys choose among several sets of them."""
+        return ""
+
     def hyperparameters(self) -> list[Hyperparameter]:
-        return []
+        """By default, one for each key of the type `Parameter`."""
+        return [
+            priors.hyperparameter(f"{self.prefix}.{key}", getattr(self, key))
+            for key, field in type(self).model_fields.items()
+            if priors.READS_A_PARAMETER in field.metadata
+        ]
 
     def initial_points(self, gap: float, variance: float) -> list[tuple[float, ...]]:
         """Internal values of its hyperparameters from which to look for modes, the likeliest first.
 
         `gap` is the usual distance between sites, and `variance` that of the linear predictor.
         """
-        return [(-math.log(variance),) * len(self.hyperparameters())]
+        return [self.at_prior_modes()]
+
+    def at_prior_modes(self, *first: float) -> tuple[float, ...]:
+        """An initial point that starts with these values."""
+        rest = self.hyperparameters()[len(first) :]
+        return *first, *(h.distribution.mode if h.distribution else 0.0 for h in rest)
 
 
 def internal_values(component: Component, named: Mapping[str, Any]) -> list[Any]:
@@ -230,8 +275,11 @@ class Covariates(Component):
     """The formula and its priors. `intercept` holds a precision, which is 0 if flat."""
 
     formula: Column = "1"
-    precision: Precision = 0.001
-    intercept: Annotated[float, PlainValidator(_intercept), PlainSerializer(_write_intercept)] = 0.0
+    offset: Column | None = None  # or an expression
+    mean: Annotated[float | ByTerm, PlainSerializer(_write_by_term)] = 0.0
+    precision: Annotated[Any, PlainSerializer(_write_by_term)] = DEFAULT_PRECISION
+    intercept: float = 0.0
+    intercept_mean: float = 0.0  # written within `intercept`
     inclusion: Annotated[
         float | BetaPrior | tuple[tuple[str, float], ...], PlainSerializer(_write_inclusion)
     ] = DEFAULT_INCLUSION
@@ -239,6 +287,40 @@ class Covariates(Component):
     max_terms: Count | None = None
     heredity: Annotated[str, PlainValidator(_heredity)] | None = None
     max_leaves: Annotated[int, PlainValidator(_leaf_count)] | None = None
+
+    RARE_KEYS = ("mean",)
+
+    @classmethod
+    def key_order(cls) -> list[str]:
+        return [key for key in super().key_order() if key != "intercept_mean"]
+
+    @classmethod
+    def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
+        try:
+            data["intercept_mean"], data["intercept"] = _intercept(data.get("intercept", "flat"))
+        except ValueError as error:
+            raise BadKey("intercept", str(error)) from None
+        return data
+
+    @field_serializer("intercept")
+    def _write_intercept(self, precision: float) -> Any:
+        mean = {"mean": self.intercept_mean} if self.intercept_mean else {}
+        return mean | {"precision": precision} if precision else "flat"
+
+    @field_validator("mean", mode="plain")
+    @classmethod
+    def _means(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, Mapping):
+            return _by_term(value, priors.finite, info) or 0.0
+        return priors.finite(value)
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _precisions(cls, value: Any, info: ValidationInfo) -> float | Prior | ByTerm:
+        terms = parse_formula(info.data.get("formula", "1"))
+        if isinstance(value, Mapping) and (len(value) != 1 or _is_entry(value, terms)):
+            return _by_term(value, priors.positive, info) or DEFAULT_PRECISION
+        return priors.read_precision(value)
 
     @field_validator("formula")
     @classmethod
@@ -255,8 +337,7 @@ class Covariates(Component):
             if len(value) != 1 or len(pair) != 2:
                 raise ValueError("write { beta = [a, b] }, with two numbers and no other key")
             return BetaPrior(*map(priors.positive, pair))
-        by_term = {_term_name(name, info): priors.probability(q) for name, q in value.items()}
-        return tuple(sorted(by_term.items())) or DEFAULT_INCLUSION
+        return _by_term(value, priors.probability, info) or DEFAULT_INCLUSION
 
     @field_validator("always")
     @classmethod
@@ -295,7 +376,31 @@ class Covariates(Component):
         return found
 
     def hyperparameters(self) -> list[Hyperparameter]:
-        return [priors.hyperparameter("covariates.precision", self.precision)]
+        shared = 1.0 if isinstance(self.precision, tuple) else self.precision
+        return [priors.hyperparameter("covariates.precision", shared)]
+
+    def initial_points(self, gap: float, variance: float) -> list[tuple[float, ...]]:
+        return [(-math.log(variance),)]
+
+    def prior_of(self, term: str) -> tuple[float, float]:
+        """Each of its coefficients is mean + scale N(0, 1 / the hyperparameter): (mean, scale)."""
+        mean = dict(self.mean).get(term, 0.0) if isinstance(self.mean, tuple) else self.mean
+        if not isinstance(self.precision, tuple):
+            return mean, 1.0
+        return mean, dict(self.precision).get(term, DEFAULT_PRECISION) ** -0.5
+
+
+def _is_entry(table: Mapping[Any, Any], terms: tuple[FormulaTerm, ...]) -> bool:
+    """Whether a table's only item gives a term a number, rather than naming a prior."""
+    ((key, value),) = table.items()
+    is_prior = priors.keyword(key) in priors.PRIORS and not find_term(str(key), terms)
+    return not (is_prior or isinstance(value, list | tuple))
+
+
+def _by_term(
+    table: Mapping[Any, Any], read: Callable[[Any], float], info: ValidationInfo
+) -> ByTerm:
+    return tuple(sorted({_term_name(name, info): read(v) for name, v in table.items()}.items()))
 
 
 def _term_name(name: Any, info: ValidationInfo) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmeth._design.design import Design
+from bayesmeth.model.tables import internal_values
 from bayesmeth.results.storage import provenance
 
 KIND = "fit"
@@ -35,10 +36,14 @@ class SiteSummary:
 class SiteDraws:
     """Draws by (chain, draw, site) in design order. They may be the first draws only.
 
-    `log_likelihood` covers the fitted sites. `delta` is None without a process.
+    `delta` is the sum of the terms but the noise, or None if there are none. `nodes` joins those
+    terms' nodes for all sites, and may be empty if `delta` is one process. `structured` is the
+    linear predictor without the noise, and `log_likelihood` covers the fitted sites.
     """
 
+    nodes: np.ndarray
     delta: np.ndarray | None
+    structured: np.ndarray
     linear_predictor: np.ndarray
     log_likelihood: np.ndarray
 
@@ -49,16 +54,6 @@ def summarise_sites(design: Design, linear_predictor: np.ndarray, threshold: flo
     level = level.reshape(-1, level.shape[-1])
     lower, upper = np.quantile(level, [0.025, 0.975], axis=0)
     return SiteSummary(level.mean(axis=0), lower, upper, (level > threshold).mean(axis=0))
-
-
-def centre_walk(
-    design: Design, intercept: np.ndarray, delta: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move a walk's mean over the fitted sites into the intercept. Other processes stay."""
-    if design.model.process is None or design.model.process.stationary:
-        return intercept, delta
-    level = delta @ (design.fitted / design.fitted.sum())
-    return intercept + level, delta - level[..., None]
 
 
 def name_parameters(
@@ -75,13 +70,21 @@ def name_parameters(
         while name in named or name in _BY_DRAW:
             name += "_"
         named[name] = coefficients[..., index]
-    free = [each for each in design.model.hyperparameters() if each.fixed is None]
-    return named | {each.name: each.natural(theta[..., i]) for i, each in enumerate(free)}
+    return named | name_hyperparameters(design, theta)
+
+
+def name_hyperparameters(design: Design, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """The free ones on their natural scales, and then what the terms derive from them."""
+    named = {each.name: each.natural(theta[..., i]) for i, each in enumerate(design.free)}
+    for term in design.model.latent:
+        named |= term.derived(internal_values(term, named))
+    return named
 
 
 def label_sites(design: Design, summary: SiteSummary) -> xr.Dataset:
     """A summary in input order, with the imputed sites marked and the naive levels beside it."""
-    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": _naive(design)}
+    naive = design.model.response.naive(design.value, design.size)
+    by_site = vars(summary) | {"imputed": ~design.fitted, "naive": naive}
     order = np.argsort(design.row)
     variables = {name: ("site", values[order]) for name, values in by_site.items()}
     return xr.Dataset(variables, {"site": np.arange(len(order))})
@@ -102,13 +105,9 @@ def build_posterior(
     libraries: tuple[str, ...] = (),
 ) -> Any:
     """Label a backend's arrays, with sites in input order. `notes` are the warnings it gave."""
-    everywhere = np.argsort(design.row)
     fitted_rows = design.row[design.fitted]
     among_fitted = np.argsort(fitted_rows)
     fitted_site = {"site": fitted_rows[among_fitted]}
-    site = {"site": np.arange(len(design.row))}
-
-    latent = {"delta": draws.delta, "linear_predictor": draws.linear_predictor}
     never = np.zeros(parameters["Intercept"].shape, dtype=bool)
     observed = design.value[design.fitted][among_fitted]
     groups = {
@@ -118,14 +117,55 @@ def build_posterior(
         ),
         "sample_stats": _by_draw(sample_stats or {"diverging": never}),
         "observed_data": xr.Dataset({"y": ("site", observed)}, fitted_site),
-        "latent": _by_draw(
-            {k: _in_order(v, everywhere) for k, v in latent.items() if v is not None}, site
-        ),
+        "latent": _latent(design, draws),
         "sites": label_sites(design, summary),
     }
     spec = design.model.to_toml()
     attrs = provenance(KIND, spec=spec, seed=seed, settings=settings, libraries=libraries)
     return _labelled(groups, attrs | {"method": method, "engine": engine}, notes)
+
+
+def _latent(design: Design, draws: SiteDraws) -> xr.Dataset:
+    """Each term's effects, before any column multiplies them, then `delta` and the predictor."""
+    order, first, everywhere = np.argsort(design.row), 0, np.ones_like(design.fitted)
+    site = {"site": np.arange(len(order))}
+    delta = None if draws.delta is None else _in_order(draws.delta, order)
+    parts = [_by_draw({"linear_predictor": _in_order(draws.linear_predictor, order)}, site)]
+    for term in design.model.latent:
+        nodes = term.nodes(design.places_of(term), everywhere)
+        name, index, coords = design.effects_of(term, nodes)
+        if term is design.model.iid:
+            values = _in_order(draws.linear_predictor - draws.structured, order)
+        elif delta is not None and not draws.nodes.shape[-1]:
+            values = delta
+        else:
+            values = draws.nodes[..., first + (index if coords else index[order])]
+            first += len(nodes.gap)
+            if term.has_level:
+                values -= (values @ (design.fitted[order] / design.fitted.sum()))[..., None]
+        parts.append(_by_draw({name: values}, {k: np.array(v) for k, v in coords.items()} or site))
+    if delta is not None:
+        parts.insert(0, _by_draw({"delta": delta}, site))
+    return xr.Dataset({name: each for part in parts for name, each in part.data_vars.items()})
+
+
+def with_groups(fit: Any, **more: Mapping[str, np.ndarray]) -> Any:
+    """A fit with more groups of draws: of scalars, or of "y" at the fitted sites."""
+    names = fit.children if isinstance(fit, xr.DataTree) else fit.groups()
+    groups = {
+        name: fit[name].to_dataset() if isinstance(fit, xr.DataTree) else fit[name]
+        for name in names
+    }
+    for name, variables in more.items():
+        by_site = next(iter(variables.values())).ndim > 2
+        groups[name] = _by_draw(
+            variables, {"site": fit["observed_data"]["site"].values} if by_site else None
+        )
+    # ArviZ tells counts from continuous data by their type.
+    both = "observed_data", "posterior_predictive"
+    if both[1] in groups and all((groups[name]["y"] % 1 == 0).all() for name in both):
+        groups |= {name: groups[name].astype(np.int64) for name in both}
+    return _for_arviz(groups, dict(fit.attrs))
 
 
 def build_parameters(
@@ -172,11 +212,6 @@ def convergence(parameters: Mapping[str, np.ndarray]) -> dict[str, tuple[float, 
 def _in_order(draws: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Most input is sorted already, and then the draws need no copy."""
     return draws if (np.diff(order) > 0).all() else draws.take(order, axis=-1)
-
-
-def _naive(design: Design) -> np.ndarray:
-    unknown = np.full(len(design.size), np.nan)
-    return np.divide(design.value, design.size, out=unknown, where=design.size > 0)
 
 
 def _by_draw(

@@ -52,7 +52,7 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
         raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
     with storage.replacing_outputs(folder) as scratch:
         with closing(run.chunks(scratch)) as rows:
-            n_regions = write_site_files(rows, scratch)
+            n_regions = write_site_files(rows, scratch, run.sites.attrs.get("chrom_sizes"))
         (scratch / storage.RESULT).write_bytes(storage.netcdf_bytes(run.result))
         fit, found = run.fit_and_effects()
         tables = {} if fit is None else {"parameters": summaries.parameters(fit).reset_index()}
@@ -67,13 +67,14 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
         pictures = _pictures(run, close_up)
         for name, picture in pictures.items():
             (scratch / f"{name}.png").write_bytes(picture)
-        said = [*notes(), *_warnings(run.result), *_warnings(fit), *run.notes()]
+        said = dict.fromkeys([*notes(), *_warnings(run.result), *_warnings(fit), *run.notes()])
         page = render(
             run,
             tables=tables,
             pictures=pictures,
             effects=found,
-            warnings=list(dict.fromkeys(said)),
+            warnings=[each for each in said if not _is_on_accuracy(each)],
+            on_accuracy=list(filter(_is_on_accuracy, said)),
             close_up=close_up,
             n_regions=n_regions,
             files=[name for name in storage.NAMES if (scratch / name).exists()],
@@ -99,6 +100,11 @@ def _pictures(run: FinishedRun, close_up: str | None) -> dict[str, bytes]:
 
 def _warnings(result: Any) -> list[str]:
     return [] if result is None else json.loads(result.attrs.get("warnings", "[]"))
+
+
+def _is_on_accuracy(warning: str) -> bool:
+    """An error in nats, unless it is known to change the answer."""
+    return " nats" in warning and "it matters" not in warning
 
 
 # report.html: one file that needs nothing else, and runs no script.
@@ -132,6 +138,7 @@ def render(run: FinishedRun, **contents: Any) -> str:
         of_sites=summaries.of_sites(run.result),
         of_search="" if run.is_fit else summaries.of_search(run.result),
         attrs=attrs,
+        rotations=0 if run.is_fit else int(run.result.get("n_rotations", 0)),
         settings=json.loads(attrs["settings"]),
         versions=json.loads(attrs["versions"]),
         fewest_in_a_region=writers.FEWEST_IN_A_REGION,

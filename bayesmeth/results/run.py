@@ -51,7 +51,7 @@ class FinishedRun:
         self.sites, self.design = sites, prepare(self.model, sites)
         if "naive" in self.levels:
             value, size = self.by_row(self.design.value), self.by_row(self.design.size)
-            _check_same_sites(self.levels["naive"].values, value, size)
+            _check_same_sites(self.levels["naive"].values, self.model.response.naive(value, size))
 
     def _read(self, result: Any) -> None:
         self.result, self.levels = result, _levels_of(result)
@@ -108,9 +108,9 @@ def _levels_of(result: Any) -> Any:
     return result["sites"] if kind_of(result) == "fit" else result
 
 
-def _check_same_sites(naive: np.ndarray, value: np.ndarray, size: np.ndarray) -> None:
-    seen = size > 0
-    if len(naive) != len(size) or not np.allclose(naive[seen], value[seen] / size[seen]):
+def _check_same_sites(naive: np.ndarray, own: np.ndarray) -> None:
+    seen = ~np.isnan(own)
+    if len(naive) != len(own) or not np.allclose(naive[seen], own[seen]):
         raise InputError(_OTHER_SITES)
 
 
@@ -120,6 +120,13 @@ def site_rows(
     """The columns that identify these sites, their observations, and their `ESTIMATES`."""
     response, process = model.response, model.process
     places = [process.over, *(n for n in process.by if n != "strand_group")] if process else []
+    places += [
+        name
+        for term in model.latent
+        if term is not process
+        for name in term.segment_columns
+        if name != "strand_group"
+    ]
     columns = {}
     for name in [*_IDENTIFIERS, *places, *response.columns]:
         column = _context(sites) if name == "context" else find_column(sites, name)
@@ -180,7 +187,7 @@ class GenomeRun(FinishedRun):
         self._known: set[str] = set()
         for sites, estimates in table.bands():
             value, size, _ = self.model.response.read(Columns(sites))
-            _check_same_sites(estimates["naive"], value, size)
+            _check_same_sites(estimates["naive"], self.model.response.naive(value, size))
             chosen = (first + np.arange(len(sites))) // _SITES_A_RUN % every == 0
             chosen |= _first_of_each_level(sites)
             parts.append((sites[chosen], pd.DataFrame(estimates)[chosen]))
@@ -253,7 +260,7 @@ def _stand_in_draws(family: Family, levels: xr.Dataset) -> np.ndarray:
     from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES
 
     def link(level: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(family.link(level), posinf=_SATURATED, neginf=-_SATURATED)
+        return np.nan_to_num(family.link_function(level), posinf=_SATURATED, neginf=-_SATURATED)
 
     mean, lower, upper = (link(levels[name].values) for name in ("mean", "lower", "upper"))
     scores = ndtri((np.arange(2 * CHAINS) + 0.5) / (2 * CHAINS))

@@ -110,12 +110,14 @@ SITES = "sites.tsv"
 PARQUET = "sites.parquet"
 LEVELS = "methylation.bedGraph"
 REGIONS = "methylated_regions.bed"
+BIGWIG = "methylation.bw"
+UNMETHYLATED = "unmethylated_regions.bed"
 REPORT = "report.html"
 PLOTS = ("sites", "close_up", "correlation", "inclusion", "structures", "models", "trace")
 TABLES = ("parameters", "inclusion", "structures", "models")
 # The report comes last, so a folder that has one is complete.
 NAMES = (
-    *(RESULT, SITES, PARQUET, LEVELS, REGIONS),
+    *(RESULT, SITES, PARQUET, LEVELS, BIGWIG, REGIONS, UNMETHYLATED),
     *(f"{name}.tsv" for name in TABLES),
     *(f"{name}.png" for name in PLOTS),
     REPORT,

@@ -39,7 +39,7 @@ def parameters(fit: Any) -> pd.DataFrame:
 
 
 def inclusion(selection: Any) -> pd.DataFrame:
-    names = ("inclusion", "inclusion_mcmc", "inclusion_prior", "median_model")
+    names = ("inclusion", "inclusion_mcmc", "inclusion_prior", "median_model", "null_frequency")
     terms = pd.Index(selection["term"].values.tolist(), name="term")
     return pd.DataFrame(
         {name: selection[name].values for name in names if name in selection}, terms

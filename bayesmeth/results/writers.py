@@ -7,6 +7,7 @@ import gzip
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,6 +18,8 @@ import pyarrow.compute as pc
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import replacing
+from bayesmeth.io.names import chromosome_key
+from bayesmeth.io.reference import chromosome_sizes
 from bayesmeth.results import storage
 
 MISSING = "NA"
@@ -107,11 +110,14 @@ def _quoted(text: pa.Array, separator: str) -> pa.Array:
     return pc.if_else(special, pc.binary_join_element_wise('"', inside, '"', ""), text)
 
 
-def write_site_files(chunks: Iterable[pd.DataFrame], folder: Path) -> int | None:
+def write_site_files(
+    chunks: Iterable[pd.DataFrame], folder: Path, chrom_sizes: str | None = None
+) -> dict[str, int] | None:
     """Write chunks of `site_rows`, which come in input order, in one pass.
 
-    `folder` is the scratch folder of `replacing_outputs`. Returns the number of methylated
-    regions, or None if the sites have no coordinates and so no tracks.
+    `folder` is the scratch folder of `replacing_outputs`. `chrom_sizes` is a file that gives
+    them. Returns the number of regions of each kind, or None if the sites have no coordinates and
+    so no tracks.
     """
     columns: list[str] = []
     placed = True
@@ -123,13 +129,15 @@ def write_site_files(chunks: Iterable[pd.DataFrame], folder: Path) -> int | None
             if placed := placed and has_coordinates(chunk):
                 tracks.add(chunk)
         if placed:
+            if chrom_sizes:
+                tracks.write_bigwig(folder / storage.BIGWIG, chrom_sizes)
             return tracks.write(folder)
     if "pos" in columns:
         warn("no bedGraph or BED is written, as they need chrom, and a whole pos from 1 up")
     return None
 
 
-# bedGraph and BED from sites that arrive in any order, a chunk at a time.
+# bedGraph, bigWig and BED from sites that arrive in any order, a chunk at a time.
 #
 # Sites wait on disk as small records. At the end they are sorted a chromosome at a time, so memory
 # follows the largest chromosome, not the genome.
@@ -137,7 +145,8 @@ def write_site_files(chunks: Iterable[pd.DataFrame], folder: Path) -> int | None
 FEWEST_IN_A_REGION = 3
 LONGEST_GAP = 200
 _RECORDS_AT_ONCE = 500_000
-_CONTEXTS = ("CG", "CHG", "CHH", "methylated")  # The last names regions of any other sites.
+_CONTEXTS = ("CG", "CHG", "CHH")  # One more code stands for any other sites.
+_LONGEST = 2**32 - 1  # a chromosome in bigWig
 _RECORD = np.dtype([("pos", "i8"), ("mean", "f4"), ("context", "i1"), ("methylated", "?")])
 _TRACK_LINE = b'track type=bedGraph name="bayesmeth" description="Posterior mean level"\n'
 
@@ -154,13 +163,15 @@ class Tracks:
     def __init__(self, spool: BinaryIO) -> None:
         self._spool = spool
         self._parts: dict[str, list[tuple[int, int]]] = defaultdict(list)  # (byte, records)
+        self._balance = 0  # methylated sites less the others
 
     def add(self, rows: pd.DataFrame) -> None:
         records = np.empty(len(rows), _RECORD)
         records["pos"], records["mean"] = rows["pos"], rows["mean"]
         records["methylated"] = rows["p_methylated"] > 0.5
-        records["context"] = len(_CONTEXTS) - 1
-        for code, context in enumerate(_CONTEXTS[:-1] if "context" in rows else ()):
+        self._balance += 2 * int(records["methylated"].sum()) - len(records)
+        records["context"] = len(_CONTEXTS)
+        for code, context in enumerate(_CONTEXTS if "context" in rows else ()):
             records["context"][(rows["context"] == context).to_numpy(bool, na_value=False)] = code
         codes, chromosomes = pd.factorize(rows["chrom"])
         # These formats have no quoting, and any blank ends a field.
@@ -172,21 +183,52 @@ class Tracks:
             byte += count * _RECORD.itemsize
         self._spool.write(records[np.argsort(codes, kind="stable")].tobytes())
 
-    def write(self, folder: Path) -> int:
-        """Write both tracks, and return the number of regions."""
-        n_regions = 0
-        with (
-            (folder / storage.LEVELS).open("wb") as levels,
-            (folder / storage.REGIONS).open("wb") as bed,
-        ):
+    def write(self, folder: Path) -> dict[str, int]:
+        """The bedGraph and the regions. Where most sites are methylated, the exceptions are what
+        matters, and are listed too."""
+        kinds = {"Methylated": storage.REGIONS}
+        kinds |= {"Unmethylated": storage.UNMETHYLATED} if self._balance > 0 else {}
+        counts = dict.fromkeys(kinds, 0)
+        with ExitStack() as stack:
+            levels = stack.enter_context((folder / storage.LEVELS).open("wb"))
+            beds = {k: stack.enter_context((folder / name).open("wb")) for k, name in kinds.items()}
             levels.write(_TRACK_LINE)
             for labels, chrom, records in self._sorted_batches():
-                levels.writelines(_bedgraph(labels, chrom, records))
-                regions = _regions(chrom, records)
-                if len(regions):
-                    bed.write(_bed(labels, regions))
-                n_regions += len(regions)
-        return n_regions
+                for codes, pos, mean in _by_position(chrom, records):
+                    levels.write(lines([labels.take(codes), pos - 1, pos, mean]))
+                for kind, bed in beds.items():
+                    if len(regions := _regions(chrom, records, kind == "Methylated")):
+                        bed.write(_bed(labels, regions, kind.lower()))
+                    counts[kind] += len(regions)
+        return counts
+
+    def write_bigwig(self, path: Path, chrom_sizes: str) -> None:
+        """Nothing but a warning, if the sizes do not hold the sites."""
+        import pybigtools
+
+        try:
+            known = chromosome_sizes(chrom_sizes)
+        except InputError as error:
+            warn(f"no bigWig is written: {error}")
+            return
+        sizes = {label: min(known.get(chromosome_key(label), 0), _LONGEST) for label in self._parts}
+        for labels, chrom, records in self._sorted_batches():
+            names = labels.to_pylist()
+            if (beyond := records["pos"] > np.array([sizes[name] for name in names])[chrom]).any():
+                warn(
+                    f"no bigWig is written, as {chrom_sizes} lacks {names[chrom[beyond.argmax()]]} "
+                    "or ends it before its sites do; give the sizes of the same assembly"
+                )
+                return
+
+        def intervals() -> Iterator[tuple[str, int, int, float]]:
+            for labels, chrom, records in self._sorted_batches():
+                names = np.array(labels.to_pylist(), dtype=object)
+                for codes, pos, mean in _by_position(chrom, records):
+                    columns = names[codes], pos - 1, pos, mean
+                    yield from zip(*(each.tolist() for each in columns), strict=True)
+
+        pybigtools.open(str(path), "w").write(sizes, intervals())
 
     def _sorted_batches(self) -> Iterator[tuple[pa.Array, np.ndarray, np.ndarray]]:
         """Whole chromosomes in the order of `LC_ALL=C sort`; small ones share a batch."""
@@ -205,23 +247,22 @@ class Tracks:
                 batch, sizes, raw = [], [], bytearray()
 
 
-def _bedgraph(labels: pa.Array, chrom: np.ndarray, records: np.ndarray) -> Iterator[memoryview]:
+def _by_position(chrom: np.ndarray, records: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Intervals may not overlap, so replicates are averaged."""
     first = np.flatnonzero(np.append(True, (np.diff(chrom) != 0) | (np.diff(records["pos"]) != 0)))
     mean = np.add.reduceat(records["mean"], first) / np.diff(first, append=len(records))
     for start in range(0, len(first), _RECORDS_AT_ONCE):
         part = slice(start, start + _RECORDS_AT_ONCE)
-        pos = records["pos"][first[part]]
-        yield lines([labels.take(chrom[first[part]]), pos - 1, pos, mean[part].astype(np.float32)])
+        yield chrom[first[part]], records["pos"][first[part]], mean[part].astype(np.float32)
 
 
-def _regions(chrom: np.ndarray, records: np.ndarray) -> pd.DataFrame:
-    """Runs of methylated sites within one context. An unmethylated site or a long gap ends one."""
+def _regions(chrom: np.ndarray, records: np.ndarray, methylated: bool) -> pd.DataFrame:
+    """Runs of sites of one state within one context. The other state or a long gap ends one."""
     order = np.argsort(records["context"], kind="stable")
     chrom, records = chrom[order], records[order]
-    pos, methylated = records["pos"], records["methylated"]
+    pos, wanted = records["pos"], records["methylated"] == methylated
     joined = (np.diff(chrom) == 0) & (np.diff(records["context"]) == 0)
-    joined &= (np.diff(pos) <= LONGEST_GAP) & methylated[1:] & methylated[:-1]
+    joined &= (np.diff(pos) <= LONGEST_GAP) & wanted[1:] & wanted[:-1]
     first = np.flatnonzero(np.append(True, ~joined))
     size = np.diff(first, append=len(records))
     positions = np.add.reduceat(
@@ -235,8 +276,8 @@ def _regions(chrom: np.ndarray, records: np.ndarray) -> pd.DataFrame:
     return table.sort_values(list(regions))
 
 
-def _bed(labels: pa.Array, regions: pd.DataFrame) -> memoryview:
-    name = pa.array(_CONTEXTS).take(regions["context"].to_numpy())
+def _bed(labels: pa.Array, regions: pd.DataFrame, otherwise: str) -> memoryview:
+    name = pa.array([*_CONTEXTS, otherwise]).take(regions["context"].to_numpy())
     score = (1000 * regions["mean"]).clip(0, 1000).round().astype(int)
     chrom = labels.take(regions["chrom"].to_numpy())
     return lines([chrom, regions["start"], regions["end"], name, score])

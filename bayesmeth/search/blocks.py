@@ -354,6 +354,9 @@ class Blocks(Space):
             genome.table.best_fit = genome.posterior(self._terms, self._modes, None, seed)
         return levels.assign(averaged_models=len(modes), averaged_mass=min(shares.sum(), 1.0))
 
+    def best_theta(self) -> np.ndarray:
+        return self._modes[0].theta
+
     def describe(self, result: xr.Dataset) -> xr.Dataset:
         found = self._found
         scored = {row.tobytes() for row in self.expand(found.outcome.included[found.in_full])}

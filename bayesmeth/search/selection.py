@@ -184,6 +184,10 @@ class Space(ABC):
         """The result, with the variables that only this space has."""
         return result
 
+    def best_theta(self) -> np.ndarray | None:
+        """The mode of a likely model's hyperparameters, if the search has kept one."""
+        return None
+
     def expand(self, rows: np.ndarray) -> np.ndarray:
         """The search's rows, as rows over `features`."""
         return with_always(self.design, rows)

@@ -22,7 +22,7 @@ from bayesmeth._errors import FitError
 from bayesmeth.methods.base import Method
 from bayesmeth.methods.marginals import LIMIT_SCORES, summarise_levels
 from bayesmeth.model.priors import Hyperparameter
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, is_sum
 from bayesmeth.results import posterior
 from bayesmeth.results.selection import require_mass, split_structures
 from bayesmeth.search.evaluator import Evaluator, ReferencePosterior, Workers
@@ -144,12 +144,19 @@ class Subsets(Space):
     def search(self) -> Outcome:
         (scorer,) = self.scorers.values()
         starts = [] if self.start is None else [self.start]
+        if is_sum(self.model) and not scorer.is_cheap:
+            (best,), _ = pilot(
+                [scorer], self.prior, self.start or 0, self.settings.seed, self.threads
+            )
+            self.approximate = True
+            starts += [] if best is None else [best]
         return self.settings.search(
             scorer.quick, self.n_bits, self.prior, starts=starts, **self._resources()
         )
 
     def rescore(self, outcome: Outcome) -> Rescoring:
-        return self.rescore_by(self._full, outcome, self.threads)
+        options = {"most": _MOST_DEAR_MODELS} if self.approximate else {}
+        return self.rescore_by(self._full, outcome, self.threads, **options)
 
     def laplace_error(self, result: xr.Dataset) -> float:
         scorer, terms = self._split(self._rows(result)[0])

@@ -20,7 +20,8 @@ from bayesmeth.model.priors import number_between
 from bayesmeth.model.spec import Model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import ACCURACY, Measurements, build_accuracy
-from bayesmeth.studies.simulate import Simulator, recording, replicate_streams, report
+from bayesmeth.studies.prior import Simulator
+from bayesmeth.studies.replicates import recording, replicate_streams, report
 
 _RANGES = {"log": (0, math.inf, "a positive number"), "logit": (-1, 1, "a number between -1 and 1")}
 
@@ -86,7 +87,11 @@ def _checked_truth(truth: Mapping[str, float] | None, design: Design) -> dict[st
     if not isinstance(truth, Mapping | None):
         raise InputError(f"truth must be a dict such as {{'Intercept': -3}}, not {truth!r:.60}")
     ranges = dict.fromkeys(("Intercept", *design.columns), (-math.inf, math.inf, "a finite number"))
-    ranges |= {each.name: _RANGES[each.scale] for each in design.model.hyperparameters()}
+    ranges |= {
+        each.name: _RANGES[each.scale]
+        for each in design.model.hyperparameters()
+        if each.scale in _RANGES
+    }
     given = {}
     for name, value in (truth or {}).items():
         if name not in ranges:

@@ -21,7 +21,8 @@ from bayesmeth.model.spec import Model
 from bayesmeth.results.posterior import name_parameters
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import CALIBRATION, summarise_inclusion, summarise_ranks
-from bayesmeth.studies.simulate import Simulator, draw_terms, recording, replicate_streams, report
+from bayesmeth.studies.prior import Simulator, draw_terms
+from bayesmeth.studies.replicates import recording, replicate_streams, report
 
 _DRAWS = 400
 _LIKELIHOOD = "(log likelihood)"
@@ -53,7 +54,7 @@ class Ranks:
         reported = name_parameters(
             layout, np.zeros(()), np.zeros(len(layout.columns)), np.zeros(len(free))
         )
-        pairs = zip(["Intercept", *layout.columns, *free], reported, strict=True)
+        pairs = zip(["Intercept", *layout.columns, *free], reported, strict=False)
         self._parameters = {name: shown for name, shown in pairs if name in known}
         pools = {"(fitted site)": layout.fitted, "(predicted site)": ~layout.fitted}
         self._pools = {name: layout.row[pool] for name, pool in pools.items() if pool.any()}
@@ -195,6 +196,6 @@ def _check_generator(generator: Model, model: Model) -> None:
             "a flat intercept cannot be drawn; set intercept = { precision = 0.25 } under "
             "[covariates], or give a generator that has it"
         )
-    reads = [(each.response.family, each.response.columns) for each in (generator, model)]
+    reads = [(each.response.level.name, each.response.columns) for each in (generator, model)]
     if reads[0] != reads[1]:
         raise InputError("the generator and the model differ in their response; give both the same")

@@ -1,30 +1,19 @@
 """Simulated regions like the paper's, with known truth."""
 
-import json
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import expit
 
-from bayesmeth._design.build import prepare
-from bayesmeth._design.columns import find_column
-from bayesmeth._design.design import Design
-from bayesmeth._errors import BayesmethWarning, FitError, InputError, suggest, warn
+from bayesmeth._errors import InputError, suggest
 from bayesmeth.io.paper import COVARIATES
 from bayesmeth.io.positions import distance_indicators
-from bayesmeth.model.priors import BetaPrior, Hyperparameter
-from bayesmeth.model.spec import Model
 from bayesmeth.model.tables import internal_values
 from bayesmeth.terms import TERMS
-from bayesmeth.terms.base import Process
+from bayesmeth.terms.base import Places, Process
 
 _EFFECTS = {"CHG": 1.5, "CG": 3.0, "CODE": 1.5}
 _LATENT = ("rw1", "ou", "ar", "iid", "none")
@@ -106,8 +95,8 @@ def simulate(
         own, *shape = term.hyperparameters()
         parameters |= {own.name: float(precision)} | {h.name: float(h.fixed or 0) for h in shape}
         theta, noises = internal_values(term, parameters), np.split(process, starts[1:-1])
-        paths = [term.path(theta[1:], *pair) for pair in zip(gaps, noises, strict=True)]
-        process = np.concatenate(paths) / math.sqrt(precision)
+        paths = [_path(term, theta, *pair) for pair in zip(gaps, noises, strict=True)]
+        process = np.concatenate(paths)
     else:
         process[:] = 0.0
 
@@ -157,6 +146,16 @@ def _process(kind: str, **shape: object) -> Process | None:
     return term.model_validate({"kind": kind} | keys)
 
 
+def _path(term: Process, theta: list[float], gaps: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A walk is centred, since a fit's intercept takes up its mean too."""
+    everywhere = np.ones(len(gaps), dtype=bool)
+    nodes = term.nodes(
+        Places(np.zeros(len(gaps), dtype=int), np.cumsum(gaps), everywhere), everywhere
+    )
+    path = term.from_normals(theta, nodes, noise)
+    return path if term.stationary else path - path.mean()
+
+
 def _covariates(n_sites: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     # A few long gaps, as in a real genome, keep the reference class of distance from being empty.
     distance = rng.geometric(1 / (_MEAN_GAP - 0.2), n_sites) + 20 * (rng.random(n_sites) < 0.01)
@@ -201,163 +200,3 @@ def _require_whole(name: str, value: object, least: int) -> None:
 def _require_between(name: str, value: object, low: float, high: float) -> None:
     if not isinstance(value, Real) or not low < float(value) < high:
         raise InputError(f"{name} must be a number between {low:g} and {high:g}, not {value!r}")
-
-
-# Draws from a model's prior, and of data given them.
-#
-# Studies judge the methods by these draws, so nothing here is shared with any method.
-
-_LARGEST_MEAN_COUNT = 1e15  # beyond it a float no longer holds every whole number
-_TRIES, _TRIES_AT_ONCE = 100, 2000
-
-
-@dataclass(frozen=True)
-class Truth:
-    """One draw. Sites are in the design's order.
-
-    `parameters` has the intercept as a fit reports it, each column, and every hyperparameter.
-    """
-
-    parameters: dict[str, float]
-    linear_predictor: np.ndarray
-    value: np.ndarray
-
-
-def draw_from_prior(
-    design: Design, rng: np.random.Generator, given: Mapping[str, float] | None = None
-) -> Truth:
-    """Parameters, latent values and observations, with the parameters in `given` held fixed.
-
-    A flat intercept must be given. Under a walk a given intercept includes its mean.
-    """
-    model, given = design.model, given or {}
-    with np.errstate(all="ignore"):  # a wild draw is refused below
-        named = {
-            each.name: given.get(each.name, _draw(each, rng)) for each in model.hyperparameters()
-        }
-        noise = rng.standard_normal(len(design.columns))
-        drawn = np.exp(-internal_values(model.covariates, named)[0] / 2) * noise
-        coefficients = {
-            k: given.get(k, float(v)) for k, v in zip(design.columns, drawn, strict=True)
-        }
-        eta, level = design.x @ np.array([*coefficients.values()]), 0.0
-        # Processes, intercept, other terms: a seed's data depend on this order of the draws.
-        processes = [term for term in model.latent if isinstance(term, Process)]
-        for term in processes:
-            values = term.draw(internal_values(term, named), design.places, rng)
-            level += 0.0 if term.stationary else float(values[design.fitted].mean())
-            eta += values
-        if "Intercept" in given:
-            intercept = given["Intercept"]
-        else:
-            intercept = level + rng.standard_normal() / math.sqrt(model.intercept_precision)
-        eta += intercept - level
-        for other in model.latent:
-            if other not in processes:
-                eta += other.draw(internal_values(other, named), design.places, rng)
-        theta = internal_values(model.response, named)
-        distribution = model.response.distribution(design.size, theta, eta)
-        mean, is_discrete = distribution.mean(), hasattr(distribution.dist, "pmf")
-    if not np.isfinite([eta, mean]).all() or (is_discrete and mean.max() > _LARGEST_MEAN_COUNT):
-        raise InputError("a draw from the prior is too large to simulate; tighten the priors")
-    value = np.asarray(distribution.rvs(len(eta), random_state=rng), dtype=float)
-    return Truth({"Intercept": intercept} | coefficients | named, eta, value)
-
-
-def draw_terms(design: Design, rng: np.random.Generator) -> np.ndarray:
-    """Which terms are in, under the prior over models. `max_terms` is met by rejection."""
-    covariates, index = design.model.covariates, design.terms.index
-    cap, shared = covariates.max_terms, covariates.inclusion
-    enough = np.any if covariates.heredity == "weak" else np.all
-    count = 1 if cap is None else _TRIES_AT_ONCE
-    for _ in range(_TRIES):
-        chance = design.inclusion
-        if isinstance(shared, BetaPrior):
-            chance = rng.beta(shared.a, shared.b, (count, 1))
-        rows = design.always | (rng.random((count, len(design.terms))) < chance)
-        for child, parents in covariates.parents().items():  # lower orders come first
-            rows[:, index(child)] &= enough(rows[:, [*map(index, parents)]], axis=1)
-        if cap is not None:
-            rows = rows[rows[:, ~design.always].sum(axis=1) <= cap]
-        if len(rows):
-            return rows[0]
-    raise InputError(f"the prior hardly ever draws {cap} terms or fewer; lower its inclusion")
-
-
-def _draw(each: Hyperparameter, rng: np.random.Generator) -> float:
-    return float(
-        each.natural(each.distribution.draw(rng)) if each.distribution else each.fixed or 0
-    )
-
-
-# What `accuracy` and `calibration` share: the user's table with simulated responses.
-
-
-class Simulator:
-    """Keeps a table's positions, covariates and depths, and replaces its responses.
-
-    The table needs no responses of its own. Where it has them, an empty one stays empty.
-    """
-
-    def __init__(self, model: Model, sites: pd.DataFrame) -> None:
-        self._label: Any = model.response.columns[0]
-        self.sites = sites
-        if isinstance(sites, pd.DataFrame):
-            if (found := find_column(sites, self._label)) is None:
-                self.sites = sites.assign(**{self._label: 0})
-            else:
-                self._label = found.name
-        self.design = self.layout(model)
-
-    def layout(self, model: Model) -> Design:
-        """A model's design on the table, whose own responses need not bound a flat intercept."""
-        tables = model.model_dump()
-        tables["covariates"]["intercept"] = {"precision": 1.0}
-        design = prepare(Model(**tables), self.sites)
-        return replace(design, model=model)
-
-    def draw(
-        self,
-        rng: np.random.Generator,
-        given: Mapping[str, float] | None = None,
-        design: Design | None = None,
-    ) -> tuple[Truth, pd.DataFrame]:
-        """`design` may be one with other columns."""
-        truth, table = draw_from_prior(design or self.design, rng, given), self.sites.copy()
-        in_input_order = truth.value[np.argsort(self.design.row)]
-        table[self._label] = np.where(table[self._label].isna(), np.nan, in_input_order)
-        table.attrs = {}  # no message about these numbers may point into the user's file
-        return truth, table
-
-
-def replicate_streams(seed: int, replicate: int) -> tuple[np.random.Generator, int]:
-    """A generator for a replicate's data and a seed for its fits, whatever else is run."""
-    rng = np.random.default_rng([seed, replicate])
-    return rng, int(rng.integers(2**31))
-
-
-@contextmanager
-def recording(record: Callable[[str], object], *errors: type[Exception]) -> Iterator[None]:
-    """Run one step of a study without its warnings. Any of `errors` is recorded, not raised."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmethWarning)
-        try:
-            yield
-        except errors as error:
-            record(str(error))
-
-
-def report(result: xr.Dataset, attrs: Mapping[str, Any], notes: list[str]) -> xr.Dataset:
-    """Stamp a study, and warn of its failed replicates and of `notes`."""
-    failure = result["failure"].transpose("method", "replicate").values
-    if (failure != "").all():
-        raise FitError(f"every replicate failed, the first because {failure[0, 0]}")
-    failed = [
-        f"{method} failed in {len(reasons)} of {len(row)} replicates, which its summaries leave "
-        f"out; the first because {reasons[0]}"
-        for method, row in zip(result["method"].values, failure, strict=True)
-        if len(reasons := row[row != ""])
-    ]
-    for note in failed + notes:
-        warn(note)
-    return result.assign_attrs({**attrs, "warnings": json.dumps(failed + notes)})

@@ -13,7 +13,7 @@ from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from bayesmeth.model.priors import Hyperparameter, NormalPrior, hyperparameter, number_between
 from bayesmeth.model.tables import BadKey, Count
-from bayesmeth.terms.base import START, Process, recur
+from bayesmeth.terms.base import START, Process, by_history
 
 _ORDERS = (1, 2, 3)
 _LOGIT_PACF = NormalPrior((0.0, 1 / 0.15))
@@ -40,14 +40,14 @@ class Autoregression(Process):
     order: Count = 1
     pacf: _Correlations | None = None
 
-    FIRST_KEYS = ("kind", "order", "over", "by")
+    FIRST_KEYS = ("kind", "name", "order", "over", "by")
     by_rank = True
 
     @classmethod
     def _complete(cls, data: dict[str, Any]) -> dict[str, Any]:
         if isinstance(data.get("pacf"), list | tuple):
             data.setdefault("order", max(len(data["pacf"]), 1))
-        return data
+        return super()._complete(data)
 
     @model_validator(mode="after")
     def _order_in_range(self) -> "Autoregression":
@@ -58,20 +58,16 @@ class Autoregression(Process):
         return self
 
     @property
-    def name(self) -> str:
-        return f"ar{self.order}"
-
-    @classmethod
-    def variants(cls, kind: str) -> dict[str, str]:
-        return {f"ar{order}": f'kind = "ar" and order = {order}' for order in _ORDERS}
+    def label(self) -> str:
+        return f"ar{self.order}" if self.name == self.kind else self.name
 
     @property
-    def state_size(self) -> int:
+    def memory(self) -> int:
         return self.order
 
     def hyperparameters(self) -> list[Hyperparameter]:
         given: Sequence[Any] = self.pacf or [_LOGIT_PACF] * self.order
-        shape = [hyperparameter(f"ar.pacf{k + 1}", r, scale="logit") for k, r in enumerate(given)]
+        shape = [hyperparameter(f"{self.name}.pacf{k}", r, "logit") for k, r in enumerate(given, 1)]
         return super().hyperparameters() + shape
 
     def initial_points(self, gap: float, variance: float) -> list[tuple[float, ...]]:
@@ -99,19 +95,6 @@ class Autoregression(Process):
                 transition[0, j] = phi[0] * a + phi[1] * b + phi[2] * c
                 transition[1, j], transition[2, j] = a, b
 
-    def kernel(self, theta: Sequence[float], offset: np.ndarray) -> np.ndarray:
-        lags = np.abs(offset[:, None] - offset).astype(int)
-        weights, correlation = durbin_levinson(theta[1:], np)[0], [1.0]
-        for lag in range(1, lags.max() + 1):  # the Yule-Walker equations
-            pairs = zip(weights[min(lag, self.order)], reversed(correlation), strict=False)
-            correlation.append(sum(weight * earlier for weight, earlier in pairs))
-        return np.exp(-theta[0]) * np.array(correlation)[lags]
-
-    def path(self, shape: Sequence[float], gaps: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        weights, left = map(np.array, durbin_levinson(shape, np))
-        history = np.minimum(np.arange(len(noise)), self.order)
-        return recur(weights[history], np.sqrt(left[history]) * noise)
-
     stan = """
         // Durbin-Levinson: row k + 1 predicts from k earlier values.
         int K = rows(theta) - 1;
@@ -129,9 +112,9 @@ class Autoregression(Process):
     """
 
     def conditionals(self, xp: Any, theta: Any, gap: Any, history: Any) -> tuple[list[Any], Any]:
-        weights, left = durbin_levinson(theta[1:], xp)
-        by_lag = [xp.stack(column)[history] for column in zip(*weights, strict=True)]
-        return by_lag, xp.exp(-theta[0]) * xp.stack(left)[history]
+        weights, left = _durbin_levinson(theta[1:], xp)
+        by_lag = [by_history(history, column) for column in zip(*weights, strict=True)]
+        return by_lag, xp.exp(-theta[0]) * by_history(history, left)
 
 
 def _pacf(logit: Any) -> tuple[Any, Any]:
@@ -140,7 +123,7 @@ def _pacf(logit: Any) -> tuple[Any, Any]:
     return (odds - 1.0) / (odds + 1.0), 4.0 * odds / ((odds + 1.0) * (odds + 1.0))
 
 
-def durbin_levinson(logit_pacf: Sequence[Any], xp: Any) -> tuple[list[list[Any]], list[Any]]:
+def _durbin_levinson(logit_pacf: Sequence[Any], xp: Any) -> tuple[list[list[Any]], list[Any]]:
     """Entry k predicts a stationary series of variance 1 from k earlier values: their weights,
     padded with zeros, and the variance that is left. `xp` is NumPy or PyTensor."""
     weights: list[list[Any]] = [[]]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayesmeth._backends.chains import WeightedMode, check_chains, check_modes
-from bayesmeth._backends.coordinates import Layout
+from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.runs import chains_by_mode
 from bayesmeth.results.posterior import convergence
 from tests.backends.reference import GAMMA, design_for

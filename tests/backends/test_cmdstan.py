@@ -23,7 +23,8 @@ import stanli
 import bayesmeth as bm
 from bayesmeth._backends import cmdstan_sampler
 from bayesmeth._backends.cmdstan_sampler import compiled_program
-from bayesmeth._backends.coordinates import Layout, precondition, rough_observations
+from bayesmeth._backends.coordinates import precondition, rough_observations
+from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.runs import choose_engine, make_sampler
 from bayesmeth._backends.stan import stan_program
 from bayesmeth._files import shipped

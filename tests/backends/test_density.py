@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import bayesmeth as bm
-from bayesmeth._backends.coordinates import Layout, precondition, rough_observations
+from bayesmeth._backends.coordinates import precondition, rough_observations
+from bayesmeth._backends.layout import Layout
 from tests.backends import reference
 from tests.backends.densities import latent_and_jacobian, log_densities
 from tests.backends.reference import GAMMA, PC, RESPONSES, design_for
@@ -107,15 +108,14 @@ def test_the_recurrence_has_the_gradient_of_a_dense_solve(mode):
 
     from bayesmeth._backends.pymc_sampler import Recurrence
 
-    rng = np.random.default_rng(2)
-    weights, shocks, cost = rng.normal(size=(6, 2)), rng.normal(size=6), rng.normal(size=6)
-    inverse = np.linalg.inv(np.eye(6) - np.diag(weights[1:, 0], -1) - np.diag(weights[2:, 1], -2))
-    w, s = pt.dmatrix(), pt.dvector()
-    x = Recurrence(2)(w, s)
+    rng, (child, parent) = np.random.default_rng(2), np.tril_indices(6, -1)
+    weights, shocks, cost = rng.normal(size=len(child)), rng.normal(size=6), rng.normal(size=6)
+    matrix = np.eye(6)
+    matrix[child, parent] = -weights
+    inverse, w, s = np.linalg.inv(matrix), pt.dvector(), pt.dvector()
+    x = Recurrence()(child, parent, w, s)
     function = pytensor.function([w, s], [x, *pt.grad((x * cost).sum(), [w, s])], mode=mode)
     value, by_weights, by_shocks = function(weights, shocks)
     np.testing.assert_allclose(value, inverse @ shocks)
     np.testing.assert_allclose(by_shocks, cost @ inverse)
-    dense = np.outer(cost @ inverse, inverse @ shocks)
-    np.testing.assert_allclose(by_weights[1:, 0], dense.diagonal(-1))
-    np.testing.assert_allclose(by_weights[:, 1], [0, 0, *dense.diagonal(-2)])
+    np.testing.assert_allclose(by_weights, (cost @ inverse)[child] * (inverse @ shocks)[parent])

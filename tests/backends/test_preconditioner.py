@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesmeth._backends.chains import Approximation
-from bayesmeth._backends.coordinates import Coordinates, Layout, precondition, unpack
+from bayesmeth._backends.coordinates import Coordinates, precondition, unpack
+from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.runs import ConditionalGaussian, make_sampler
 from tests.backends import reference
 from tests.backends.reference import GAMMA, design_for

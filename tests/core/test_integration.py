@@ -10,7 +10,8 @@ import bayesmeth as bm
 from bayesmeth._core import engine as pilot
 from bayesmeth._core.checks import approximation_errors
 from bayesmeth._core.engine import Engine, Scorer
-from bayesmeth._core.integration import importance, integrate
+from bayesmeth._core.importance import importance
+from bayesmeth._core.integration import integrate
 from bayesmeth._core.modes import Mode, find_modes, rules
 from bayesmeth._design.build import prepare
 from tests.core import dense
@@ -129,10 +130,10 @@ def test_importance_sampling_survives_a_few_failures_and_counts_them():
             values = stats.norm.logpdf(theta).sum(axis=1)
             return np.where(np.abs(theta[:, 0]) < failing, np.nan, values)
 
-        return importance(log_density, [mode], np.zeros(4, dtype=bool), 1024)
+        return importance(log_density, [mode], np.zeros(4, dtype=bool), 0.03, 1024)
 
     whole, holed = integral(0.0), integral(0.01)
-    assert abs(holed.log_evidence) < holed.error and whole.error < holed.error < 0.1
+    assert abs(logsumexp(holed.log_weight)) < holed.error and whole.error < holed.error < 0.1
     assert integral(0.2).error == np.inf
 
 

@@ -7,9 +7,13 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
+
+from bayesmeth.families import FAMILIES
+from bayesmeth.terms import TERMS
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -18,6 +22,11 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if (blocks := BLOCK.findall(page.read_text(encoding="utf-8")))
 }
+
+
+def restore(registry, before):
+    registry.clear()
+    registry.update(before)
 
 
 def test_both_tutorials_have_examples():
@@ -33,6 +42,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "example"}
+    for registry in (FAMILIES, TERMS):  # What a page registers must not outlive it.
+        request.addfinalizer(partial(restore, registry, dict(registry)))
     for language, code in PAGES[page]:
         if language == "python":
             exec(compile(code, page, "exec"), names)

@@ -150,7 +150,7 @@ def test_reads_files_as_people_save_them(tmp_path, encoding, newline):
         ('always = ["gene body"]', "precision = true", 9, "positive number"),
         ('always = ["gene body"]', "precision = nan", 9, "positive number"),
         ("[1, 0.01]", "[1, 1.5]", 13, "probability"),
-        ('"iid"', '"rw1"', 15, "at most one"),
+        ('"iid"', '"ar"', 15, "two tables for ar; give one a name"),
         ('"ar"', '"ar1"', 16, "did you mean 'ar'"),
         ("order = 2", "order = 4", 17, "1, 2 or 3"),
         ("order = 2", "order = 2\npacf = [0.5]", 18, "as many values"),
@@ -175,7 +175,7 @@ def test_a_mistake_gets_one_line_with_its_place(tmp_path, old, new, line, expect
 
 def test_mistakes_in_python_are_input_errors_too():
     with pytest.raises(InputError, match=r"^latent\.kind: .*did you mean 'rw1'"):
-        Model(response={"family": "binomial"}, latent=[{"kind": "rw"}])
+        Model(response={"family": "binomial"}, latent=[{"kind": "rw_1"}])
     with pytest.raises(InputError, match="double brackets"):
         Model(response={"family": "binomial"}, latent={"kind": "rw1"})
 

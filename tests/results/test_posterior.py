@@ -44,7 +44,7 @@ def test_sites_come_back_in_input_order_and_odd_names_survive_saving(tmp_path):
     fit = posterior.build_posterior(
         design,
         parameters,
-        posterior.SiteDraws(None, predictor, pointwise),
+        posterior.SiteDraws(predictor[..., :0], 0 * predictor, predictor, predictor, pointwise),
         posterior.summarise_sites(design, predictor, 0.6),
         method="pymc",
         engine="pymc",

@@ -11,7 +11,8 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth.methods import METHODS
-from bayesmeth.studies.simulate import Simulator, replicate_streams
+from bayesmeth.studies.prior import Simulator
+from bayesmeth.studies.replicates import replicate_streams
 
 ONE_LEVEL = bm.Model(response={"family": "binomial"}, covariates={"intercept": {"precision": 0.25}})
 LINE = bm.Model(

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bayesmeth as bm
 from bayesmeth._design.build import build_design
-from bayesmeth.studies.simulate import draw_from_prior, draw_terms
+from bayesmeth.studies.prior import draw_from_prior, draw_terms
 
 # Out of order, with a replicate, two chains, and a first site that is not fitted.
 SITES = pd.DataFrame(

@@ -8,6 +8,7 @@ from scipy.special import logit
 
 import bayesmeth as bm
 from bayesmeth.io.paper import COVARIATES
+from bayesmeth.studies.simulate import _path
 from bayesmeth.terms import TERMS
 
 GAPS = np.array([3, 1, 7, 2, 20, 1])
@@ -21,13 +22,13 @@ def covariance(draw):
 
 def test_ou_has_its_covariance():
     pos = np.cumsum(GAPS)
-    found = covariance(lambda noise: TERMS["ou"](kind="ou").path([np.log(0.1)], GAPS, noise))
+    found = covariance(lambda noise: _path(TERMS["ou"](kind="ou"), [0, np.log(0.1)], GAPS, noise))
     np.testing.assert_allclose(found, np.exp(-0.1 * abs(pos[:, None] - pos)))
 
 
 def test_ar_is_stationary_with_its_partial_autocorrelations():
     term, shape = TERMS["ar"](kind="ar", order=3), 2 * np.arctanh([0.9, -0.2, 0.4])
-    found = covariance(lambda noise: term.path(shape, GAPS, noise))
+    found = covariance(lambda noise: _path(term, [0, *shape], GAPS, noise))
     np.testing.assert_allclose(found, toeplitz(found[0]))
     partial = [np.linalg.solve(found[:k, :k], found[0, 1 : k + 1])[-1] for k in range(1, 5)]
     np.testing.assert_allclose([found[0, 0], *partial], [1, 0.9, -0.2, 0.4, 0], atol=1e-12)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver, iid_variances
+from bayesmeth._core.kalman import EXPONENT, VOLUME
 from bayesmeth._core.lanes import WIDTH, allocate
 from bayesmeth._core.likelihood import TOTAL, Factors, Likelihood, add_up, expand
-from bayesmeth._core.solver import factorise, find_means, process_sampler
+from bayesmeth._core.solver import SparseSolver, factorise, find_means
 
 _FIRST_STEP, _ACCEPTANCE, _TRIALS, _MOST_LEAPFROGS = 0.4, 0.65, 8, 32
 _TURN = 1.2  # radians; a quarter turn under G alone would give an independent draw
@@ -31,7 +31,7 @@ class _Position(NamedTuple):
 class Annealing:
     """Eight lanes at a time. It takes over a solver whose coefficients are held."""
 
-    def __init__(self, solver: KalmanSolver, likelihood: Likelihood, rng: np.random.Generator):
+    def __init__(self, solver: SparseSolver, likelihood: Likelihood, rng: np.random.Generator):
         self.solver, self.likelihood, self.rng = solver, likelihood, rng
         factorise(solver)
         find_means(solver)
@@ -41,7 +41,6 @@ class Annealing:
         self.log_normaliser = solver.totals[EXPONENT] + solver.totals[VOLUME]
         self.log_normaliser -= ((slope - 0.5 * weight * offset) * offset).sum(axis=0)
         centre[:] = solver.track.offset[:] = 0.0
-        self.draw_process = process_sampler(solver, rng)
         self.expansion = Factors(*(allocate(len(offset)) for _ in range(3)))
         self.leapfrogs = self._fewest_leapfrogs()
 
@@ -90,10 +89,7 @@ class Annealing:
         return _Position(shift, remainder, gradient, self._times_covariance(gradient))
 
     def _draw(self) -> np.ndarray:
-        """From G less its mean: a draw from the prior, corrected by its own pseudo-observations."""
-        zeta, noise = self.rng.standard_normal((2, *self.mean.shape))
-        prior = self.draw_process() + np.sqrt(iid_variances(self.solver)) * zeta
-        return prior + self._times_covariance(np.sqrt(self.weight) * noise - self.weight * prior)
+        return self.solver.deviations(self.rng)[2]
 
     def _times_covariance(self, vector: np.ndarray) -> np.ndarray:
         self.solver.factors.slope[:] = vector

@@ -21,6 +21,7 @@ from bayesmeth._core.exact.sampler import (
     settled_factors,
     standard,
     standard_error,
+    suits_grid,
     tail_index,
     whole_batches,
 )
@@ -58,8 +59,7 @@ def correct(
     """
     weight = softmax(draws.log_weight)
     groups = [np.flatnonzero(mode == k) for k in np.unique(mode)]
-    process = sampler.design.model.process
-    kind = _AnnealedStratum if process and process.state_size > 1 else _GridStratum
+    kind = _GridStratum if suits_grid(sampler.design.model) else _AnnealedStratum
     strata = [kind(sampler, draws, rows) for rows in groups if weight[rows].sum() > 1e-9]
     for stratum in strata:
         stratum.fill(_FEWEST * weight[stratum.rows].sum())
@@ -206,10 +206,14 @@ class ExactEstimate:
     tail_index: float
     correction: Correction
 
+    @property
+    def has_heavy_tail(self) -> bool:
+        return self.tail_index > _TRUSTED_TAIL
+
     def cautions(self) -> list[str]:
         """Why the number is not to be trusted, if so."""
         found = []
-        uneven = self.effective_draws < _TRUSTED_DRAWS or self.tail_index > _TRUSTED_TAIL
+        uneven = self.effective_draws < _TRUSTED_DRAWS or self.has_heavy_tail
         if self.draws and (uneven or self.correction.spread > 1):
             found.append(
                 f"a few draws carry the importance weights ({self.effective_draws:.0f} effective "
@@ -248,7 +252,7 @@ def estimate(
         target = 0.7 * max(standard_error(draws.log_weight), 0.002 if count else TARGET_SE)
         mode = modes.log_densities(draws.theta).argmax(axis=0)
         correction = correct(sampler, draws, mode, target)
-    return ExactEstimate(
+    found = ExactEstimate(
         log_mean(draws.log_weight) + correction.log_ratio,
         math.hypot(standard_error(draws.log_weight), correction.se),
         len(draws.theta),
@@ -256,6 +260,12 @@ def estimate(
         max(tail_index(draws.log_weight), correction.tail_index),
         correction,
     )
+    if correction.stages and found.has_heavy_tail:
+        raise FitError(
+            f"the importance weights have a Pareto k of {found.tail_index:.2f}, above "
+            f"{_TRUSTED_TAIL}, so their mean cannot be trusted; {_WAYS_OUT}"
+        )
+    return found
 
 
 def _refuse_if_degenerate(draws: WeightedDraws) -> None:

@@ -19,9 +19,17 @@ from bayesmeth._core.kalman import iid_variances
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
 from bayesmeth._core.likelihood import TOTAL, VALUE, Factors, add_up
-from bayesmeth._core.solver import find_marginals, held, workspace
+from bayesmeth._core.solver import (
+    SparseSolver,
+    find_marginals,
+    held,
+    state_size,
+    suits_filter,
+    workspace,
+)
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
+from bayesmeth.model.spec import Model, structured
 
 # The importance distribution: a Student mixture for theta, and one Student for z.
 
@@ -207,12 +215,23 @@ def standard_error(log_weight: np.ndarray) -> float:
 
 
 def tail_index(log_weight: np.ndarray) -> float:
-    """Hill's estimate from the largest weights. From 1 / 2 up their variance is infinite."""
+    """Pareto k: the shape of a generalised Pareto distribution fitted to the largest weights, by
+    Zhang and Stephens's (2009) method. From 1 / 2 up their variance is infinite."""
+    n = math.ceil(min(len(log_weight) / 5, 3 * math.sqrt(len(log_weight))))
+    weights = np.exp(np.sort(log_weight)[-n - 1 :] - log_weight.max())
+    excess = weights[1:] - weights[0]
+    if n < 5 or excess[-1] < 1e-9:
+        return 0.0
+    count, quartile = 30 + math.isqrt(n), max(excess[int(n / 4 + 0.5) - 1], 1e-12 * excess[-1])
+    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    rate = softmax(n * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    shape = (np.log1p(-rate * excess).sum() + 5) / (n + 10)  # with a weak prior at 1 / 2
+    # The fit takes no account of scale, so it can find a tail among weights that hardly differ.
+    # Their log ratios to the least of them have the mean k if there is one (Hill 1975).
     largest = np.sort(log_weight)[-math.isqrt(len(log_weight)) - 1 :]
-    return float((largest[1:] - largest[0]).mean())
+    return float(min(shape, 1.5 * (largest[1:] - largest[0]).mean()))
 
-
-# Weighted draws of (theta, coefficients), in pieces that threads may take in any order.
 
 # The likelihood of eight draws of (theta, coefficients) at a time: cheaply by EP, or exactly.
 #
@@ -221,6 +240,12 @@ def tail_index(log_weight: np.ndarray) -> float:
 
 # Neither tolerance bears on the answer, only on the spread of the weights.
 _PLACING, _SCREENING = 0.05, 0.05
+
+
+def suits_grid(model: Model) -> bool:
+    """Whether the grid filter can give the likelihood. If not, annealing does."""
+    is_scalar = suits_filter(model) and state_size(model) == 1
+    return is_scalar and (model.response.is_concave or not model.latent)
 
 
 def settled_factors(design: Design, theta: np.ndarray) -> Factors:
@@ -235,12 +260,16 @@ class Conditional:
     """Working memory for one thread. Every method takes exactly eight rows."""
 
     def __init__(self, design: Design, start: Factors):
-        self.engine, self._start = EPEngine(design), start
+        self.engine, self._start = EPEngine(design, sparse=not suits_grid(design.model)), start
         self.solver, self.likelihood, self.hyperprior = self.engine.problem
         self.basis = self.solver.basis
         # The same prior, with factors of its own and the coefficients held.
-        work = workspace(len(start.centre), 1, len(self.solver.steps.order))
-        self.given = held(self.solver)._replace(**work._asdict())
+        self.given = held(self.solver)
+        if self.engine.is_sparse:
+            own = SparseSolver.of(design.model, self.solver.elimination, self.given.basis, 0)
+            self.given = own._replace(theta=self.solver.theta, prior=self.solver.prior)
+        else:
+            self.given = self.given._replace(**workspace(len(start.centre), 1, 1)._asdict())
         self._restart()
 
     def place(self, theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -275,7 +304,7 @@ class Conditional:
     def screen(self, coefficients: np.ndarray) -> np.ndarray:
         """Roughly log p(y | theta, coefficients), for the draws just placed."""
         self._hold(coefficients)
-        if self.engine.design.model.process is None:
+        if not structured(self.engine.design.model):
             return self._from_cold()
         value = self._propagate(self.given, _SCREENING)
         return (
@@ -292,9 +321,10 @@ class Conditional:
         """What the grid filter needs of each draw just fitted."""
         (centre, slope, weight), solver = self.given.factors, self.given
         transition, noise = (table[solver.steps.kind, 0, 0] for table in solver.prior[:2])
-        rows = [a.T.copy() for a in (solver.track.offset, transition, noise)]
+        offset = self.engine.observed.offset[:, None]
+        rows = [a.T.copy() for a in (solver.track.offset + offset, transition, noise)]
         by_lane = np.repeat(solver.theta.T[..., None], WIDTH, axis=2)
-        guide = weight.T.copy(), (slope + weight * centre).T.copy()
+        guide = weight.T.copy(), (slope + weight * (centre + offset)).T.copy()
         lanes = zip(*rows, iid_variances(solver), by_lane, *guide, strict=True)
         return [Realisation(*lane) for lane in lanes]
 
@@ -307,7 +337,7 @@ class Conditional:
             own[:] = start[:, None]
 
     def _propagate(self, solver: Any, tolerance: float) -> np.ndarray:
-        propagate(solver, self.likelihood, tolerance)
+        propagate(solver, self.likelihood, tolerance, 1.0 if self.likelihood.is_concave else 0.5)
         return self.likelihood.state[VALUE].copy()
 
     def _log_prior(self, coefficients: np.ndarray) -> np.ndarray:
@@ -336,7 +366,7 @@ class Conditional:
         newton(solver, self.likelihood, _SCREENING, 0, MAX_STEPS)
         rough, factors = state[VALUE].copy(), [each.copy() for each in solver.factors]
         # If the sites are independent, every cavity is exact already.
-        value = self._propagate(solver, _SCREENING if model.process else math.inf)
+        value = self._propagate(solver, _SCREENING if structured(model) else math.inf)
         failed = ~np.isfinite(value)
         for own, kept in zip(solver.factors, factors, strict=True):
             own[:, failed] = kept[:, failed]

@@ -5,6 +5,8 @@ differ in their right-hand side: eight columns of the covariance, or eight draws
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -12,13 +14,21 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr
 
+from bayesmeth._core import cubes
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.jit import compiled, kernel
-from bayesmeth._core.kalman import KalmanSolver, assemble, iid_variances, solve
+from bayesmeth._core.kalman import KalmanSolver, iid_variances, solve
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.marginals import tables
-from bayesmeth._core.smoother import smooth_means
-from bayesmeth._core.solver import find_marginals, find_means, process_sampler, reset, set_prior
+from bayesmeth._core.solver import (
+    assemble,
+    find_marginals,
+    find_means,
+    process_sampler,
+    reset,
+    set_prior,
+    smooth_means,
+)
 from bayesmeth._errors import FitError
 
 _NEWTON_TOLERANCE, _EP_TOLERANCE = 1e-9, 1e-7  # a site
@@ -35,6 +45,7 @@ class GaussianFit(NamedTuple):
     slope: np.ndarray
     weight: np.ndarray
     third: np.ndarray  # under EP, as in `Likelihood`; else empty
+    nodes: np.ndarray = np.empty(0)  # their mean, under the sparse solver
 
 
 class Shift(NamedTuple):
@@ -43,6 +54,7 @@ class Shift(NamedTuple):
     coefficients: np.ndarray  # [p, n], in the engine's basis
     eta: np.ndarray  # [T, n]
     structured: np.ndarray  # [T, n]: eta without zeta
+    nodes: np.ndarray  # [nodes, n]; only the sparse solver has any
 
 
 def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
@@ -65,8 +77,22 @@ def gaussians(engine: Engine, theta: np.ndarray) -> list[GaussianFit]:
             coefficients = normal.coefficients[: len(solver.basis.back), lane].copy()
             variance = solver.variance[:, lane].copy()
             third = engine.problem.likelihood.third[:, lane].copy()
-            found.append(GaussianFit(point, coefficients, mean, variance, slope, weight, third))
+            own = mean, variance, slope, weight, third, _nodes(engine)[:, lane].copy()
+            found.append(GaussianFit(point, coefficients, *own))
     return found
+
+
+def with_nodes(engine: Engine, gaussian: GaussianFit) -> GaussianFit:
+    """A fit by the filter, with the means of its nodes from an engine with the sparse solver."""
+    pull = gaussian.slope + gaussian.weight * gaussian.mean
+    none = np.zeros((len(gaussian.coefficients), 1))
+    return gaussian._replace(
+        nodes=LatentField(engine, gaussian).respond(pull[:, None], none).nodes[:, 0]
+    )
+
+
+def _nodes(engine: Engine) -> np.ndarray:
+    return engine.solver.track.values if engine.is_sparse else np.empty((0, WIDTH))
 
 
 class LatentField:
@@ -112,10 +138,35 @@ class LatentField:
         return solve_triangular(self.factor, normals, trans="T", lower=True)
 
     def draw(self, coefficients: np.ndarray, rng: np.random.Generator) -> Shift:
-        """The rest of the field given each column of `coefficients` (Durbin and Koopman 2002).
+        """The rest of the field given each column of `coefficients`."""
+        if not self.engine.is_sparse:
+            return self._simulation_smoother(coefficients, rng)
+        parts = []
+        for first in range(0, coefficients.shape[1], WIDTH):
+            mean = self.follow(coefficients[:, first : first + WIDTH])
+            nodes, structured, eta = (
+                a[:, : mean.eta.shape[1]] for a in self.solver.deviations(rng)
+            )
+            parts.append((mean.eta + eta, mean.structured + structured, mean.nodes + nodes))
+        return Shift(coefficients, *map(np.hstack, zip(*parts, strict=True)))
 
-        A draw from the prior is corrected by the smoother, run on its own pseudo-observations.
+    def cubed_covariances(self, third: np.ndarray, *, roughly: bool = False) -> np.ndarray:
+        """For each site i, the sum over all sites j of third_j cov(eta_i, eta_j)^3.
+
+        `roughly` allows the filter to leave out the coefficients that no site follows closely.
         """
+        if self.engine.is_sparse:
+            return cubes.cubed_covariances(self.solver, cubes.regressions(self.solver), 0, third)[0]
+        shared = loadings(self)
+        if roughly:
+            unit = shared / np.sqrt(self.gaussian.variance)[:, None]
+            axes = np.linalg.eigh(np.einsum("ti,tj->ij", unit * (unit**2).sum(1)[:, None], unit))[1]
+            shared = shared @ axes[:, np.abs(unit @ axes).max(axis=0) > _STRONG][:, -_MOST_STRONG:]
+        return cubed_covariances(self.solver, self.gaussian, third, shared)
+
+    def _simulation_smoother(self, coefficients: np.ndarray, rng: np.random.Generator) -> Shift:
+        """A draw from the prior is corrected by the smoother, run on its own pseudo-observations
+        (Durbin and Koopman 2002). That needs weights that are not negative."""
         weight, iid, solver = self.gaussian.weight, self.iid_variance, self.solver
         factors, normal = solver.factors, solver.normal
         draw_process = process_sampler(solver, rng)
@@ -129,7 +180,7 @@ class LatentField:
             _complete(
                 rng, weight, iid, process, factors.slope, solver.mean, eta[part], structured[part]
             )
-        return Shift(coefficients, eta.T, structured.T)
+        return Shift(coefficients, eta.T, structured.T, np.empty((0, len(eta))))
 
     def _filter(self, on_eta: np.ndarray | float) -> None:
         self.solver.factors.slope[:] = on_eta
@@ -143,6 +194,7 @@ class LatentField:
             normal.coefficients[: self.size, :n].copy(),
             solver.mean[:, :n].copy(),
             (solver.mean - zeta)[:, :n],
+            _nodes(self.engine)[:, :n].copy(),
         )
 
 
@@ -194,22 +246,31 @@ class LinearParameters(NamedTuple):
 
 
 def walk_weights(engine: Engine) -> np.ndarray | None:
-    """The intercept includes a walk's mean over the fitted sites: these weights."""
-    fitted, process = engine.design.fitted[engine.kept], engine.design.model.process
-    return fitted / fitted.sum() if process and not process.stationary else None
+    """The intercept includes each walk's mean over the fitted sites: these weights, on the sites or
+    under the sparse solver on the nodes."""
+    design = engine.design
+    if engine.is_sparse:
+        return engine.solver.elimination.level_weights(design.fitted)
+    fitted, process = design.fitted[engine.kept], design.model.process
+    return fitted / fitted.sum() if process and process.has_level else None
 
 
-def read_off(engine: Engine, coefficients: np.ndarray, structured: np.ndarray) -> np.ndarray:
-    """The parameters of one field, or of one in each column."""
-    values = engine.solver.basis.back @ coefficients
-    if (weights := walk_weights(engine)) is not None:
-        # The columns of the basis are centred, so the structured part averages c_0 + delta.
-        values[0] += weights @ structured - coefficients[0]
+def read_off(engine: Engine, field: Shift) -> np.ndarray:
+    """The parameters of the field in each column, less their prior means."""
+    values = engine.solver.basis.back @ field.coefficients
+    if (weights := walk_weights(engine)) is None:
+        return values
+    if engine.is_sparse:
+        values[0] += weights @ field.nodes
+    else:  # The columns of the basis are centred, so the structured part averages c_0 + delta.
+        values[0] += weights @ field.structured - field.coefficients[0]
     return values
 
 
-def mean_structured(field: LatentField) -> np.ndarray:
-    return field.gaussian.mean - field.iid_variance * field.gaussian.slope
+def mean_field(field: LatentField) -> Shift:
+    fit = field.gaussian
+    structured = fit.mean - field.iid_variance * fit.slope
+    return Shift(*(each[:, None] for each in (fit.coefficients, fit.mean, structured, fit.nodes)))
 
 
 def parameters(field: LatentField) -> LinearParameters:
@@ -219,11 +280,9 @@ def parameters(field: LatentField) -> LinearParameters:
     if walk_weights(engine) is not None:
         along = with_parameter(field, 0)
         root[0, :p] = field.factor.T @ along.coefficients[:, 0]
-        variance = read_off(engine, along.coefficients, along.structured)[0, 0]
+        variance = read_off(engine, along)[0, 0]
         root[0, p] = np.sqrt(max(variance - root[0] @ root[0], 0.0))
-    return LinearParameters(
-        read_off(engine, field.gaussian.coefficients, mean_structured(field)), root
-    )
+    return LinearParameters(read_off(engine, mean_field(field))[:, 0], root)
 
 
 def covariance_with_eta(field: LatentField) -> np.ndarray:
@@ -247,6 +306,11 @@ def with_parameter(field: LatentField, index: int) -> Shift:
     on_coefficients = np.repeat(field.basis.back[index][:, None], WIDTH, axis=1)
     if index > 0 or (weights := walk_weights(field.engine)) is None:
         return field.respond(0.0, on_coefficients)
+    if field.engine.is_sparse:
+        field.solver.track.pull[:] = weights[:, None]
+        shift = field.respond(0.0, on_coefficients)
+        field.solver.track.pull[:] = 0.0
+        return shift
     on_coefficients[0] = 0.0
     # With zeta summed out, a pull of a * stiffness on eta is a pull of a on the structured part.
     stiffness = 1 + field.solver.factors.weight * field.iid_variance
@@ -286,22 +350,17 @@ def _standard_skew_normals() -> tuple[np.ndarray, np.ndarray]:
 
 
 def skewness_from_others(
-    solver: KalmanSolver, gaussian: GaussianFit, shared: np.ndarray
+    gaussian: GaussianFit, cubed: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """What the other sites' tilted distributions add to each site's skewness, to first order.
 
-    The arguments are those of `cubed_covariances`. Only strong loadings are worth their cost.
+    `cubed` is as `LatentField.cubed_covariances`. Where that would take too long, none is added.
     """
-    if not gaussian.third.any():
-        return np.zeros(len(gaussian.mean))
-    sd = np.sqrt(gaussian.variance)
-    if shared.size:
-        unit = shared / sd[:, None]
-        axes = np.linalg.eigh(np.einsum("ti,tj->ij", unit * (unit**2).sum(1)[:, None], unit))[1]
-        shared = shared @ axes[:, np.abs(unit @ axes).max(axis=0) > _STRONG][:, -_MOST_STRONG:]
-    return (
-        cubed_covariances(solver, gaussian, gaussian.third, shared) / sd**3 - gaussian.third * sd**3
-    )
+    if gaussian.third.any():
+        with suppress(cubes.TooDense):
+            cubed_sd = gaussian.variance**1.5
+            return cubed(gaussian.third) / cubed_sd - gaussian.third * cubed_sd
+    return np.zeros(len(gaussian.mean))
 
 
 def cubed_covariances(

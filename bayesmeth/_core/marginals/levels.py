@@ -11,12 +11,11 @@ import numpy as np
 from bayesmeth._core.elementary import exp, log, maths, own_theta
 from bayesmeth._core.jit import kernel
 from bayesmeth._core.lanes import WIDTH, allocate, lanes, maximum, minimum, spread
-from bayesmeth._core.likelihood import FINE, Observations, tilted_moments
+from bayesmeth._core.likelihood import FINE, THOROUGH, Observations, tilted_moments
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     GaussianFit,
     LatentField,
-    loadings,
     skewness_from_others,
 )
 from bayesmeth._core.marginals.tables import from_grid
@@ -38,20 +37,21 @@ class Levels(NamedTuple):
 
 def mix_levels(
     family: Family,
-    n_sites: int,
+    offset: np.ndarray,
     parts: Sequence[SiteTables],
     shares: np.ndarray,
     threshold: float,
     scores: np.ndarray,
     threads: int = 1,
 ) -> Levels:
-    cut, level = float(family.link(threshold)), family.level
+    cut, level, n_sites = float(family.link_function(threshold)), family.level, len(offset)
     shift = 2.0 if family.is_normal or math.isfinite(level.high) else 30.0
     found = Levels(np.zeros(n_sites), np.empty(n_sites), np.empty((n_sites, len(scores))))
 
     def mix(first: int) -> None:
         sites = slice(first, first + SITES_AT_ONCE)
         stack = np.array([part(sites) for part in parts])
+        stack += offset[sites, None]
         if not np.isfinite(stack).all():
             raise FitError(
                 "the posterior of some sites could not be computed; give the intercept and "
@@ -78,7 +78,7 @@ _DEPTH = 15.0  # the grid ends where the log density has fallen by this much
 
 def corrected_tables(field: LatentField) -> SiteTables:
     engine, gaussian = field.engine, field.gaussian
-    skewness = skewness_from_others(field.solver, gaussian, loadings(field))
+    skewness = skewness_from_others(gaussian, partial(field.cubed_covariances, roughly=True))
     return partial(tilted_tables, engine.family, engine.observed, gaussian, skewness)
 
 
@@ -120,7 +120,7 @@ def tilted_tables(
         rate = np.copysign(steepness / sd, -skewness)
         cavities = Cavities(mean, variance, slope, cavity, exchanged, rate)
         grid, offsets = np.empty((2, 2 * _BLOCKS * WIDTH)), np.arange(float(WIDTH))[None]
-        counts = observed.value[sites], observed.size[sites]
+        counts = observed.value[sites], observed.size[sites], observed.offset[sites]
         _tilt(maths(family), gaussian.theta, *counts, cavities, offsets, grid, found)
     return found
 
@@ -131,13 +131,14 @@ def _tilt(
     all_theta: np.ndarray,
     value: np.ndarray,
     size: np.ndarray,
+    prior_mean: np.ndarray,
     cavities: Cavities,
     offsets: np.ndarray,
     grid: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The lanes hold eight neighbouring nodes. The density is log-concave, so the grid grows
-    outwards until it has fallen enough."""
+    """The lanes hold eight neighbouring nodes. The grid grows outwards until the density has
+    fallen enough."""
     logs, densities, theta = grid[0], grid[1], own_theta(all_theta, 0, len(all_theta))
     mean, variance, slope, cavity, exchanged, rates = cavities
     for t in range(len(mean)):
@@ -151,7 +152,7 @@ def _tilt(
             for count in range(_BLOCKS):
                 block = -1 - count if side else count
                 u = (lanes(offsets)[0] + block * WIDTH) * step
-                level = family.log_kernel(value[t], size[t], theta, mean[t] + u)
+                level = family.log_kernel(value[t], size[t], theta, (prior_mean[t] + mean[t]) + u)
                 steep = exp(maximum(minimum(rate * (u - 0.5 * rate * variance[t]), 50.0), -200.0))
                 level += height * (rate * u * (1.0 + 0.5 * rate * u) - steep)
                 start = (_BLOCKS + block) * WIDTH
@@ -166,7 +167,7 @@ def _tilt(
         before = logs[start]
         for node in range(start + 1, end - 1):
             before, bend = logs[node], 2 * logs[node] - before - logs[node + 1]
-            logs[node] += min(bend / 12, 0.3)
+            logs[node] += min(max(bend / 12, -0.3), 0.3)
         for block in range(first, last):
             relative = maximum(lanes(grid)[block] - top, -200.0)
             lanes(grid)[block], lanes(grid)[2 * _BLOCKS + block] = relative, exp(relative)
@@ -193,23 +194,23 @@ def log_likelihood_without_iid(
         gain = slope**2 * variance / (1 + weight * variance) - np.log1p(weight * variance)
         return design.log_likelihood(structured, parameters) + gain / 2
     rows = np.reshape([*theta, of_iid], (len(theta) + 1, of_iid.size))
-    result = structured.reshape(-1, len(y)).copy()
+    result, rule = structured.reshape(-1, len(y)).copy(), FINE if family.is_concave else THOROUGH
     order = np.argsort(rows[-1])  # lanes alike in width need alike numbers of nodes
     for first in range(0, len(order), WIDTH):
         draws = np.resize(order[first : first + WIDTH], WIDTH)
         block = np.ascontiguousarray(result[draws].T)
-        _integrate(maths(family), np.ascontiguousarray(rows[:, draws]), y, n, block)
+        _integrate(maths(family), np.ascontiguousarray(rows[:, draws]), y, n, block, rule)
         result[draws] = block.T
     return family.log_constant(y, n) + result.reshape(structured.shape)
 
 
 @kernel
 def _integrate(
-    family: Any, rows: np.ndarray, value: np.ndarray, size: np.ndarray, means: np.ndarray
+    family: Any, rows: np.ndarray, value: np.ndarray, size: np.ndarray, means: np.ndarray, rule: Any
 ) -> None:
     """`rows` has the family's theta, and then zeta's log precision."""
     theta, precision = own_theta(rows, 0, len(rows) - 1), exp(lanes(rows)[len(rows) - 1])
     for t in range(len(value)):
         site, mean = (value[t], size[t], theta), lanes(means)[t]
-        mass, top = tilted_moments(family, site, mean, precision, precision, spread(0.0), FINE)[:2]
+        mass, top = tilted_moments(family, site, mean, precision, precision, spread(0.0), rule)[:2]
         lanes(means)[t] = top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri, roots_hermitenorm, softmax
 
+from bayesmeth._core.checks import FAR_OFF
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import MAX_LATTICE_DIMENSION, Integrated, lattice
 from bayesmeth._core.lanes import WIDTH
@@ -18,16 +19,18 @@ from bayesmeth._core.marginals.gaussian import (
     LinearParameters,
     Shift,
     gaussians,
-    mean_structured,
+    mean_field,
     parameters,
     read_off,
     walk_weights,
+    with_nodes,
 )
 from bayesmeth._core.marginals.levels import Levels, corrected_tables, mix_levels
 from bayesmeth._core.marginals.strategies import LOPSIDED, Marginals, marginals
 from bayesmeth._core.modes import rules
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
+from bayesmeth.model.spec import is_sum
 
 # The posterior of theta: points to mix over, draws and moments.
 
@@ -183,12 +186,20 @@ def _sharpen(blurred: np.ndarray, kernel: np.ndarray, integrated: Integrated) ->
 
 # The posterior of theta, as marginals need it: in less time if large, more finely if wide.
 
-_LARGE = 5000  # fitted sites
+_LARGE, _LARGE_UNDER_A_SUM = 5000, 2000  # fitted sites
 _WIDE = 0.5  # a standard deviation of theta
 
 
 def explore(design: Design, kind: type[Engine], integration: str = "auto") -> Integrated:
     engine = kind(design)
+    is_dear = len(engine.free) > MAX_LATTICE_DIMENSION and is_sum(design.model)
+    if integration == "auto" and is_dear and design.fitted.sum() > _LARGE_UNDER_A_SUM:
+        # Importance sampling would take minutes, and marginals need far less than the evidence.
+        try:
+            integrated = engine.integrate("ccd")
+        except FitError:
+            return engine.integrate("eb")
+        return replace(integrated, converged=integrated.error < FAR_OFF)
     if engine.matches_moments and engine.free and design.fitted.sum() > _LARGE:
         # A lattice would take ten times as long, for a gain that shows in the evidence alone.
         with suppress(FitError):
@@ -241,7 +252,12 @@ class Mixture:
     """`strategy` is "tilted" for EP, and one of INLA's three for Laplace."""
 
     def __init__(self, design: Design, integrated: Integrated, strategy: str):
-        self.engine = (EPEngine if strategy == "tilted" else Engine)(design, every_site=True)
+        # Only the sparse solver can draw where weights are negative, or shift each term of a sum.
+        sparse = not design.model.response.is_concave or (
+            is_sum(design.model) and strategy != "tilted"
+        )
+        kind = EPEngine if strategy == "tilted" else Engine
+        self.engine = kind(design, every_site=True, sparse=sparse)
         self.n_sites = len(design.row)
         cost = self.n_sites**2 if strategy == "full" else self.n_sites
         self.points = condense(integrated, point_count(cost))
@@ -251,12 +267,20 @@ class Mixture:
             own = parameters(field)
             self.parts.append(Part(gaussian, own, marginals(field, own, strategy)))
 
+    def for_draws(self) -> tuple[Engine, list[Part]]:
+        """The filter knows a sum of terms only as a whole, so the sparse solver draws them."""
+        if self.engine.is_sparse or not is_sum(self.engine.design.model):
+            return self.engine, self.parts
+        engine = Engine(self.engine.design, every_site=True, sparse=True)
+        return engine, [p._replace(gaussian=with_nodes(engine, p.gaussian)) for p in self.parts]
+
     def parameter_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of the intercept and of each coefficient."""
         means = np.array([part.marginals.mean for part in self.parts])
         sds = np.array([part.marginals.sd for part in self.parts])
         mean = self.points.weight @ means
-        return mean, np.sqrt(self.points.weight @ (sds**2 + (means - mean) ** 2))
+        sd = np.sqrt(self.points.weight @ (sds**2 + (means - mean) ** 2))
+        return self.engine.design.prior_means + mean, sd
 
     def lopsided(self) -> np.ndarray:
         """Which parameters the data bound on one side only."""
@@ -265,8 +289,8 @@ class Mixture:
 
     def levels(self, threshold: float, scores: np.ndarray, threads: int = 1) -> Levels:
         family, parts = self.engine.family, [part.marginals.sites for part in self.parts]
-        shares = self.points.weight
-        return mix_levels(family, self.n_sites, parts, shares, threshold, scores, threads)
+        shares, offset = self.points.weight, self.engine.observed.offset
+        return mix_levels(family, offset, parts, shares, threshold, scores, threads)
 
 
 def ep_levels(
@@ -275,7 +299,9 @@ def ep_levels(
     """The levels of an EP mixture, without the work that only its parameters need."""
     engine, points = EPEngine(design, every_site=True), condense(integrated, n_points)
     parts = [corrected_tables(LatentField(engine, g)) for g in gaussians(engine, points.theta)]
-    return mix_levels(engine.family, len(design.row), parts, points.weight, threshold, scores)
+    return mix_levels(
+        engine.family, engine.observed.offset, parts, points.weight, threshold, scores
+    )
 
 
 # Joint draws: the Gaussian's at each point of theta, each quantity carried to its own marginal.
@@ -286,32 +312,43 @@ class JointDraws(NamedTuple):
     eta: np.ndarray  # [draws with sites, T]
     structured: np.ndarray  # eta without zeta
     delta: np.ndarray | None
+    nodes: np.ndarray  # of all terms in their own order, under the sparse solver
 
 
 def draw(
     mixture: Mixture, point: np.ndarray, with_sites: np.ndarray, rng: np.random.Generator
 ) -> JointDraws:
     """A draw at each of the points numbered in `point`. Those marked get the sites too."""
-    engine = mixture.engine
+    engine, parts = mixture.for_draws()
     p, n_sites = engine.solver.basis.x.shape
     parameters = np.empty((len(point), p))
     eta, structured, delta = np.empty((3, with_sites.sum(), n_sites))
+    nodes = np.empty((len(eta), len(parts[0].gaussian.nodes)))
     for index in np.unique(point):
-        part, here = mixture.parts[index], point == index
+        part, here = parts[index], point == index
         normals = stratified_normals(rng, p + 1, here.sum())
         deviations = part.parameters.root @ normals
         if (whole := with_sites[here]).any():
             field = LatentField(engine, part.gaussian)
             drawn = field.draw(field.coefficients_from(normals[:p, whole]), rng)
-            deviations[:, whole] = read_off(engine, drawn.coefficients, drawn.structured)
+            deviations[:, whole] = read_off(engine, drawn)
             rows = here[with_sites]
+            shift = part.marginals.shift
+            nodes[rows] = part.gaussian.nodes + (drawn.nodes + (shift.nodes if shift else 0)).T
             eta[rows], structured[rows], delta[rows] = _carry_sites(field, part, drawn)
         scores = np.ascontiguousarray(deviations.T / part.parameters.sd)
         tables.carry(part.marginals.parameters, scores)
         parameters[here] = scores
+    design = engine.design
+    if (offset := engine.observed.offset).any():
+        eta, structured = eta + offset, structured + offset
     if (weights := walk_weights(engine)) is not None:
-        delta -= (delta @ weights)[:, None]
-    return JointDraws(parameters, eta, structured, delta if engine.design.model.process else None)
+        delta -= ((nodes if engine.is_sparse else delta) @ weights)[:, None]
+    if engine.is_sparse:
+        nodes = nodes[:, engine.solver.elimination.rank]
+    has_terms = len(design.model.latent) > bool(design.model.iid)
+    parameters += design.prior_means
+    return JointDraws(parameters, eta, structured, delta if has_terms else None, nodes)
 
 
 def _carry_sites(field: LatentField, part: Part, drawn: Shift) -> tuple[np.ndarray, ...]:
@@ -319,7 +356,11 @@ def _carry_sites(field: LatentField, part: Part, drawn: Shift) -> tuple[np.ndarr
     gaussian, shift = part.gaussian, part.marginals.shift
     eta = np.ascontiguousarray(drawn.eta.T / np.sqrt(gaussian.variance))
     tables.carry(part.marginals.sites(slice(None)), eta)
-    centre, base, coefficients = gaussian.mean, mean_structured(field), gaussian.coefficients
+    centre, base, coefficients = (
+        gaussian.mean,
+        mean_field(field).structured.T,
+        gaussian.coefficients,
+    )
     if shift is not None:
         centre, base = centre + shift.eta.T, base + shift.structured.T
         coefficients = coefficients + shift.coefficients.T

@@ -18,10 +18,9 @@ from bayesmeth._core.marginals.gaussian import (
     LinearParameters,
     Shift,
     covariance_with_eta,
-    cubed_covariances,
-    loadings,
     read_off,
     skew_normal,
+    skewness_from_others,
     with_parameter,
 )
 from bayesmeth._core.marginals.levels import SITES_AT_ONCE, SiteTables, corrected_tables
@@ -54,8 +53,11 @@ class Conditioner:
         self.theta, self.totals, self._no_pull = solver.theta, allocate(2), allocate(field.size)
 
     def site(self, t: int, guess: np.ndarray) -> np.ndarray:
-        family, (value, size, *_) = self.field.engine.family, self.field.engine.observed
-        own = partial(family.log_kernel, value[t], size[t], self.theta[:, 0])
+        family, (value, size, offset, *_) = self.field.engine.family, self.field.engine.observed
+
+        def own(eta: np.ndarray) -> np.ndarray:
+            return family.log_kernel(value[t], size[t], self.theta[:, 0], offset[t] + eta)
+
         return _table(partial(self._log_density, partial(self._hold_site, t)), guess, own)
 
     def parameter(self, index: int, guess: np.ndarray) -> np.ndarray:
@@ -73,11 +75,11 @@ class Conditioner:
         centre, slope, weight = self.factors
         pull = slope + weight * centre
         constant = -0.5 * np.einsum("tl,tl->l", slope + pull, centre)
-        self.mean[:] = self._hold(pull)
+        self._next = self._hold(pull)
         self.totals[EXPONENT] += constant
 
     def find_means(self) -> None:
-        """They came with `factorise`."""
+        self.mean[:] = self._next
 
     def _hold_site(self, t: int, values: np.ndarray, pull: np.ndarray) -> np.ndarray:
         """The conditional mean under the factors. Their log integral goes into `totals`."""
@@ -94,10 +96,7 @@ class Conditioner:
         free = self.field.respond(pull, self._no_pull)
         self.totals[:] = self.field.solver.totals
         along = with_parameter(self.field, index)
-        mean, variance = (
-            read_off(self.field.engine, each.coefficients, each.structured)[index]
-            for each in (free, along)
-        )
+        mean, variance = (read_off(self.field.engine, each)[index] for each in (free, along))
         self.totals -= 0.5 * np.array([(values - mean) ** 2 / variance, np.log(variance)])
         return free.eta + along.eta * (values - mean) / variance
 
@@ -213,10 +212,12 @@ def _simplified(field: LatentField, parameters: LinearParameters) -> Marginals:
     gaussian, third, sd = field.gaussian, _third_derivatives(field), parameters.sd
     shift = field.respond((third * gaussian.variance / 2)[:, None], np.zeros((field.size, 1)))
     site_sd = np.sqrt(gaussian.variance)
-    site_skewness = cubed_covariances(field.solver, gaussian, third, loadings(field)) / site_sd**3
+    site_skewness = third * site_sd**3 + skewness_from_others(
+        gaussian._replace(third=third), field.cubed_covariances
+    )
     site_mean = gaussian.mean + shift.eta[:, 0] - site_sd * site_skewness / 2
     skewness = _plain(field, parameters).skewness
-    moved = read_off(field.engine, shift.coefficients, shift.structured)[:, 0]
+    moved = read_off(field.engine, shift)[:, 0]
     mean = parameters.mean + moved - sd * skewness / 2
     return Marginals(
         lambda sites: skew_normal(site_mean[sites], site_sd[sites], site_skewness[sites]),
@@ -249,8 +250,9 @@ def _with_full_parameters(
 
 def _third_derivatives(field: LatentField) -> np.ndarray:
     """Of each site's log likelihood at the mode."""
-    gaussian, (value, size, *_) = field.gaussian, field.engine.observed
-    return field.engine.family.third_derivative(value, size, gaussian.theta[:, 0], gaussian.mean)
+    gaussian, (value, size, offset, *_) = field.gaussian, field.engine.observed
+    eta = offset + gaussian.mean
+    return field.engine.family.third_derivative(value, size, gaussian.theta[:, 0], eta)
 
 
 def _cubed(values: np.ndarray) -> np.ndarray:

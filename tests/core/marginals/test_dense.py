@@ -156,7 +156,7 @@ def test_draws_have_the_joint_covariance(family, process, iid):
     dense, rng, n = Dense(family, process, iid), np.random.default_rng(1), 6003
     field = dense.field
     drawn = field.draw(field.coefficients_from(rng.normal(size=(3, n))), rng)
-    named = read_off(field.engine, drawn.coefficients, drawn.structured)
+    named = read_off(field.engine, drawn)
     values = np.vstack([named, drawn.structured, drawn.eta])
     rows = np.vstack([dense.parameters, dense.structured, dense.eta])
     expected = dense.between(rows, rows)

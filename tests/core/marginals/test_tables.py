@@ -22,7 +22,7 @@ LIMITS = special.ndtri([0.025, 0.5, 0.975])
 
 def levels_of(family, mean, sd, shares, threshold):
     parts = [tables.normal(mean[[k]], sd[[k]]).__getitem__ for k in range(len(mean))]
-    return mix_levels(family, 1, parts, shares, threshold, LIMITS)
+    return mix_levels(family, np.zeros(1), parts, shares, threshold, LIMITS)
 
 
 @given(st.lists(NORMALS, min_size=1, max_size=5), st.floats(0.01, 0.99))
