@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 
 COUNTS = ["methylated", "total"]
 WIDTHS = (1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 320, 640)
-SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16)
+WIDE = (300, 1000, 3000, 10_000, 30_000, 100_000)
+SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 64)
 Score = Callable[[pd.DataFrame, np.ndarray], float]
 
 
@@ -70,10 +71,14 @@ def window_sums(sites: pd.DataFrame, width: float) -> np.ndarray:
 
 
 def smoothers(sites: pd.DataFrame) -> Iterator[np.ndarray]:
-    """(sum w y + s m) / (sum w n + s) for each width and shrinkage s; m is the context's mean."""
-    mean, sums = context_means(sites), (window_sums(sites, width) for width in WIDTHS)
-    for (methylated, total), shrinkage in itertools.product(sums, SHRINKAGES):
-        yield (methylated + shrinkage * mean) / (total + shrinkage)
+    """(sum w y + s m) / (sum w n + s) for each width and shrinkage s. With one scale m is the
+    context's mean, and with two it is such a smoother over a wide window."""
+    means = [mean := context_means(sites)]
+    for methylated, total in (window_sums(sites, width) for width in WIDE):
+        means += [(methylated + s * mean) / (total + s) for s in (4, 64)]
+    for methylated, total in (window_sums(sites, width) for width in WIDTHS):
+        for towards, shrinkage in itertools.product(means, SHRINKAGES):
+            yield (methylated + shrinkage * towards) / (total + shrinkage)
 
 
 def best_smoother(training: pd.DataFrame, test: pd.DataFrame, score: Score = log_loss) -> float:

@@ -26,7 +26,7 @@ from study import Study, print_table
 import bayesmeth as bm
 from bayesmeth.results.plots import BLUE, GREY, ORANGE, SKY, new_figure, open_frame
 
-REGIONS = ("dmrcaller_WT_Chr3.CX_report.txt.gz", "arabidopsis_chr1.CGmap.gz")
+REGIONS = ("dmrcaller_WT_Chr3.CX_report.txt.gz", "arabidopsis_chr1.CGmap.gz", "imr90_chr21.cov.gz")
 TEST_SHARE = 0.25
 COLOURS = {"context mean": GREY, "naive": SKY, "smoother": ORANGE, "methylome": BLUE}
 # Near what the default model finds in both regions.
@@ -148,15 +148,18 @@ def main() -> int:
             compute = partial(part, files[name].iloc[:n_sites], setting)
             return study.cell(f"{name}-{n_sites}-{part.__name__}-{setting}", compute)
 
-        by_file = {name: stacked({s: cell(name, s) for s in settings}, dimension) for name in files}
+        own = [n for n in files if part in (masked, thinned) or files[n].context.nunique() > 1]
+        by_file = {
+            name: stacked({s: cell(name, s) for s in settings}, dimension) for name in own or files
+        }
         return stacked(by_file, "file")
 
     size = study.size
     results = {
-        "masks": run(masked, size(10_000, 100_000), "mask", range(size(1, 3))),
-        "thinning": run(thinned, size(10_000, 30_000), "halvings", size((0, 2), range(5))),
-        "coverage": run(coverage, size(10_000, 20_000), "seed", range(size(2, 3))),
-        "counts_only": run(counts_only, size(10_000, 15_000), "mask", [0]),
+        "masks": run(masked, size(10_000, 100_000), "mask", [0]),
+        "thinning": run(thinned, 10_000, "halvings", size([2], [0, 2, 4])),
+        "coverage": run(coverage, 10_000, "seed", range(2)),
+        "counts_only": run(counts_only, 10_000, "mask", [0]),
     }
     for key, result in results.items():
         study.save(result, key)

@@ -16,7 +16,7 @@ from scipy.special import expit
 from study import Study, print_table, stack
 
 import bayesmeth as bm
-from bayesmeth.studies.simulate import Simulator
+from bayesmeth.studies.prior import Simulator
 
 BANDS, EDGES = ["under 0.02", "between", "over 0.98"], [0.02, 0.98]
 N_SITES = 3000
