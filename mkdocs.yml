@@ -20,6 +20,7 @@ nav:
       - input.md
       - covariates.md
       - model.md
+      - extending.md
       - methylome.md
       - outputs.md
       - genome.md
@@ -37,7 +38,9 @@ nav:
       - studies/index.md
       - studies/paper.md
       - studies/accuracy.md
+      - studies/benchmarks.md
       - studies/calibration.md
+      - studies/null-covariates.md
       - studies/imputation.md
       - speed.md
   - architecture.md
