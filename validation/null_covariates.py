@@ -35,7 +35,7 @@ SAMPLES = {
     ),
     "CGmap": (f"{REGIONS}arabidopsis_chr1.CGmap.gz", f"{REGIONS}tair10_genes_chr1.bed", False),
 }
-TRIES, PLANTED, LOG_ODDS = 10, 10, -0.3
+TRIES, EFFECTS = 20, np.resize([0.2, -0.2], 10)
 
 
 def load(folder, name):
@@ -57,16 +57,17 @@ def run(model, sites, seed):
     )
     inclusion = found.inclusion.to_series()
 
-    planted = nulls.covariates(sites, PLANTED, rng)
-    shifted = nulls.shifted(sites, LOG_ODDS * sum(planted.values()), rng).assign(**planted)
+    planted = nulls.covariates(sites, len(EFFECTS), rng)
+    log_odds = EFFECTS @ [each - each.mean() for each in planted.values()]
+    shifted = nulls.shifted(sites, log_odds, rng).assign(**planted)
     # By blocks, as on a genome.
     fit = bm.fit(own(planted), as_table(shifted), seed=seed, draws=4, threads=1)["posterior"]
-    z = [(fit[name].attrs["mean"] - LOG_ODDS) / fit[name].attrs["sd"] for name in planted]
+    mean, sd = (np.array([fit[name].attrs[key] for name in planted]) for key in ("mean", "sd"))
     return xr.Dataset(
         {
             "null": ("try", inclusion[list(meaningless)].to_numpy()),
             "planted": inclusion["planted"],
-            "covered": ("effect", np.abs(z) < 1.96),
+            "covered": ("effect", np.abs(mean - EFFECTS) < 1.96 * sd),
             "residual_inflation": found.attrs["residual_inflation"],
         }
     )
@@ -86,7 +87,7 @@ def main():
         def cell(seed, name=name, sites=sites):
             return study.cell(f"{Path(model).stem}-{name}-{seed}", partial(run, model, sites, seed))
 
-        found = stack(cell, seed=range(study.size(1, 6 if len(sites) < 100_000 else 2)))
+        found = stack(cell, seed=range(study.size(1, 5 if len(sites) < 100_000 else 3)))
         n, above = found.null.size, [int((found.null > each).sum()) for each in (0.5, 0.95)]
         met &= above[0] <= binom.ppf(0.9, n, 0.05) and above[1] <= binom.ppf(0.9, n, 0.01)
         met &= bool((found.planted > 0.5).mean() >= 0.8) or not SAMPLES[name][2]

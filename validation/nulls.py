@@ -5,6 +5,7 @@ import numpy as np
 from bayesmeth.model.spec import as_model
 
 SHORTEST, LONGEST = 200, 500_000  # bases in a block
+_DEPTH_LEFT = 0.6
 
 
 def rotated(column, rng):
@@ -34,9 +35,16 @@ def lowered(sites, where, share, rng):
 
 
 def shifted(sites, log_odds, rng):
-    """Dropping methylated reads at random moves every site's logit by the same negative amount."""
-    methylated = rng.binomial(sites.methylated, np.exp(log_odds))
-    return sites.assign(methylated=methylated, total=sites.total - sites.methylated + methylated)
+    """Dropping reads of one kind at random moves a site's logit by `log_odds`.
+
+    That would leave the depth a function of the level, and so bias any weighted estimate. So the
+    reads that are left are thinned again, to a depth that the first one alone decides.
+    """
+    kept = np.exp(-np.abs(log_odds))
+    yes = rng.binomial(sites.methylated, np.where(log_odds < 0, kept, 1.0))
+    no = rng.binomial(sites.total - sites.methylated, np.where(log_odds > 0, kept, 1.0))
+    total = np.minimum(_DEPTH_LEFT * sites.total + rng.random(len(sites)), yes + no).astype(int)
+    return sites.assign(methylated=rng.hypergeometric(yes, no, total), total=total)
 
 
 def model_for(name, sites):

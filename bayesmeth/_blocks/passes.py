@@ -13,7 +13,7 @@ from bayesmeth._blocks.coefficients import Axes, Expansion, axes_of, root_of, st
 from bayesmeth._blocks.solver import Request, Summary
 from bayesmeth._blocks.store import StoredDesign
 from bayesmeth._blocks.tiling import BLOCK_SITES, Block
-from bayesmeth._core.engine import Engine
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.ep import shared_cubes
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._runtime.checkpoint import Checkpoint
@@ -76,7 +76,11 @@ class Passes:
         return sum(block.n_sites for block in self.blocks)
 
     def by(self, engine: type[Engine]) -> "Passes":
-        return replace(self, engine=Engine if self.coded.shell.model.response.is_normal else engine)
+        """On a plateau of the likelihood the field has many modes, between which Laplace's
+        evidence jumps, so EP stands in for it."""
+        family = self.coded.shell.model.response
+        engine = EPEngine if family.has_plateau and not engine.matches_moments else engine
+        return replace(self, engine=Engine if family.is_normal else engine)
 
     def given(self, covariance: np.ndarray | None) -> "Passes":
         return replace(self, covariance=covariance if self.engine.matches_moments else None)

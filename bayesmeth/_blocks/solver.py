@@ -219,6 +219,7 @@ class BlockSolver:
             self.filter()
             return float(likelihood + self.totals[:, 0].sum())
         self._matcher = _Matcher(self.family, self.observed)
+        np.maximum(self.factors.weight, 0.0, out=self.factors.weight)
         ep.propagate(self, self._matcher, ep.ERROR_A_MISMATCH * tolerance * self.n_sites, 1.0)
         self.filter()
         return float(self._matcher.state[VALUE, 0])
@@ -241,10 +242,10 @@ class _Matcher:
         self._sites = order[starts[:, None] + np.minimum(np.arange(WIDTH), filled[:, None] - 1)]
         self._bounds = np.searchsorted(filled, np.arange(WIDTH + 1), side="right")
         rows = observed._replace(value=value[starts], size=size[starts])
-        self._likelihood = likelihood(family, rows, ep=True)
+        self._likelihood = likelihood(family, rows, ep=True, held=family.has_plateau)
         self._rows, self._n_sites = allocate(5, len(starts)), len(observed.size)
         self.state = np.zeros_like(self._likelihood.state)
-        self.is_concave = self._likelihood.is_concave
+        self.floor = self._likelihood.floor
 
     def match_moments(
         self, theta: np.ndarray, factors: Factors, mean: np.ndarray, variance: np.ndarray

@@ -281,6 +281,8 @@ def code(
                 sums = _ColumnSums(len(keys))
             x = np.array(list(map(coding.column, keys)), dtype=float)
             x = x.reshape(-1, len(rows))
+            if family.has_plateau:  # No row bounds the level there, though many together do.
+                marks = [fitted & (value > 0), fitted & (value < size)]
             if fitted.any():
                 sums.add(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
             observed = observations(family, value * fitted, size * fitted)

@@ -36,7 +36,14 @@ from bayesmeth._core.jit import (
 from bayesmeth._core.kalman import with_basis
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
-from bayesmeth._core.likelihood import Factors, Likelihood, Observations, likelihood, observations
+from bayesmeth._core.likelihood import (
+    Factors,
+    Likelihood,
+    Observations,
+    holds_weights,
+    likelihood,
+    observations,
+)
 from bayesmeth._core.modes import (
     Mode,
     Rules,
@@ -135,7 +142,8 @@ class Engine:
         design, kept = self.design, self.kept
         value, size = (np.where(design.fitted, a, 0.0)[kept] for a in (design.value, design.size))
         observed = observations(self.family, value, size, design.prior_predictor(chosen)[kept])
-        return likelihood(self.family, observed, ep=self.matches_moments)
+        held = holds_weights(self.family, design.fitted.sum())
+        return likelihood(self.family, observed, ep=self.matches_moments, held=held)
 
     def log_density(self, theta: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
         """log p(y, theta) for each row of `theta`, or NaN. The last eight stay in the lanes."""

@@ -41,7 +41,7 @@ _ROUGH_MISMATCH, _ROUGH_ERROR, _ROUNDING = 3e-5, 1e-3, 1e-10
 @generic
 def propagate(solver: Solver, likelihood: Any, tolerance: float, first_share: float) -> None:
     """From the solver's factors, to `likelihood.state[VALUE]`. Damping starts at `first_share`."""
-    _begin(likelihood.state, likelihood.is_concave, first_share)
+    _begin(likelihood.state, likelihood.floor, first_share)
     n_sites = len(solver.mean)
     for _ in range(MAX_SWEEPS):
         find_marginals(solver)
@@ -52,10 +52,10 @@ def propagate(solver: Solver, likelihood: Any, tolerance: float, first_share: fl
 
 
 @kernel
-def _begin(rows: np.ndarray, is_concave: int, first_share: float) -> None:
+def _begin(rows: np.ndarray, floor: float, first_share: float) -> None:
     state = lanes(rows)
     state[DAMPING], state[VALUE], state[BEFORE] = first_share, math.inf, math.inf
-    state[COARSE], state[FLOOR] = 1.0, 0.0 if is_concave else -math.inf
+    state[COARSE], state[FLOOR] = 1.0, floor
 
 
 @kernel

@@ -213,7 +213,7 @@ def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
         workspace(n_sites, p, len(steps.order), np.float32),
     )
     solver = kalman_solver(model, steps, basis, work)
-    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0, 1)
+    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0, 1, 0.0)
     own = likelihood(model.response, narrow) if usable else unused
     double = newton.address(problem.solver, problem.likelihood, 1.0, 0, 0)
     single = newton.address(solver, own, 1.0, 0, 0) if usable else 0

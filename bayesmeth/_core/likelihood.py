@@ -40,6 +40,9 @@ _SMOOTHNESS = 0.7
 FINE, _ROUGH = (1.0, 1e-7), (1.6, 2e-4)
 # Unless the likelihood is concave, it must also cross any valley between two peaks.
 THOROUGH = (1.0, 1e-10)
+# On a plateau of the likelihood EP's weights are negative. Among this many sites some cavity is
+# then improper and EP has no fixed point, so it holds those weights at 0 and matches their means.
+_MANY_ON_A_PLATEAU, _HELD = 1000, -1e-30
 
 _add_node, _centre_node = on_lanes(add_node), on_lanes(centre_node)
 # Looking an address up takes longer than a small model's fit.
@@ -80,6 +83,7 @@ class Likelihood(NamedTuple):
     add_up_at: int
     match_at: int  # 0 unless it was made for EP
     is_concave: int  # not a bool, which numba cannot pass by `reference`
+    floor: float  # EP's FLOOR
 
 
 def observations(
@@ -97,8 +101,15 @@ def observations(
     return Observations(value, size, offset, start, low, high, constant)
 
 
-def likelihood(family: Family, observed: Observations, *, ep: bool = False) -> Likelihood:
-    """In the precision of `observed`."""
+def holds_weights(family: Family, n_fitted: int) -> bool:
+    """Whether EP keeps every weight from falling below 0, although the family is not concave."""
+    return family.has_plateau and n_fitted >= _MANY_ON_A_PLATEAU
+
+
+def likelihood(
+    family: Family, observed: Observations, *, ep: bool = False, held: bool = False
+) -> Likelihood:
+    """In the precision of `observed`. `held` is as from `holds_weights`."""
     own, state = maths(family), allocate(8, dtype=observed.value.dtype.type)
     third = allocate(len(observed.value) * ep, dtype=state.dtype.type)
     if (key := (own._numba_type_, state.dtype, ep)) not in _ADDRESSES:
@@ -108,7 +119,8 @@ def likelihood(family: Family, observed: Observations, *, ep: bool = False) -> L
             address(_add_up, *arguments, state),
             address(_match_moments, *arguments, state, state, third, state) if ep else 0,
         )
-    return Likelihood(observed, state, third, *_ADDRESSES[key], int(family.is_concave))
+    floor = 0.0 if family.is_concave else _HELD if held else -math.inf
+    return Likelihood(observed, state, third, *_ADDRESSES[key], int(family.is_concave), floor)
 
 
 @generic
@@ -201,7 +213,7 @@ def _match_moments(
     centre, slope, weight = lanes(factors.centre), lanes(factors.slope), lanes(factors.weight)
     theta, share = own_theta(all_theta, 0, len(all_theta)), lanes(state)[DAMPING]
     total, mismatch = spread(observed.constant), spread(0.0)
-    floor = lanes(state)[FLOOR]
+    floor, is_held = lanes(state)[FLOOR], state[FLOOR, 0] == _HELD
     rule = _ROUGH if state[COARSE, 0] else THOROUGH if state[FLOOR, 0] < 0 else FINE
     for t in range(len(observed.value)):
         mean, variance, w = lanes(means)[t], lanes(variances)[t], weight[t]
@@ -219,11 +231,12 @@ def _match_moments(
         )
         total += log_top + 0.5 * log(mass * mass * precision * (0.5 / math.pi))
         total -= (g + 0.5 * w * shift) * shift
-        ratio, inverse = tilted * precision - 1.0, 1.0 / tilted
-        mismatch += 0.5 * offset * offset * precision + 0.25 * ratio * ratio
         # By parts, the matching factor is the regression of l' on u. The usual difference of two
         # precisions would cancel wherever one site counts for little.
+        inverse = 1.0 / tilted
         matched = maximum(-covariance * inverse, floor)
+        ratio = (w - matched) * tilted if is_held else tilted * precision - 1.0
+        mismatch += 0.5 * offset * offset * precision + 0.25 * ratio * ratio
         weight[t] = w + share * (matched - w)
         slope[t] = g + share * (mean_slope + matched * offset - g)
         lanes(third)[t] = cumulant * inverse * inverse * inverse

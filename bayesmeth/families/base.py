@@ -55,6 +55,11 @@ class Family(Component):
         return True
 
     @property
+    def has_plateau(self) -> bool:
+        """Whether a row's likelihood can level off above 0 on the far side of its peak."""
+        return False
+
+    @property
     def allows_single_precision(self) -> bool:
         """Whether its functions hold in single precision, which speeds the first Newton steps."""
         return False

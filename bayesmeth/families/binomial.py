@@ -111,6 +111,10 @@ class Binomial(Family):
         return not self.error_rates
 
     @property
+    def has_plateau(self) -> bool:
+        return bool(self.error_rates)
+
+    @property
     def allows_single_precision(self) -> bool:
         return self.functions is _LOGIT
 

@@ -29,7 +29,7 @@ from bayesmeth._blocks.modes import (
 from bayesmeth._blocks.passes import EP_COST, LEVELS_COST, PASS_KEY_BITS, Passes, PassProgress
 from bayesmeth._blocks.store import code
 from bayesmeth._blocks.tiling import Block, Tiling
-from bayesmeth._core.engine import EPEngine
+from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
@@ -265,7 +265,7 @@ def open_genome(
             }
             checkpoint = Checkpoint(resources.checkpoint, PASS_KEY_BITS, identity)
             stack.callback(checkpoint.save)
-        passes = Passes(coded, executor, progress, checkpoint)
+        passes = Passes(coded, executor, progress, checkpoint).by(Engine)
         progress.begin("approach")
         samples = subsamples(passes)
         initial_points = approach(passes, samples, passes.axes(), first_points(passes))

@@ -12,6 +12,7 @@ from bayesmeth._core.checks import FAR_OFF
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.integration import MAX_LATTICE_DIMENSION, Integrated, lattice
 from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.likelihood import holds_weights
 from bayesmeth._core.marginals import tables
 from bayesmeth._core.marginals.gaussian import (
     GaussianFit,
@@ -253,10 +254,10 @@ class Mixture:
 
     def __init__(self, design: Design, integrated: Integrated, strategy: str):
         # Only the sparse solver can draw where weights are negative, or shift each term of a sum.
-        sparse = not design.model.response.is_concave or (
-            is_sum(design.model) and strategy != "tilted"
-        )
-        kind = EPEngine if strategy == "tilted" else Engine
+        family, by_ep = design.model.response, strategy == "tilted"
+        is_positive = family.is_concave or (by_ep and holds_weights(family, design.fitted.sum()))
+        sparse = not is_positive or (is_sum(design.model) and not by_ep)
+        kind = EPEngine if by_ep else Engine
         self.engine = kind(design, every_site=True, sparse=sparse)
         self.n_sites = len(design.row)
         cost = self.n_sites**2 if strategy == "full" else self.n_sites
