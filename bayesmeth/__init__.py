@@ -11,20 +11,28 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "BayesmethWarning": "_errors",
+    "Estimate": "_estimate",
     "FitError": "_errors",
     "InputError": "_errors",
     "Model": "model.spec",
+    "Problem": "problems.base",
     "accuracy": "api",
     "annotate": "io.annotate",
+    "bayes_factor": "results.evidence",
+    "benchmark": "api",
     "bridge_sampling": "api",
+    "by_method": "results.studies",
     "calibration": "api",
     "compare": "api",
     "evidence": "api",
+    "evidence_of": "api",
     "fit": "api",
     "harmonic_mean": "api",
     "load": "api",
     "load_paper_data": "io.paper",
+    "method": "methods",
     "mjmcmc": "api",
+    "model_probabilities": "results.evidence",
     "plot": "results.plots",
     "read_sites": "io.read",
     "select": "api",
@@ -39,11 +47,14 @@ if TYPE_CHECKING:
     from bayesmeth._errors import BayesmethWarning as BayesmethWarning
     from bayesmeth._errors import FitError as FitError
     from bayesmeth._errors import InputError as InputError
+    from bayesmeth._estimate import Estimate as Estimate
     from bayesmeth.api import accuracy as accuracy
+    from bayesmeth.api import benchmark as benchmark
     from bayesmeth.api import bridge_sampling as bridge_sampling
     from bayesmeth.api import calibration as calibration
     from bayesmeth.api import compare as compare
     from bayesmeth.api import evidence as evidence
+    from bayesmeth.api import evidence_of as evidence_of
     from bayesmeth.api import fit as fit
     from bayesmeth.api import harmonic_mean as harmonic_mean
     from bayesmeth.api import load as load
@@ -54,9 +65,14 @@ if TYPE_CHECKING:
     from bayesmeth.io.annotate import annotate as annotate
     from bayesmeth.io.paper import load_paper_data as load_paper_data
     from bayesmeth.io.read import read_sites as read_sites
+    from bayesmeth.methods import method as method
     from bayesmeth.model.spec import Model as Model
+    from bayesmeth.problems.base import Problem as Problem
+    from bayesmeth.results.evidence import bayes_factor as bayes_factor
+    from bayesmeth.results.evidence import model_probabilities as model_probabilities
     from bayesmeth.results.plots import plot as plot
     from bayesmeth.results.report import write_outputs as write_outputs
+    from bayesmeth.results.studies import by_method as by_method
     from bayesmeth.studies.simulate import simulate as simulate
 else:
     __all__ = sorted(_HOMES)

@@ -26,13 +26,17 @@ def as_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0)
 
 
+def as_draws(draws: int | None) -> int | None:
+    return None if draws is None else whole_number(draws, "draws", 1)
+
+
 def whole_number(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)
 
 
-def one_of(name: str, value: str, choices: Collection[str]) -> None:
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r:.60}; {suggest(str(value), choices)}")
 

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A model, table or option cannot be used. The message names the cause and the way out."""
 
 
+class NotApplicable(InputError):
+    """A method cannot serve this kind of model, however long it runs."""
+
+
 class FitError(RuntimeError):
     """The input is valid, but the method reached no answer that can be trusted."""
 

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from bayesmeth.results.plots import (
+from bayesmeth.results.figures import (
     BLUE,
     DARK,
     GREEN,

@@ -17,7 +17,7 @@ from scipy import stats
 from study import Study, print_table
 
 import bayesmeth as bm
-from bayesmeth.results.plots import BLUE, DARK, GREEN, ORANGE, PALE, RED, new_figure, open_frame
+from bayesmeth.results.figures import BLUE, DARK, GREEN, ORANGE, PALE, RED, new_figure, open_frame
 from bayesmeth.results.studies import summarise_inclusion, summarise_ranks
 
 SATURATED = 7  # logits from 0, beyond which nearly every read is the same

@@ -21,7 +21,6 @@ import time
 import warnings
 from pathlib import Path
 
-import benchmarks
 import numpy as np
 import pandas as pd
 from study import print_table
@@ -89,7 +88,10 @@ def agree(rows):
 
 
 def grouped():
-    problems = {benchmarks.ROWS[name][0]: benchmarks.problem(name)[:2] for name in ("6", "7a")}
+    problems = {
+        name: (row.model, row.table())
+        for name, row in zip(("cbpp", "epilepsy"), chosen("6,7a").values(), strict=True)
+    }
     rows = beside_tmb(problems, ROUNDS, 30)
     print_table("Small grouped models (target: 20 times TMB)", rows)
     return agree(rows) and all(row["Ratio"] >= 20 for row in rows)
@@ -100,8 +102,13 @@ def crossed():
     a, b, x = rng.integers(2000, size=n), rng.integers(200, size=n), rng.normal(size=n)
     eta = 0.3 * x + rng.normal(0, 0.7, 2000)[a] + rng.normal(0, 0.4, 200)[b]
     sites = pd.DataFrame({"a": a, "b": b, "x": x, "y": rng.random(n) < 1 / (1 + np.exp(-eta))})
-    priors = dict.fromkeys("ab", benchmarks.PC)
-    model = benchmarks.model("y ~ x + (1 | a) + (1 | b)", "binomial", 100, priors=priors)
+    priors = dict.fromkeys("ab", {"pc": [1, 0.01]})
+    model = bm.Model(
+        "y ~ x + (1 | a) + (1 | b)",
+        family="binomial",
+        priors=priors,
+        covariates={"precision": 0.01, "intercept": {"precision": 0.01}},
+    )
     rows = beside_tmb({"100,000 rows, 2,000 by 200 levels": (model, sites)}, 1, 1)
     print_table("Crossed effects (target: faster than TMB)", rows)
     return agree(rows) and rows[0]["Ratio"] > 1

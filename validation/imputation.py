@@ -24,7 +24,7 @@ from scipy.special import expit
 from study import Study, print_table
 
 import bayesmeth as bm
-from bayesmeth.results.plots import BLUE, GREY, ORANGE, SKY, new_figure, open_frame
+from bayesmeth.results.figures import BLUE, GREY, ORANGE, SKY, new_figure, open_frame
 
 REGIONS = ("dmrcaller_WT_Chr3.CX_report.txt.gz", "arabidopsis_chr1.CGmap.gz", "imr90_chr21.cov.gz")
 TEST_SHARE = 0.25

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from bayesmeth.results.plots import (
+from bayesmeth.results.figures import (
     BLUE,
     DARK,
     GREEN,

@@ -14,9 +14,9 @@ from bayesmeth._backends.coordinates import (
     rough_observations,
 )
 from bayesmeth._backends.layout import Layout
-from bayesmeth._core.ascent import first_peak
+from bayesmeth._core.dispersed import SecondSearch, dispersed_peaks, searched_again
 from bayesmeth._core.engine import Engine, EPEngine
-from bayesmeth._core.hyperparameters import MOST_FREE, first_point
+from bayesmeth._core.hyperparameters import MOST_FREE
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._errors import FitError
 
@@ -83,6 +83,9 @@ class Approximation:
 
     modes: Sequence[WeightedMode]
     observe: Callable[[np.ndarray], Iterable[PseudoObservations]]
+    notes: Sequence[str] = ()
+    search: SecondSearch = SecondSearch()
+    log_density: Callable[[np.ndarray, float], np.ndarray] | None = None  # of theta, if it is had
 
     def preconditioner(self, layout: Layout, mode: WeightedMode) -> Preconditioner:
         (observations,) = self.observe(mode.centre[None])
@@ -103,37 +106,37 @@ def nearest_mode(modes: Sequence[WeightedMode], theta: np.ndarray) -> np.ndarray
 _TOLERANCE = 0.01
 
 
-def approximate(layout: Layout) -> tuple[Approximation, list[str]]:
-    """EP's modes and site factors, and a note if there are none to be had."""
+def approximate(layout: Layout) -> Approximation:
+    """EP's modes and site factors, with a note if there are none to be had."""
+    d = len(layout.free)
     for kind in (EPEngine, Engine):
         engine = kind(layout.design)
-        if len(layout.free) > MOST_FREE:
-            return _at_one_peak(layout, engine)
+        observe = partial(_observe, layout, engine)
+        if d > MOST_FREE:
+            peaks, count = dispersed_peaks(layout.design)
+            if not peaks:
+                break
+            note = (
+                f"with more than {MOST_FREE} free hyperparameters the chains all start near the "
+                "highest mode found, and the mass of any other is left out"
+            )
+            mode = WeightedMode(peaks[0].theta, np.linalg.cholesky(peaks[0].covariance), 1.0)
+            return Approximation([mode], observe, [note], SecondSearch(count), engine.log_density)
         try:
             integrated = engine.integrate()
         except FitError:
             continue
+        integrated, search = searched_again(engine, engine.log_density, integrated)
         found = zip(integrated.modes, integrated.mode_shares(), strict=True)
         modes = [WeightedMode(mode.centre, mode.scale, float(share)) for mode, share in found]
         modes.sort(key=lambda mode: -mode.share)
-        return Approximation(modes, partial(_observe, layout, engine)), []
+        return Approximation(modes, observe, search.notes(), search, engine.log_density)
     note = (
         "the fast fit that preconditions the sampler failed, so the chains start blind "
         "and a second mode of the hyperparameters would go unseen"
     )
-    d = len(layout.free)
-    blind = [WeightedMode(np.zeros(d), np.eye(d), 1.0)]
-    return Approximation(blind, partial(map, partial(rough_observations, layout))), [note]
-
-
-def _at_one_peak(layout: Layout, engine: Engine) -> tuple[Approximation, list[str]]:
-    peak = first_peak(engine.log_density, first_point(layout.design))
-    note = (
-        f"with more than {MOST_FREE} free hyperparameters the chains all start near one mode, and "
-        "a second would go unseen"
-    )
-    mode = WeightedMode(peak.theta, np.linalg.cholesky(peak.covariance), 1.0)
-    return Approximation([mode], partial(_observe, layout, engine)), [note]
+    rough = partial(map, partial(rough_observations, layout))
+    return Approximation([WeightedMode(np.zeros(d), np.eye(d), 1.0)], rough, [note])
 
 
 def _observe(layout: Layout, engine: Engine, theta: np.ndarray) -> Iterator[PseudoObservations]:

@@ -1,6 +1,5 @@
 """Evidence from posterior draws. Nothing here knows what the draws mean."""
 
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,15 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logsumexp
 
 from bayesmeth._errors import FitError
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A log evidence with its standard error."""
-
-    log_evidence: float
-    se: float
-    diagnostics: dict[str, float]
+from bayesmeth._estimate import Estimate
 
 
 def autocorrelation_time(series: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from bayesmeth._core.hyperparameters import Hyperprior, hyperprior
 from bayesmeth._core.jit import compiled
 from bayesmeth._core.solver import SparseSolver
 from bayesmeth._design.design import Design
-from bayesmeth._errors import InputError
+from bayesmeth._errors import NotApplicable
 from bayesmeth.model.spec import components
 
 
@@ -83,7 +83,7 @@ class Layout:
         library = "PyMC" if backend == "pymc" else "Stan"
         for sort, name, part, forms in parts:
             if missing := [form for form in forms if form not in vars(type(part))]:
-                raise InputError(
+                raise NotApplicable(
                     f"the {sort} {name!r} has no form in {library}; define {' and '.join(missing)} "
                     f"in the class {type(part).__name__}, or use the method 'laplace' or 'ep'"
                 )

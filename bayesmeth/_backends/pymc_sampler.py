@@ -172,14 +172,14 @@ class PymcSampler:
         )
         # One compiled function serves both NUTS and the evidence.
         origin = self._by_name(np.zeros(layout.dimension))
-        with _quiet():
+        with quiet():
             self._density = self._model.logp_dlogp_function(ravel_inputs=True, initial_point=origin)
         self._density.set_extra_values({})
 
     def sample(
         self, starts: np.ndarray, *, warmup: int, draws: int, seed: int, threads: int
     ) -> Chains:
-        with self._model, _quiet():
+        with self._model, quiet():
             step = pm.NUTS(
                 logp_dlogp_func=self._density,
                 initial_point=self._by_name(starts[0]),
@@ -224,7 +224,7 @@ class PymcSampler:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)

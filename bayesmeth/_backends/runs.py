@@ -6,12 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesmeth._backends.chains import Approximation, Chains, Sampler, WeightedMode, nearest_mode
+from bayesmeth._arguments import whole_number
+from bayesmeth._backends.chains import (
+    Approximation,
+    Chains,
+    Sampler,
+    WeightedMode,
+    approximate,
+    nearest_mode,
+)
 from bayesmeth._backends.coordinates import Coordinates, Preconditioner, precondition
-from bayesmeth._backends.estimators import Estimate, FittedNormal, NoOverlap, bridge
+from bayesmeth._backends.estimators import FittedNormal, NoOverlap, bridge
 from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.stan import StanliSampler, parameter_shapes, stan_data
 from bayesmeth._errors import FitError, InputError, suggest, warn
+from bayesmeth._estimate import Estimate
 
 # Choosing a sampler. Each library is imported only when it is asked for.
 
@@ -95,6 +104,26 @@ class Plan:
         return Run(preconditioner, sampler, chains)
 
 
+def plan_runs(
+    backend: str, layout: Layout, engine: str, threads: int, rng: np.random.Generator, draws: int
+) -> Plan:
+    """For so many draws a chain. `backend` is "pymc" or "stan"."""
+    layout.check_forms(backend)
+    check_size(layout, CHAINS * draws)
+    return Plan(layout, approximate(layout), choose_engine(backend, engine), threads, rng)
+
+
+def run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
+    modes = plan.approximation.modes
+    counts = zip(modes, chains_by_mode([mode.share for mode in modes]), strict=True)
+    return [plan.run(mode, n_chains, draws_a_chain) for mode, n_chains in counts if n_chains]
+
+
+def chain_length(draws: int | None) -> int:
+    total = DEFAULT_DRAWS if draws is None else whole_number(draws, "draws", MIN_DRAWS)
+    return -(-total // CHAINS)
+
+
 def warmup_for(draws_a_chain: int) -> int:
     return min(max(draws_a_chain // 2, 200), 1000)
 
@@ -167,9 +196,10 @@ def bridge_over_cells(
                 raise
     total = float(logsumexp([part.log_evidence for part in parts.values()]))
     shares = {mode: float(np.exp(part.log_evidence - total)) for mode, part in parts.items()}
-    errors = [shares[mode] * part.se for mode, part in parts.items()]
-    diagnostics = parts[max(shares, key=shares.__getitem__)].diagnostics | {"modes": len(parts)}
-    return Estimate(total, float(np.linalg.norm([*errors, left_out])), diagnostics), shares
+    errors = [shares[mode] * (part.se or 0.0) for mode, part in parts.items()]
+    diagnostics = {**parts[max(shares, key=shares.__getitem__)].diagnostics, "modes": len(parts)}
+    se = float(np.linalg.norm([*errors, left_out]))
+    return Estimate(total, se, diagnostics=diagnostics), shares
 
 
 def _bridge_in_cell(
@@ -206,7 +236,7 @@ def _bridge_in_cell(
     conditional.anneal(stages, points[:: len(points) // _PILOT_DRAWS])
     kept = kept[:: np.clip(len(kept) // _FEWEST_PATHS, 1, _DRAWS_A_PATH)]
     estimate = bridge(*log_ratios(kept, len(kept)))
-    return replace(estimate, diagnostics=estimate.diagnostics | {"annealing_stages": stages})
+    return replace(estimate, diagnostics={**estimate.diagnostics, "annealing_stages": stages})
 
 
 # The latent part of the proposal for bridge sampling.

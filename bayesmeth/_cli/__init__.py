@@ -13,7 +13,7 @@ from typing import Any
 import typer
 
 from bayesmeth import __version__
-from bayesmeth._cli import data, models
+from bayesmeth._cli import data, models, studies
 from bayesmeth._cli.options import ungrouped
 from bayesmeth._cli.terminal import guarded, show, treat_termination_as_interrupt
 
@@ -23,7 +23,8 @@ COMMANDS = (
     models.fit,
     models.select,
     models.evidence,
-    models.compare,
+    studies.compare,
+    studies.benchmark,
     data.simulate,
     models.to_stan,
 )

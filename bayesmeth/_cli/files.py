@@ -6,7 +6,8 @@ import os
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -203,6 +204,23 @@ def check_table(out: Path | None, as_json: bool, inputs: Iterable[str] = ()) -> 
 
         check_name(out)
         check_file(out, inputs)
+
+
+@contextmanager
+def resumable(store: Path | None) -> Iterator[None]:
+    """Around work that keeps a checkpoint in its output folder until it has succeeded."""
+    if store and store.exists():
+        say(f"Resuming from {store}.")
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if store and store.exists():
+            interrupt.add_note(
+                f"the work so far is in {store}; run the same command again to resume"
+            )
+        raise
+    if store:
+        store.unlink(missing_ok=True)
 
 
 def write_sites(sites: pd.DataFrame, out: Path, separator: str) -> None:

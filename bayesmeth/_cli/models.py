@@ -1,16 +1,14 @@
-"""The commands that take a model: `evidence`, `fit`, `select`, `compare` and `to-stan`."""
+"""The commands that take a model: `evidence`, `fit`, `select` and `to-stan`."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
 from bayesmeth._cli import files, options, terminal
 from bayesmeth._cli.data import true_terms, verdict
 from bayesmeth._cli.options import option
-from bayesmeth._errors import FitError, InputError
-from bayesmeth._files import replacing
-from bayesmeth.methods import COMPARED, METHODS, as_variants, method_names
+from bayesmeth._errors import InputError
+from bayesmeth.methods import method_names
 from bayesmeth.methods.base import STRATEGIES
 
 # evidence
@@ -87,9 +85,7 @@ def fit(
     files.check_scheduler(scheduler)
     model, sites = files.load(problem, large=True)
     store = out / files.CHECKPOINT if out and files.is_large(sites) else None
-    if store and store.exists():
-        terminal.say(f"Resuming from {store}.")
-    try:
+    with files.resumable(store):
         with terminal.working(f"Fitting by {method}", unit="blocks") as progress:
             from bayesmeth import api
             from bayesmeth.results import summaries
@@ -113,14 +109,6 @@ def fit(
         report = out and files.write_folder(result, sites, out)
         if files.is_large(sites):
             sites.close()
-    except KeyboardInterrupt as interrupt:
-        if store and store.exists():
-            interrupt.add_note(
-                f"the work so far is in {store}; run the same command again to resume"
-            )
-        raise
-    if store:
-        store.unlink(missing_ok=True)
     parameters = summaries.parameters(result)
     if as_json:
         moments = parameters[["mean", "sd"]].to_dict("index")
@@ -331,157 +319,6 @@ def _show_selection(result: Any, true: list[str] | None) -> None:
         f"Median probability model: {formula or 'no covariates'}",
         *([] if true is None else verdict(median, true)),
     )
-
-
-# compare
-
-Methods = Annotated[
-    list[str] | None,
-    option(
-        f"Any of {', '.join(METHODS)}, or as in laplace:ccd. By default {','.join(COMPARED)}.",
-        "LIST",
-    ),
-]
-Formulas = Annotated[
-    list[str] | None,
-    option("In place of the model's formula. Repeat it to weigh several.", "FORMULA"),
-]
-Folder = Annotated[Path | None, option("Write comparison.nc and comparison.png here.", "DIR")]
-_RESULT, _PICTURE = "comparison.nc", "comparison.png"
-_OF_A_METHOD = (
-    "log_evidence",
-    "se",
-    "estimated_error",
-    "method",
-    "converged",
-    "seconds",
-    "distance",
-)
-_OF_A_SET = ("terms", "log_bayes_factor", "probability")
-_OF_A_MARGINAL = ("mean", "sd", "mean_shift", "sd_ratio", "kolmogorov_distance")
-
-
-@dataclass(frozen=True, kw_only=True)
-class ComparedModelOptions(options.ModelOptions):
-    terms: Formulas = None  # type: ignore[assignment]
-
-
-def compare(
-    problem: ComparedModelOptions,
-    compute: options.Compute,
-    methods: Methods = None,
-    draws: options.Draws = None,
-    engine: options.Engine = "auto",
-    out: Folder = None,
-    as_json: options.Json = False,
-) -> None:
-    """The evidence by several methods, each with its error and its cost."""
-    from bayesmeth import api
-
-    labels = list(as_variants(",".join(methods or COMPARED)))
-    inputs = files.inputs_of(problem.source, problem.model, problem.data)
-    for path in (out / _RESULT, out / _PICTURE) if out else ():
-        files.check_file(path, inputs)
-    sets = problem.terms or []
-    model, sites = files.load(replace(problem, terms=next(iter(sets), None)))  # type: ignore[arg-type]
-    with terminal.working("Comparing", unit="runs") as progress:
-        result = api.compare(
-            model,
-            sites,
-            methods=labels,
-            terms=sets if len(sets) > 1 else None,
-            draws=draws,
-            engine=engine,
-            progress=progress,
-            **vars(compute),
-        )
-    if out:
-        _write_comparison(result, out)
-    by_set = [result.isel(terms=k) for k in range(len(sets))] if len(sets) > 1 else [result]
-    if as_json:
-        terminal.show_result({"estimates": [each for one in by_set for each in _estimates(one)]})
-    else:
-        for one in by_set:
-            _show_comparison(one)
-    if result["log_evidence"].isnull().all():
-        raise FitError("no method reached an answer; the warnings above say why")
-
-
-def _write_comparison(result: Any, folder: Path) -> None:
-    from bayesmeth.results import storage
-    from bayesmeth.results.plots import plot_comparison, save_png
-
-    storage.save(result, folder / _RESULT)
-    with replacing(folder / _PICTURE) as scratch:
-        scratch.write_bytes(save_png(plot_comparison(result)))
-    terminal.say(f"Wrote {_RESULT} and {_PICTURE} in {folder}.")
-
-
-def _estimates(one: Any) -> list[dict[str, Any]]:
-    """One covariate set's methods, as --json prints them."""
-    estimates = []
-    for method in one["method"].values:
-        row = one.sel({"method": method})
-        estimate = {key: row[key].item() for key in (*_OF_A_METHOD, *_OF_A_SET) if key in row}
-        estimate |= {key: row[key].item() or None for key in ("reference", "failure")}
-        if "mean" in row and row["mean"].notnull().any():
-            table = row[list(_OF_A_MARGINAL)].reset_coords(drop=True).to_dataframe()
-            estimate["parameters"] = table.dropna(subset="mean").to_dict("index")
-        estimates.append(estimate)
-    return estimates
-
-
-def _show_comparison(one: Any) -> None:
-    estimates, reference = _estimates(one), one["reference"].item()
-    columns = {"log_evidence": ("log evidence", ".3f"), "se": ("se", ".2g")}
-    columns["estimated_error"] = "est. error", ".2f"
-    if reference:
-        columns["distance"] = f"less {reference}", "+.3f"
-    columns["seconds"] = "seconds", ".3f"
-    if "terms" in one:
-        terminal.show(f"Terms: {one['terms'].item()}")
-        columns["log_bayes_factor"] = "log Bayes factor", "+.3f"
-        columns["probability"] = "probability", ".3f"
-    terminal.show_table(
-        ["method", *(title for title, _ in columns.values()), ""],
-        [
-            [each["method"], *(_figure(each[k], form) for k, (_, form) in columns.items())]
-            + [_remark(each)]
-            for each in estimates
-        ],
-    )
-    if failures := [f"{e['method']} failed: {e['failure']}" for e in estimates if e["failure"]]:
-        terminal.show(*failures, "")
-    if "marginal_reference" in one and one["marginal_reference"].item():
-        _show_marginals(estimates, one["marginal_reference"].item())
-
-
-def _show_marginals(estimates: list[dict[str, Any]], reference: str) -> None:
-    others = {each["method"]: each["parameters"] for each in estimates if "parameters" in each}
-    truth = others.pop(reference)
-    if not others:
-        return
-    terminal.show(f"Marginals against {reference}: shift of the mean in sd / ratio of the sds")
-    terminal.show_table(
-        ["parameter", "mean", "sd", *others],
-        [
-            [name, f"{true['mean']:.4g}", f"{true['sd']:.3g}"]
-            + ["{mean_shift:+.2f} / {sd_ratio:.2f}".format(**own[name]) for own in others.values()]
-            for name, true in truth.items()
-        ],
-    )
-
-
-def _remark(estimate: dict[str, Any]) -> str:
-    if estimate["failure"]:
-        return "FAILED"
-    if not estimate["converged"]:
-        return "NOT CONVERGED"
-    return "unreliable" if estimate["method"] in method_names("unreliable") else ""
-
-
-def _figure(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else ""
 
 
 # to-stan

@@ -58,10 +58,14 @@ def narrowed(log_density: Callable[[np.ndarray, float], np.ndarray], starts: Sta
     )
 
 
-def first_peak(log_density: Callable[[np.ndarray, float], np.ndarray], theta: np.ndarray) -> Peak:
-    """Uphill from one point, or that point itself if no fit can be had there."""
-    unit = np.eye(len(theta))
-    return _ascend(log_density, theta, [], [], np.inf) or Peak(theta, -np.inf, unit, unit)
+def peaks_from(
+    log_density: Callable[[np.ndarray, float], np.ndarray], points: np.ndarray
+) -> list[Peak]:
+    """The distinct places uphill of these points, the highest first. No climb is given up."""
+    peaks, trodden = list[Peak](), list[np.ndarray]()
+    for theta in points:
+        peaks += filter(None, [_ascend(log_density, theta, peaks, trodden, np.inf)])
+    return sorted(peaks, key=lambda each: -each.height)
 
 
 def _suggested(starts: Starts, theta: np.ndarray, *, is_first: bool) -> Iterator[np.ndarray]:

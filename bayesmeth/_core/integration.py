@@ -340,18 +340,27 @@ def modes_of(log_density: LogDensity, starts: Starts) -> list[Mode]:
 
 def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -> Integrated:
     """`log_density(theta[n, d], tolerance)` gives log p(y, theta), or NaN where it fails."""
-    d = starts.theta.shape[1]
-    if d == 0:
+    if starts.theta.shape[1] == 0:
         value = log_density(starts.theta, TIGHT)
-        modes = [Mode(np.empty(0), np.empty((0, 0)), value, value[0], np.empty(0))]
-        integral = Integral(value[0], 0.0, starts.theta, value)
-    elif modes := modes_of(log_density, starts):
-        integral = _BY_RULE[rule](log_density, rules(d), starts, modes, budget)
-    else:
+        mode = Mode(np.empty(0), np.empty((0, 0)), value, value[0], np.empty(0))
+        return _normalised(Integral(value[0], 0.0, starts.theta, value), [mode])
+    if not (modes := modes_of(log_density, starts)):
         raise FitError(
             "found no mode of the hyperparameters; fix them, or give them or the coefficients "
             "tighter priors, and check the scale of the covariates"
         )
+    return integrate_around(modes, log_density, starts, rule, budget)
+
+
+def integrate_around(
+    modes: list[Mode], log_density: LogDensity, starts: Starts, rule: str, budget: int
+) -> Integrated:
+    """The heaviest mode comes first."""
+    d = starts.theta.shape[1]
+    return _normalised(_BY_RULE[rule](log_density, rules(d), starts, modes, budget), modes)
+
+
+def _normalised(integral: Integral, modes: list[Mode]) -> Integrated:
     if not np.isfinite(integral.log_evidence):
         raise FitError(
             "the fit of the latent field did not converge; put the covariates on a scale near 1, "

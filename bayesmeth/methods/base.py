@@ -1,4 +1,4 @@
-"""What a method is: a way from a design to its evidence, and perhaps to its posterior.
+"""What a method is: a way from a problem to its evidence, and perhaps to its posterior.
 
 The command reads the methods' attributes for its help. So a module that defines a method imports
 NumPy and all that is heavier inside its functions.
@@ -7,18 +7,23 @@ NumPy and all that is heavier inside its functions.
 from __future__ import annotations
 
 import math
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Protocol
 
-from bayesmeth._errors import FitError, InputError, warn
+from bayesmeth._arguments import as_seed
+from bayesmeth._errors import FitError, InputError, NotApplicable, warn
+from bayesmeth._estimate import Estimate
 
 if TYPE_CHECKING:
     import numpy as np
 
     from bayesmeth._design.design import Design
+    from bayesmeth.problems.base import Problem
+    from bayesmeth.problems.latent import ModelProblem
     from bayesmeth.results.evidence import Evidence
 
 INTEGRATIONS = ("auto", "eb", "ccd", "grid")
@@ -39,45 +44,35 @@ class Options:
     check: bool = True  # a deterministic method estimates its own error
 
 
-@dataclass(frozen=True, kw_only=True)
-class Estimation:
-    """The numbers of an Evidence, and the warnings that are yet to be given."""
+def report(found: Estimate, method: str, **record: Any) -> Evidence:
+    """Give the warnings, and return the result. `record` is for `provenance`."""
+    from bayesmeth.results.evidence import KIND, Evidence
+    from bayesmeth.results.storage import provenance
 
-    log_evidence: float
-    seconds: float
-    se: float | None = None
-    converged: bool = True
-    notes: Sequence[str] = ()
-    diagnostics: Mapping[str, Any] = field(default_factory=dict)
-    # For each mode of the hyperparameters, its probability and its draws of the named scalars.
-    draws: Sequence[tuple[float, Mapping[str, np.ndarray]]] = ()
+    for note in found.notes:
+        warn(note)
+    return Evidence(
+        log_evidence=found.log_evidence,
+        se=found.se,
+        method=method,
+        converged=found.converged,
+        seconds=found.seconds,
+        diagnostics={**found.diagnostics, "warnings": list(found.notes)},
+        attrs=provenance(KIND, seed=found.diagnostics.get("seed"), **record),
+    )
+
+
+class Estimator(Protocol):
+    """What a user's own method needs."""
 
     @property
-    def estimated_error(self) -> float:
-        """NaN where there is none."""
-        error = self.diagnostics.get("estimated_error")
-        return math.nan if error is None else error
+    def name(self) -> str: ...
 
-    def report(self, method: str, **record: Any) -> Evidence:
-        """Give the warnings, and return the result. `record` is for `provenance`."""
-        from bayesmeth.results.evidence import KIND, Evidence
-        from bayesmeth.results.storage import provenance
-
-        for note in self.notes:
-            warn(note)
-        return Evidence(
-            log_evidence=self.log_evidence,
-            se=self.se,
-            method=method,
-            converged=self.converged,
-            seconds=self.seconds,
-            diagnostics={**self.diagnostics, "warnings": list(self.notes)},
-            attrs=provenance(KIND, seed=self.diagnostics.get("seed"), **record),
-        )
+    def estimate(self, problem: Any, rng: Any) -> Any: ...
 
 
 class Method(ABC):
-    """A method needs a `name` and `run`. It keeps no state, so threads may share it."""
+    """An `Estimator`, with what the studies need to know of it. Threads may share one."""
 
     name: str
     rank: int | None = None  # studies measure against the lowest, and never against None
@@ -89,11 +84,41 @@ class Method(ABC):
     samples = False  # its Estimation has draws, against which other methods' marginals are measured
     by_blocks = False  # `fit` can take many sites a block at a time
     compiled = False  # its first run compiles, so it is warmed up before it is timed
-    unreliable = False
+    remark = ""  # that tables put beside its number
 
     @abstractmethod
-    def run(self, design: Design, options: Options) -> Estimation:
-        """Raises InputError for a model that it does not cover, and FitError if it fails."""
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        """Raises NotApplicable for a model that it does not cover, and FitError if it fails."""
+
+    def solve(self, problem: Problem) -> Estimate:
+        """`estimate`, seeded and timed."""
+        import numpy as np
+
+        seed = 0 if self.deterministic else as_seed(problem.options.seed)
+        started, found = time.perf_counter(), self.estimate(problem, np.random.default_rng(seed))
+        if not math.isfinite(found.log_evidence):
+            raise FitError(f"the method {self.name!r} gave {found.log_evidence}, and no evidence")
+        if math.isnan(found.seconds):
+            found = replace(found, seconds=time.perf_counter() - started)
+        if self.deterministic:
+            return found
+        return replace(found, diagnostics={**found.diagnostics, "seed": seed})
+
+    def run(self, design: Design, options: Options) -> Estimate:
+        from bayesmeth.problems.latent import ModelProblem
+
+        return self.solve(ModelProblem(design, options))
+
+    def latent(self, problem: Problem) -> ModelProblem:
+        """For a method that needs the structure of a latent Gaussian model."""
+        from bayesmeth.problems.latent import ModelProblem
+
+        if not isinstance(problem, ModelProblem):
+            raise NotApplicable(
+                f"the method {self.name!r} needs a bayesmeth Model; for a PyMC model or a Stan "
+                "program use 'bridge'"
+            )
+        return problem
 
     def evidence(self, design: Design, options: Options) -> Evidence:
         """`run`, with its warnings given and its provenance recorded."""
@@ -106,8 +131,8 @@ class Method(ABC):
             outcome = replace(outcome, diagnostics={**outcome.diagnostics, **inla})
         setting = "integration" if self.integrations else "draws"
         settings = {setting: getattr(options, setting)}
-        return outcome.report(
-            self.name, spec=model.to_toml(), settings=settings, libraries=self.libraries
+        return report(
+            outcome, self.name, spec=model.to_toml(), settings=settings, libraries=self.libraries
         )
 
     def posterior(self, design: Design, options: Options) -> Any:
@@ -121,13 +146,55 @@ class Method(ABC):
         """
         import numpy as np
 
+        failed: list[int] = []
+
         def score(rows: np.ndarray) -> np.ndarray:
             log_evidence = np.full(len(rows), np.nan)
             for index, terms in enumerate(rows):
-                with suppress(FitError):
+                try:
                     outcome = self.run(design.keep(terms), Options(seed=0))
-                    if outcome.converged and np.isfinite(outcome.log_evidence):
-                        log_evidence[index] = outcome.log_evidence
+                except FitError as error:
+                    if not failed:
+                        warn(f"a model is left out of the search, since {error}")
+                    failed.append(index)
+                else:
+                    log_evidence[index] = outcome.log_evidence if outcome.converged else np.nan
             return log_evidence
 
         return score
+
+
+class UsersMethod(Method):
+    """Whatever goes wrong in a user's estimator is a failed fit."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.name, self._estimator = estimator.name, estimator
+
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        try:
+            found = self._estimator.estimate(problem, rng)
+        except (FitError, NotApplicable):
+            raise
+        except Exception as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            raise FitError(f"the method {self.name!r} raised {cause:.300}") from error
+        found = found if isinstance(found, Estimate) else Estimate(found)
+        value, se = _number(found.log_evidence), None if found.se is None else _number(found.se)
+        if value is None or (found.se is not None and (se is None or se < 0)):
+            given = found.log_evidence if value is None else found
+            raise FitError(
+                f"the method {self.name!r} returned {given!r:.80}; return one number, or "
+                "bayesmeth.Estimate(log_evidence, se) with an se of 0 or more"
+            )
+        se = None if se is None or math.isnan(se) else se
+        notes = [found.notes] if isinstance(found.notes, str) else list(map(str, found.notes))
+        if not (found.converged or notes):
+            notes = [f"the method {self.name!r} says that it did not converge"]
+        return replace(
+            found, log_evidence=value, se=se, converged=bool(found.converged), notes=notes
+        )
+
+
+def _number(value: Any) -> float | None:
+    value = value.item() if getattr(value, "size", None) == 1 else value
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else None

@@ -8,7 +8,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from bayesmeth.methods.base import INTEGRATIONS, Estimation, Method, Options
+from bayesmeth._estimate import Estimate
+from bayesmeth.methods.base import INTEGRATIONS, Method, Options
 
 if TYPE_CHECKING:
     import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from bayesmeth._core.engine import Engine
     from bayesmeth._core.integration import Integrated
     from bayesmeth._design.design import Design
+    from bayesmeth.problems.base import Problem
 
 
 class Deterministic(Method):
@@ -32,9 +34,10 @@ class Deterministic(Method):
     def check(self, design: Design, integrated: Integrated) -> tuple[dict[str, float], str | None]:
         """Its `estimated_error` with any other diagnostic, and a warning. It is not timed."""
 
-    def run(self, design: Design, options: Options) -> Estimation:
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from bayesmeth._core.checks import separation
 
+        design, options = self.latent(problem).design, problem.options
         build, started = self.engine, time.perf_counter()
         engine = build(design)
         integrated = engine.integrate(options.integration)
@@ -53,7 +56,7 @@ class Deterministic(Method):
             del engine  # The check needs as much memory again.
             checked, note = self.check(design, integrated)
             notes.append(note)
-        return Estimation(
+        return Estimate(
             log_evidence=integrated.log_evidence,
             converged=integrated.converged,
             seconds=seconds,

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import time
 from typing import TYPE_CHECKING
 
-from bayesmeth._arguments import as_seed, whole_number
+from bayesmeth._arguments import whole_number
 from bayesmeth._errors import InputError
-from bayesmeth.methods.base import Estimation, Method, Options
+from bayesmeth._estimate import Estimate
+from bayesmeth.methods.base import Method
 
 if TYPE_CHECKING:
-    from bayesmeth._design.design import Design
+    import numpy as np
+
+    from bayesmeth.problems.base import Problem
 
 _MIN_DRAWS, _MOST_DRAWS = 100, 1_000_000
 
@@ -19,29 +21,26 @@ class Exact(Method):
     name, rank = "exact", 0
     compiled = True
 
-    def run(self, design: Design, options: Options) -> Estimation:
+    def estimate(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from concurrent.futures import ThreadPoolExecutor
-
-        import numpy as np
 
         from bayesmeth._core.exact.estimate import estimate
 
-        started, seed = time.perf_counter(), as_seed(options.seed)
+        design, options = self.latent(problem).design, problem.options
         count = None if options.draws is None else whole_number(options.draws, "draws", _MIN_DRAWS)
         if count is not None and count > _MOST_DRAWS:
             raise InputError(f"draws must be at most {_MOST_DRAWS:,}, not {count:,}")
         pool = ThreadPoolExecutor(options.threads)
         try:
-            found = estimate(design, count, np.random.default_rng(seed), pool.map)
+            found = estimate(design, count, rng, pool.map)
         finally:
             pool.shutdown(cancel_futures=True)
         notes = found.cautions()
-        return Estimation(
+        return Estimate(
             log_evidence=found.log_evidence,
             se=found.se,
             converged=not notes,
-            seconds=time.perf_counter() - started,
-            notes=notes,
+            notes=notes + found.search.notes(),
             diagnostics={
                 "draws": found.draws,
                 "effective_draws": found.effective_draws,
@@ -50,6 +49,6 @@ class Exact(Method):
                 "grid_draws": found.correction.draws,
                 "grid_error": found.correction.grid_error,
                 "annealing_stages": found.correction.stages,
-                "seed": seed,
+                **found.search._asdict(),
             },
         )

@@ -1,30 +1,26 @@
 """Posteriors and evidence from the draws of NUTS. `backend` is "pymc" or "stan"."""
 
-import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesmeth._arguments import as_seed, whole_number
+from bayesmeth._arguments import as_seed
 from bayesmeth._backends import estimators
 from bayesmeth._backends.chains import STATISTICS, Health, approximate, check_chains, check_modes
 from bayesmeth._backends.coordinates import Draws, unpack
-from bayesmeth._backends.estimators import Estimate
 from bayesmeth._backends.layout import Layout
 from bayesmeth._backends.runs import (
     CHAINS,
-    DEFAULT_DRAWS,
     LIBRARIES,
-    MIN_DRAWS,
     MINOR_SHARE,
     Plan,
     Run,
     bridge_over_cells,
-    chains_by_mode,
-    check_size,
-    choose_engine,
+    chain_length,
+    plan_runs,
+    run_by_mass,
     run_in_cells,
     warmup_for,
 )
@@ -32,8 +28,10 @@ from bayesmeth._backends.stan import PROGRAM_NAME, stan_data, stan_program
 from bayesmeth._core.marginals.levels import log_likelihood_without_iid
 from bayesmeth._design.design import Design
 from bayesmeth._errors import warn
+from bayesmeth._estimate import Estimate, SampledEstimate
 from bayesmeth._files import replacing
-from bayesmeth.methods.base import Estimation, Options
+from bayesmeth.methods.base import Options
+from bayesmeth.problems.latent import ModelProblem
 from bayesmeth.results import posterior
 
 _STATISTIC_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
@@ -44,10 +42,11 @@ _Estimated = tuple[Estimate, list[Health], list[str], Modes]
 
 def sample_posterior(backend: str, design: Design, options: Options) -> Any:
     """The result of `fit`. `options.draws` counts those of all four chains together."""
-    seed, draws_a_chain = as_seed(options.seed), _draws_a_chain(options.draws)
-    plan, notes = _plan(backend, design, options, seed, draws_a_chain)
-    threshold = options.threshold
-    sample = _Sample(plan, _run_by_mass(plan, draws_a_chain))
+    seed, draws_a_chain = as_seed(options.seed), chain_length(options.draws)
+    rng, threshold = np.random.default_rng(seed), options.threshold
+    plan = plan_runs(backend, Layout(design), options.engine, options.threads, rng, draws_a_chain)
+    notes = list(plan.approximation.notes)
+    sample = _Sample(plan, run_by_mass(plan, draws_a_chain))
     drawn, fitted = sample.draws, design.fitted
     notes += sample.health().notes + check_modes(plan.layout, plan.approximation.modes, drawn.theta)
     for note in notes:
@@ -75,21 +74,22 @@ def sample_posterior(backend: str, design: Design, options: Options) -> Any:
 
 
 def sample_evidence(
-    backend: str, design: Design, options: Options, estimator: Callable[[Plan, int], _Estimated]
-) -> Estimation:
-    started = time.perf_counter()
-    seed, draws_a_chain = as_seed(options.seed), _draws_a_chain(options.draws)
-    plan, notes = _plan(backend, design, options, seed, draws_a_chain)
+    backend: str,
+    problem: ModelProblem,
+    rng: np.random.Generator,
+    estimator: Callable[[Plan, int], _Estimated],
+) -> Estimate:
+    options, draws_a_chain = problem.options, chain_length(problem.draws)
+    plan = plan_runs(backend, problem.layout, options.engine, options.threads, rng, draws_a_chain)
     estimate, checked, remarks, modes = estimator(plan, draws_a_chain)
-    notes += remarks + list(dict.fromkeys(note for health in checked for note in health.notes))
-    diagnostics = {"engine": plan.engine, "seed": seed, **checked[0].diagnostics}
-    return Estimation(
-        log_evidence=estimate.log_evidence,
-        se=estimate.se,
+    of_chains = dict.fromkeys(note for health in checked for note in health.notes)
+    diagnostics = {"engine": plan.engine, **plan.approximation.search._asdict()}
+    return SampledEstimate(
+        estimate.log_evidence,
+        estimate.se,
         converged=all(health.converged for health in checked),
-        seconds=time.perf_counter() - started,
-        notes=notes,
-        diagnostics=diagnostics | estimate.diagnostics,
+        notes=[*plan.approximation.notes, *remarks, *of_chains],
+        diagnostics={**diagnostics, **checked[0].diagnostics, **estimate.diagnostics},
         draws=modes,
     )
 
@@ -98,7 +98,7 @@ def write_stan(design: Design, folder: Path) -> tuple[Path, Path]:
     """The program and the data that Stan is given, preconditioned at the main mode."""
     layout = Layout(design)
     layout.check_forms("stan")
-    approximation, _ = approximate(layout)
+    approximation = approximate(layout)
     data = stan_data(layout, approximation.preconditioner(layout, approximation.modes[0]))
     program_file, data_file = folder / PROGRAM_NAME, folder / "data.json"
     with replacing(program_file) as new_program, replacing(data_file) as new_data:
@@ -145,33 +145,11 @@ def by_bridge(plan: Plan, draws_a_chain: int) -> _Estimated:
 
 
 def by_harmonic_mean(plan: Plan, draws_a_chain: int) -> _Estimated:
-    design, sample = plan.layout.design, _Sample(plan, _run_by_mass(plan, draws_a_chain))
+    design, sample = plan.layout.design, _Sample(plan, run_by_mass(plan, draws_a_chain))
     predictor = sample.draws.linear_predictor[..., design.fitted]
     pointwise = design.log_likelihood(predictor, sample.parameters)
     estimate = estimators.harmonic_mean(pointwise.sum(axis=-1).ravel())
     return estimate, [sample.health()], [estimators.HARMONIC_MEAN_WARNING], []
-
-
-def _run_by_mass(plan: Plan, draws_a_chain: int) -> list[Run]:
-    modes = plan.approximation.modes
-    counts = zip(modes, chains_by_mode([mode.share for mode in modes]), strict=True)
-    return [plan.run(mode, n_chains, draws_a_chain) for mode, n_chains in counts if n_chains]
-
-
-def _plan(
-    backend: str, design: Design, options: Options, seed: int, draws_a_chain: int
-) -> tuple[Plan, list[str]]:
-    layout, threads = Layout(design), options.threads
-    layout.check_forms(backend)
-    check_size(layout, CHAINS * draws_a_chain)
-    engine = choose_engine(backend, options.engine)
-    approximation, notes = approximate(layout)
-    return Plan(layout, approximation, engine, threads, np.random.default_rng(seed)), notes
-
-
-def _draws_a_chain(draws: int | None) -> int:
-    total = DEFAULT_DRAWS if draws is None else whole_number(draws, "draws", MIN_DRAWS)
-    return -(-total // CHAINS)
 
 
 def _join(arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:

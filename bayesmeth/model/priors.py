@@ -12,6 +12,8 @@ from pydantic import PlainSerializer, PlainValidator
 
 from bayesmeth._errors import suggest
 
+_UNDERFLOWS = 0.1  # a shape below which draws of a Gamma can round to 0
+
 
 class LogDensity(NamedTuple):
     """Of an internal value t, with e = exp(power t):
@@ -83,7 +85,10 @@ class GammaPrior(Prior):
         return math.log(self.parameters[0] / self.parameters[1])
 
     def draw(self, rng: np.random.Generator) -> float:
-        return np.log(rng.gamma(self.parameters[0], 1 / self.parameters[1]))
+        shape, rate = self.parameters
+        if shape < _UNDERFLOWS:  # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a.
+            return np.log(rng.gamma(shape + 1, 1 / rate)) - rng.exponential() / shape
+        return np.log(rng.gamma(shape, 1 / rate))
 
     stan = "return gamma_lpdf(exp(theta) | given[1], given[2]) + theta;"
 

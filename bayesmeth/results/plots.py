@@ -1,7 +1,5 @@
-"""Figures of results, drawn without pyplot or a display."""
+"""Figures of fits and selections, and the choice among all figures."""
 
-import io
-import warnings
 from typing import Any
 
 import numpy as np
@@ -18,42 +16,21 @@ from bayesmeth._arguments import one_of
 from bayesmeth._errors import InputError
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.read import SiteFilter, natural_order
+from bayesmeth.results.figures import (
+    BLUE,
+    DARK,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    RED,
+    SKY,
+    new_figure,
+    open_frame,
+    plain,
+)
+from bayesmeth.results.method_plots import plot_benchmark, plot_comparison
 from bayesmeth.results.run import FinishedRun, kind_of
-
-# Okabe and Ito's colours, which stay apart under colour blindness.
-BLUE, SKY, RED, ORANGE, GREEN = "#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#009e73"
-DARK, GREY, PALE = "#222222", "#888888", "#e6e6e6"
-_DPI = 130
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """A notebook shows only pyplot's figures by itself."""
-        return save_png(self)
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
-
-
-def plain(text: object, longest: int = 32) -> str:
-    """A user's name as a label: short, on one line, and never read as mathematics."""
-    name = "".join(c if c.isprintable() else " " for c in str(text))
-    if len(name) > longest:
-        name = f"{name[: longest // 2]}…{name[-(longest // 2 - 1) :]}"
-    return name.replace("$", r"\$")
-
-
-def open_frame(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-
-
-def save_png(figure: Figure) -> bytes:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(picture, format="png", dpi=_DPI, facecolor="white")
-    return picture.getvalue()
 
 
 def plot(
@@ -67,7 +44,7 @@ def plot(
         For `fit` and `select`: "sites" (reads, naive and posterior levels along the genome) or
         "correlation" (of the covariates). For `select` and `mjmcmc`: "inclusion", "models" (the
         best ones) or "trace" (the mass found as the search went on). For a `select` among latent
-        structures: "structures". For `compare`: "comparison".
+        structures: "structures". For `compare`: "comparison". For `benchmark`: "benchmark".
     sites
         The table that the result came from, for "sites" and "correlation".
     region
@@ -81,6 +58,7 @@ def plot(
         "structures": (plot_structures, ("selection",), "select"),
         "trace": (plot_trace, *of_search),
         "comparison": (plot_comparison, ("comparison",), "compare"),
+        "benchmark": (plot_benchmark, ("benchmark",), "benchmark"),
     }
     one_of("kind", kind, ("sites", "correlation", *of_result))
     if region is not None and kind != "sites":
@@ -493,88 +471,3 @@ def _likeliest(selection: xr.Dataset, among: np.ndarray | None = None) -> np.nda
         raise InputError("this selection has no terms to plot; add some to the formula")
     order = np.argsort(-selection["inclusion"].values.round(6), kind="stable")
     return (order if among is None else order[among[order]])[:_MOST_TERMS]
-
-
-# The methods side by side: how far off each is, what it costs, and what it concludes.
-
-_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, RED, SKY, DARK), "osD^v"
-_MOST_SETS = 12
-
-
-def plot_comparison(comparison: xr.Dataset) -> Figure:
-    """A row for each method, and a colour for each covariate set. Unconverged runs are hollow."""
-    several = "terms" in comparison.dims
-    sets = comparison if several else comparison.expand_dims(terms=[""])
-    shown = sets.isel(terms=slice(_MOST_SETS))
-    count, rows = shown.sizes["terms"], np.arange(shown.sizes["method"])
-    panels = {"distance": f"log evidence less {_source(shown['reference'])} (nats)"}
-    panels["seconds"] = "seconds"
-    if several:
-        panels["probability"] = "model probability"
-    if "mean_shift" in shown and shown["mean_shift"].notnull().any():
-        panels["mean_shift"] = f"posterior means less {_source(shown['marginal_reference'])} (sd)"
-
-    height = 1.1 + len(rows) * (0.3 + 0.1 * count) + 0.25 * several * -(-count // 3)
-    figure = new_figure(2.5 + 3 * len(panels), height)
-    widths = [1.5] + [1] * (len(panels) - 1)
-    axes = dict(
-        zip(panels, figure.subplots(1, len(panels), sharey=True, width_ratios=widths), strict=True)
-    )
-    for index in range(count):
-        heights = rows + 0.7 * (index - (count - 1) / 2) / count
-        _draw_set(axes, shown.isel(terms=index), heights, index)
-    for name, label in panels.items():
-        axes[name].set_xlabel(label, size=9)
-        open_frame(axes[name])
-        if name in ("distance", "mean_shift"):
-            axes[name].axvline(0, color=GREY, linewidth=0.6, zorder=0)
-    _scale_distances(axes["distance"], shown)
-    axes["distance"].set_yticks(rows, [plain(method) for method in shown["method"].values])
-    axes["distance"].set_ylim(len(rows) - 0.5, -0.5)
-    if shown["log_evidence"].notnull().any():
-        axes["seconds"].set_xscale("log")
-        axes["seconds"].tick_params(which="minor", labelbottom=False)
-    if several:
-        axes["probability"].set_xlim(-0.05, 1.05)
-        some = (
-            f"the first {count} of {sets.sizes['terms']}" if count < sets.sizes["terms"] else None
-        )
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, title=some)
-    return figure
-
-
-def _draw_set(axes: dict[str, Axes], one: xr.Dataset, heights: np.ndarray, index: int) -> None:
-    colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-    failed, first = one["log_evidence"].isnull().values, axes["distance"]
-    faces = np.where(one["converged"].values, colour, "white")
-    for name, panel in axes.items():
-        values = one[name].values.reshape(len(heights), -1)[~failed]
-        each = values.shape[1]
-        panel.scatter(
-            values.ravel(),
-            np.repeat(heights[~failed], each),
-            s=14 if name == "mean_shift" else 30,
-            marker=marker,
-            facecolors=np.repeat(faces[~failed], each),
-            edgecolors=colour,
-        )
-    first.plot([], [], marker, color=colour, label=f" {plain(one['terms'].item(), 40)}")
-    first.errorbar(one["distance"], heights, xerr=2 * one["se"].fillna(0), fmt="none", color=colour)
-    for height in heights[failed]:
-        place = first.get_yaxis_transform()
-        first.text(0.02, height, "failed", color=colour, size=8, va="center", transform=place)
-
-
-def _scale_distances(axes: Axes, shown: xr.Dataset) -> None:
-    """Errors run from hundredths of a nat to hundreds."""
-    reach = np.nan_to_num((abs(shown["distance"]) + 2 * shown["se"].fillna(0)).values).max()
-    if reach > 3:
-        axes.set_xscale("symlog", linthresh=1)
-        axes.xaxis.set_major_formatter("{x:g}")
-    limit = max(reach, 0.01) * (1.6 if reach > 3 else 1.15)
-    axes.set_xlim(-limit, limit)
-
-
-def _source(references: xr.DataArray) -> str:
-    names = set(references.values.tolist()) - {""}
-    return f"{plain(names.pop())}'s" if len(names) == 1 else "the reference's"

@@ -17,6 +17,7 @@ from bayesmeth._design.columns import find_column, levels
 from bayesmeth._errors import BayesmethWarning, InputError
 from bayesmeth.io.formats import TABLE
 from bayesmeth.results import plots, storage, summaries, writers
+from bayesmeth.results.figures import save_png
 from bayesmeth.results.run import FinishedRun, open_run
 from bayesmeth.results.summaries import Effect
 from bayesmeth.results.writers import blocks, write_site_files
@@ -95,7 +96,7 @@ def _pictures(run: FinishedRun, close_up: str | None) -> dict[str, bytes]:
         figures["trace"] = plots.plot_trace(run.result)
     if run.has_structures:
         figures["structures"] = plots.plot_structures(run.result)
-    return {name: plots.save_png(figure) for name, figure in figures.items()}
+    return {name: save_png(figure) for name, figure in figures.items()}
 
 
 def _warnings(result: Any) -> list[str]:

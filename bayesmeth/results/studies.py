@@ -2,13 +2,45 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, eval_legendre, expit, ndtri, softmax
 
-from bayesmeth.methods.base import Estimation, Method
+from bayesmeth._errors import InputError, suggest
+from bayesmeth._estimate import Estimate, estimated_error
+from bayesmeth.methods.base import Method
+
+
+def by_method(result: Any, method: str | Sequence[str]) -> Any:
+    """One method's part of a result, or that of several.
+
+    xarray's own ``result.sel(method="ep")`` returns every row, because `sel` has an option of that
+    name.
+
+    Parameters
+    ----------
+    result
+        From `compare`, `accuracy`, `calibration` or `benchmark`, or one variable of such a result.
+    method
+        A method's name, or a list of them.
+
+    Examples
+    --------
+    >>> table = bm.compare("toy", pd.DataFrame({"y": [2]}), methods=["laplace", "ep"])
+    >>> print(f"{bm.by_method(table, 'ep').log_evidence:.4f}")
+    -7.8267
+    """
+    if "method" not in getattr(result, "dims", ()):
+        raise InputError("this result has no dimension `method`; give one of compare or a study")
+    names, several = result["method"].values.tolist(), isinstance(method, list | tuple)
+    wanted = [getattr(each, "name", each) for each in (method if several else [method])]
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"the result has no method {name!r:.60}; {suggest(str(name), names)}")
+    return result.sel({"method": wanted if several else wanted[0]})
+
 
 # The result of `compare`: the methods side by side.
 
@@ -29,9 +61,10 @@ class MethodResult(NamedTuple):
     """What one method made of one model. Without a log evidence, `failure` says why."""
 
     method: Method
-    estimation: Estimation
+    estimation: Estimate
     marginals: Mapping[str, Marginal]
     failure: str = ""
+    applicable: bool = True
 
 
 def weighted_marginal(draws: np.ndarray, weight: np.ndarray) -> Marginal:
@@ -74,10 +107,11 @@ def _one_model(outcomes: Mapping[str, MethodResult], parameters: Sequence[str]) 
     columns = {
         "log_evidence": [each.log_evidence for each in found],
         "se": [np.nan if each.se is None else each.se for each in found],
-        "estimated_error": [each.estimated_error for each in found],
+        "estimated_error": [estimated_error(each) for each in found],
         "converged": [bool(each.converged) for each in found],
         "seconds": [each.seconds for each in found],
         "failure": [outcome.failure for outcome in outcomes.values()],
+        "applicable": [outcome.applicable for outcome in outcomes.values()],
     }
     table = xr.Dataset({k: ("method", v) for k, v in columns.items()}, {"method": list(outcomes)})
     reference = _best(outcomes)
@@ -135,10 +169,10 @@ class Measurements(NamedTuple):
         failure = np.full(shape[:2], "", dtype=object)
         return cls(log_evidence, se, estimated, cpu_seconds, np.zeros(shape, dtype=bool), failure)
 
-    def enter(self, place: tuple[int, int, int], found: Estimation, cpu_seconds: float) -> None:
+    def enter(self, place: tuple[int, int, int], found: Estimate, cpu_seconds: float) -> None:
         self.log_evidence[place], self.converged[place] = found.log_evidence, found.converged
         self.se[place] = np.nan if found.se is None else found.se
-        self.estimated_error[place], self.cpu_seconds[place] = found.estimated_error, cpu_seconds
+        self.estimated_error[place], self.cpu_seconds[place] = estimated_error(found), cpu_seconds
 
 
 def build_accuracy(

@@ -18,7 +18,7 @@ import xarray as xr
 from bayesmeth._errors import FitError, InputError, warn
 from bayesmeth._runtime.checkpoint import Checkpoint, stored_identity
 from bayesmeth.methods import METHODS, method_names
-from bayesmeth.methods.base import Method
+from bayesmeth.methods.base import Method, UsersMethod
 from bayesmeth.model.priors import BetaPrior
 from bayesmeth.results.selection import build_selection, cautions, require_mass
 from bayesmeth.results.storage import provenance
@@ -114,11 +114,12 @@ class Settings:
 
 
 def default_rescoring(method: Method, checkpoint: str | Path | None) -> Method:
-    """What `rescore="auto"` means. A resumed search among structures keeps what it began with."""
+    """What `rescore="auto"` means. A resumed search among structures keeps what it began with,
+    and a user's estimator keeps its scores."""
     stored = stored_identity(checkpoint).get(_RESCORE_SETTING)
     final = METHODS.get(str(stored), METHODS[DEFAULT_RESCORING])
     is_better = method.rank is not None and method.rank < (final.rank or 0)
-    return method if is_better else final
+    return method if is_better or isinstance(method, UsersMethod) else final
 
 
 def _coded_alike(design: Design, models: Iterable[int]) -> Iterator[int]:

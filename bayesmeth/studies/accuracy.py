@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
-from bayesmeth._errors import FitError, InputError, suggest
+from bayesmeth._errors import FitError, InputError, NotApplicable, suggest
 from bayesmeth.methods import METHODS, Variant, libraries_of
 from bayesmeth.methods.base import Options
 from bayesmeth.model.priors import number_between
@@ -48,7 +48,9 @@ def measure_accuracy(
             designs = [design, *(design.keep(np.arange(len(design.terms)) != k) for k in free)]
         for column, (method, keywords) in enumerate(variants.values()):
             for index, design in enumerate(designs):
-                with recording(partial(found.failure.__setitem__, (replicate, column)), FitError):
+                with recording(
+                    partial(found.failure.__setitem__, (replicate, column)), FitError, NotApplicable
+                ):
                     started = _cpu_seconds()
                     own = method.run(design, replace(options, seed=fit_seed + index, **keywords))
                     found.enter((replicate, column, index), own, _cpu_seconds() - started)

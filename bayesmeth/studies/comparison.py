@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ import xarray as xr
 
 from bayesmeth._design.build import prepare
 from bayesmeth._design.design import Design
-from bayesmeth._errors import BayesmethWarning, FitError, InputError, warn
-from bayesmeth.methods import Variant, libraries_of
-from bayesmeth.methods.base import Estimation, Method, Options
+from bayesmeth._errors import BayesmethWarning, FitError, InputError, NotApplicable, warn
+from bayesmeth._estimate import Estimate
+from bayesmeth.methods import COMPARED, Variant, libraries_of
+from bayesmeth.methods.base import Method, Options
 from bayesmeth.model.spec import Model
 from bayesmeth.results.storage import provenance
 from bayesmeth.results.studies import (
@@ -56,6 +58,8 @@ def compare_methods(
                 cold.remove(method)
                 _warm_up(method, design, own)
             found[formula][label] = _run(method, design, own, marginals)
+        if not found[formula][label].applicable and tuple(variants) == COMPARED:
+            continue  # Nobody asked for it by name.
         for note in found[formula][label].estimation.notes:
             notes.append(f"{label} on {formula}: {note}" if several else f"{label}: {note}")
             warn(notes[-1])
@@ -109,21 +113,21 @@ def _run(method: Method, design: Design, options: Options, marginals: bool) -> M
     try:
         found = method.run(design, options)
     except Exception as error:  # the samplers' libraries raise their own kinds
-        reason, seconds = _reason(error), time.perf_counter() - started
+        reason, seconds = reason_of(error), time.perf_counter() - started
         notes = [f"failed: {reason}"]
-        failed = Estimation(log_evidence=np.nan, converged=False, seconds=seconds, notes=notes)
-        return MethodResult(method, failed, {}, reason)
+        failed = Estimate(np.nan, converged=False, seconds=seconds, notes=notes)
+        return MethodResult(method, failed, {}, reason, not isinstance(error, NotApplicable))
     try:
         if method.samples:
             return MethodResult(method, found, _sampled_marginals(design, found))
         if marginals and method.has_posterior:
             return MethodResult(method, found, _fitted_marginals(method, design, options))
     except Exception as error:
-        found = replace(found, notes=[*found.notes, f"no marginals: {_reason(error)}"])
+        found = replace(found, notes=[*found.notes, f"no marginals: {reason_of(error)}"])
     return MethodResult(method, found, {})
 
 
-def _sampled_marginals(design: Design, found: Estimation) -> dict[str, Marginal]:
+def _sampled_marginals(design: Design, found: Any) -> dict[str, Marginal]:
     """The draws of all modes, weighted by the modes' probabilities."""
     shares, modes = zip(*found.draws, strict=True)
     counts = [drawn["Intercept"].size for drawn in modes]
@@ -152,7 +156,7 @@ def _marginals(
     return {name: weighted_marginal(draws, weight) for name, draws in scaled.items()}
 
 
-def _reason(error: Exception) -> str:
+def reason_of(error: Exception) -> str:
     line = " ".join(str(error).split())
     known = isinstance(error, FitError | InputError)
     return line if known else f"{type(error).__name__}: {line:.300}"

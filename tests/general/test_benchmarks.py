@@ -1,11 +1,19 @@
-"""The published test problems of validation/benchmarks.py."""
+"""The published test problems."""
 
 import pytest
 
 import bayesmeth as bm
-from validation.benchmarks import ROWS, TOLERANCE, problem
+from bayesmeth.studies.suite import chosen
 
+TOLERANCE = 0.05
+ROWS = {
+    name: each for name, each in chosen("published").items() if isinstance(each.model, bm.Model)
+}
 pytestmark = pytest.mark.usefixtures("real_data")
+
+
+def problem(name):
+    return ROWS[name].model, ROWS[name].table(), ROWS[name].reference
 
 
 @pytest.mark.parametrize("name", ROWS)

@@ -44,11 +44,13 @@ def test_the_derived_covariates_equal_the_published_table(real_data, monkeypatch
 
 
 def test_the_file_is_downloaded_once(monkeypatch, server):
-    monkeypatch.setattr(paper, "SHA256", hashlib.sha256(STAND_IN).hexdigest())
+    monkeypatch.setattr(
+        paper, "FILE", paper.FILE._replace(sha256=hashlib.sha256(STAND_IN).hexdigest())
+    )
     for _ in range(2):
         site = bm.load_paper_data().loc[0]
         assert site[["STRD", "EXPRa", "EXPRd"]].tolist() == [1, 0, 7.5]
-    assert server.asked == [paper.URL]
+    assert server.asked == [paper.FILE.url]
 
 
 @pytest.mark.parametrize(

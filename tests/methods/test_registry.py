@@ -12,7 +12,7 @@ from scipy import stats
 import bayesmeth as bm
 from bayesmeth._design.build import prepare
 from bayesmeth.methods import METHODS, as_method, method_names
-from bayesmeth.methods.base import Estimation, Method
+from bayesmeth.methods.base import Method
 from bayesmeth.methods.ep import EP
 
 LINE = bm.Model(
@@ -33,8 +33,9 @@ EXPECTED = [closed_form(POINTS[["a", "b"]].to_numpy()[:, held], POINTS["y"]) for
 class ClosedForm(Method):
     name, rank = "closed-form", -1
 
-    def run(self, design, options):
-        return Estimation(log_evidence=closed_form(design.x, design.value), seconds=0.0)
+    def estimate(self, problem, rng):
+        design = problem.design
+        return bm.Estimate(log_evidence=closed_form(design.x, design.value), seconds=0.0)
 
 
 class OtherEP(EP):
@@ -72,10 +73,13 @@ def test_a_scorer_gives_the_closed_form_of_each_subset(name):
 
 def test_a_failed_or_unconverged_run_is_not_scored():
     class Fragile(Method):
-        def run(self, design, options):
+        name = "fragile"
+
+        def estimate(self, problem, rng):
+            design = problem.design
             if design.terms == ("a",):
                 raise bm.FitError("no mode")
-            return Estimation(log_evidence=-1.0, seconds=0.0, converged=design.terms != ("b",))
+            return bm.Estimate(log_evidence=-1.0, seconds=0.0, converged=design.terms != ("b",))
 
     scores = Fragile().scorer(prepare(LINE, POINTS))(SUBSETS)
     np.testing.assert_array_equal(scores, [-1, np.nan, np.nan, -1])

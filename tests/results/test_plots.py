@@ -9,7 +9,8 @@ from matplotlib import cbook
 
 import bayesmeth as bm
 from bayesmeth.results import plots
-from bayesmeth.results.plots import GenomeAxis, plain, save_png
+from bayesmeth.results.figures import plain, save_png
+from bayesmeth.results.plots import GenomeAxis
 from bayesmeth.results.run import FinishedRun
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from bayesmeth._core.dispersed import SecondSearch, searched_again
 from bayesmeth._core.engine import Engine, EPEngine
 from bayesmeth._core.exact.sampler import (
     OTHER_METHODS,
@@ -205,6 +206,7 @@ class ExactEstimate:
     effective_draws: float
     tail_index: float
     correction: Correction
+    search: SecondSearch
 
     @property
     def has_heavy_tail(self) -> bool:
@@ -235,9 +237,9 @@ def estimate(
 ) -> ExactEstimate:
     """From `count` draws, or as many as `TARGET_SE` takes. `map_` may run its calls in threads."""
     model, gaussian = design.model, design.model.response.is_normal
-    integrated, tried, level = _explore(design)
+    integrated, search, tried, level = _explore(design)
     if gaussian and tried.shape[1] == 0:
-        return ExactEstimate(integrated.log_evidence, 0.0, 0, 0.0, 0.0, Correction())
+        return ExactEstimate(integrated.log_evidence, 0.0, 0, 0.0, 0.0, Correction(), search)
     modes, centre = around_modes(integrated), integrated.modes[0].centre
     standardised = standard(0 if gaussian else 1 + len(design.columns))
     sampler = ImportanceSampler(
@@ -259,6 +261,7 @@ def estimate(
         effective_count(draws.log_weight),
         max(tail_index(draws.log_weight), correction.tail_index),
         correction,
+        search,
     )
     if correction.stages and found.has_heavy_tail:
         raise FitError(
@@ -278,7 +281,7 @@ def _refuse_if_degenerate(draws: WeightedDraws) -> None:
 
 def _explore(
     design: Design, kind: type[Engine] = EPEngine
-) -> tuple[Integrated, np.ndarray, np.ndarray]:
+) -> tuple[Integrated, SecondSearch, np.ndarray, np.ndarray]:
     """An approximate integral over theta, every point that it tried, and their log posterior."""
     engine, points, values = kind(design), [], []
 
@@ -293,8 +296,9 @@ def _explore(
         if kind is Engine:
             raise
         return _explore(design, Engine)
+    integrated, search = searched_again(engine, recorded, integrated)
     level = np.nan_to_num(np.concatenate(values) - integrated.log_evidence, nan=-np.inf)
-    return integrated, np.vstack(points), level
+    return integrated, search, np.vstack(points), level
 
 
 def _tune(sampler: ImportanceSampler, mode: np.ndarray) -> None:

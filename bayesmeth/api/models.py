@@ -1,11 +1,8 @@
-"""The public functions. Each checks its arguments, and delegates.
-
-Each imports what does its work, so that none waits for the libraries of the others.
-"""
+"""The public functions that fit one model, or search among its terms."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -13,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesmeth._arguments import (
-    as_seed,
+    as_draws,
     as_threshold,
     check_hooks,
     one_of,
@@ -23,8 +20,8 @@ from bayesmeth._arguments import (
 from bayesmeth._design.build import as_sites, build_designs, prepare
 from bayesmeth._errors import InputError
 from bayesmeth._runtime.checkpoint import resumed_seed
-from bayesmeth.methods import COMPARED, as_method, as_variants, method_names
-from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Options
+from bayesmeth.methods import as_method, method_names
+from bayesmeth.methods.base import INTEGRATIONS, STRATEGIES, Estimator, Options
 from bayesmeth.model.spec import Model, as_model
 
 if TYPE_CHECKING:
@@ -32,9 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import pymc
     import xarray as xr
-    from numpy.typing import ArrayLike
 
-    from bayesmeth._backends.estimators import Proposal
     from bayesmeth.results.evidence import Evidence
     from bayesmeth.search.mjmcmc import Budget, Progress
 
@@ -43,7 +38,7 @@ def evidence(
     model: Model | str | Path,
     sites: pd.DataFrame,
     *,
-    method: str = "laplace",
+    method: str | Estimator = "laplace",
     integration: str = "auto",
     draws: int | None = None,
     engine: str = "auto",
@@ -163,7 +158,7 @@ def fit(
             owners = " or ".join(map(repr, method_names("strategies")))
             raise InputError(f"a strategy belongs to the method {owners}, not to {chosen.name!r}")
     model, threads = as_model(model), thread_count(threads)
-    threshold, draws = as_threshold(threshold, model), _as_draws(draws)
+    threshold, draws = as_threshold(threshold, model), as_draws(draws)
     obstacle = None if integration in ("auto", "eb") else f"the integration {integration!r}"
     if prior or posterior_predictive:
         obstacle = "drawing from the prior or the posterior predictive"
@@ -202,7 +197,7 @@ def select(
     seed: int | None = None,
     threads: int | None = None,
     scheduler: Any = None,
-    method: str = "laplace",
+    method: str | Estimator = "laplace",
     rescore: str | None = None,
     logic: bool = False,
     guided: bool = True,
@@ -354,195 +349,6 @@ def mjmcmc(
     return search_by(score, n_terms, limits, checkpoint, seed=seed, guided=bool(guided), **options)
 
 
-def compare(
-    model: Model | str | Path,
-    sites: pd.DataFrame,
-    *,
-    methods: Iterable[str] = COMPARED,
-    terms: str | Iterable[str | Iterable[str]] | None = None,
-    draws: int | None = None,
-    engine: str = "auto",
-    seed: int | None = None,
-    threads: int | None = None,
-    progress: Callable[[int, int], object] | None = None,
-) -> xr.Dataset:
-    """The evidence by each method, with its error and its cost.
-
-    Parameters
-    ----------
-    model
-        A Model, a model file, or the name of a shipped model.
-    methods
-        Those of `evidence`. A deterministic one may name a rule of integration: "laplace:ccd".
-    terms
-        A formula in place of the model's, or a list of covariate sets to weigh against each other,
-        each a formula or a list of terms.
-    draws, engine, seed, threads
-        As in `evidence`, which gives the same numbers for the same seed.
-    progress
-        Called with the number of runs done and their total.
-
-    Returns
-    -------
-    A Dataset over `method`: `log_evidence`, `se`, `converged`, `seconds`, and the `distance` from
-    the method named by `reference`. A method that fails has NaN, and the reason in `failure`.
-    Pick a row with ``.sel({"method": "ep"})``: xarray takes ``method=`` for an option of its own.
-
-    A list of sets adds the dimension `terms`, the `log_bayes_factor` against the first set, and
-    each set's `probability` under equal prior odds.
-
-    With "pymc" or "stan" among the methods it also has, over `parameter`, the posterior `mean` and
-    `sd`, and against `marginal_reference` the `mean_shift`, `sd_ratio` and `kolmogorov_distance`.
-    """
-    from bayesmeth._backends.runs import STAN_ENGINES
-    from bayesmeth.studies.comparison import compare_methods
-
-    variants = as_variants(methods)
-    one_of("engine", engine, STAN_ENGINES)
-    check_hooks(None, progress)
-    options = Options(
-        draws=_as_draws(draws), engine=engine, seed=as_seed(seed), threads=thread_count(threads)
-    )
-    return compare_methods(as_model(model), sites, terms, variants, options, progress)
-
-
-def accuracy(
-    model: Model | str | Path,
-    sites: pd.DataFrame,
-    *,
-    truth: Mapping[str, float] | None = None,
-    methods: Iterable[str] = ("laplace", "ep", "exact"),
-    replicates: int = 10,
-    draws: int | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-) -> xr.Dataset:
-    """How far each method's evidence is from a reference, over simulated responses.
-
-    Parameters
-    ----------
-    model
-        Each of its terms that is not in `always` is also left out in turn, for a Bayes factor.
-    sites
-        The design: positions, covariates and depths. Its responses are replaced, and may be absent.
-    truth
-        Values to simulate at, by the names that `fit` reports. Parameters not named are drawn from
-        their priors in each replicate. A flat intercept must be named.
-    methods
-        As in `compare`. The reference is "exact", or without it "stan" or "pymc".
-    draws, threads
-        As in `evidence`.
-    seed
-        A replicate's data depend on the seed and its number, and not on `methods`.
-
-    Returns
-    -------
-    A Dataset. By `replicate` and `method`: `log_evidence`, `se`, `error` (against the reference),
-    `converged`, `cpu_seconds` and `failure`. By `term` too: its `log_bayes_factor`, its `inclusion`
-    at even prior odds with the other terms in, and the `_error` of each. By `method`: `bias`, its
-    standard error `bias_se`, and `rmse`. Errors are NaN where the reference did not converge.
-    """
-    from bayesmeth.studies.accuracy import measure_accuracy
-
-    variants, replicates = as_variants(methods), whole_number(replicates, "replicates", 1)
-    options = Options(draws=_as_draws(draws), threads=thread_count(threads))
-    return measure_accuracy(
-        as_model(model), sites, truth, variants, options, replicates, as_seed(seed)
-    )
-
-
-def calibration(
-    model: Model | str | Path,
-    sites: pd.DataFrame,
-    *,
-    target: str = "posterior",
-    methods: Iterable[str] = ("laplace", "ep"),
-    generator: Model | str | Path | None = None,
-    replicates: int = 200,
-    seed: int | None = None,
-    threads: int | None = None,
-) -> xr.Dataset:
-    """Simulate responses from a prior, fit each set, and hold the answers against the truth.
-
-    Parameters
-    ----------
-    sites
-        The design: positions, covariates and depths. Its responses are replaced, and may be absent.
-    target
-        "posterior" checks `fit`, by the rank of each true value among 400 draws. "inclusion" checks
-        `select`, with the true terms drawn from the prior over models.
-    methods
-        For "posterior", those of `fit`, with a rule or strategy if wanted: "ep:eb", "laplace:full".
-        For "inclusion", "laplace", and "ep" for a rescored search.
-    generator
-        The model to simulate from, if not `model`: to see what a wrong model does. It needs a
-        proper intercept.
-    seed
-        A replicate's data depend on the seed and its number, and not on `model` or `methods`.
-
-    Returns
-    -------
-    A Dataset with `calibrated` by `method` (no test rejects, at 1% for all together), the tests'
-    `p_value`, and `failure` by `replicate` and `method`.
-
-    For "posterior", by `quantity`: each replicate's `rank` from 0 to 1, the `coverage` of central
-    95% intervals, and the `bias` in posterior standard deviations. The quantities are the
-    parameters that both models have, the linear predictor at a random site, and the log likelihood.
-
-    For "inclusion": each replicate's `inclusion` and `included` by `term`; by `bin` of probability,
-    the `predicted` and `observed` shares of so many `cases`; and the `brier` score.
-    """
-    from bayesmeth import select
-    from bayesmeth.results.studies import FEWEST_REPLICATES
-    from bayesmeth.studies.calibration import EXPERIMENTS, calibrate
-
-    one_of("target", target, EXPERIMENTS)
-    variants = EXPERIMENTS[target].variants(methods)
-    replicates = whole_number(replicates, "replicates", FEWEST_REPLICATES)
-    model, seed = as_model(model), as_seed(seed)
-    generator = model if generator is None else as_model(generator)
-    infer = partial(fit if target == "posterior" else select, model, threads=thread_count(threads))
-    return calibrate(target, model, generator, sites, infer, variants, replicates, seed)
-
-
-def bridge_sampling(
-    draws: ArrayLike,
-    log_density: Callable[[np.ndarray], Any],
-    *,
-    proposal: Proposal | None = None,
-    vectorized: bool = False,
-    seed: int | None = None,
-) -> Evidence:
-    """The log of the integral of exp(`log_density`), from posterior draws, with its error.
-
-    `draws` has the shape (chain, draw, parameter), (draw, parameter) or, for one parameter,
-    (draw,), in the order sampled. `log_density` takes a vector of parameters, or if `vectorized`
-    a matrix with one in each row, and gives log prior + log likelihood with all constants, or
-    -inf outside the support.
-
-    `proposal` has `rvs` and `logpdf`, as a frozen SciPy distribution does. By default it is a
-    normal fitted to the first half of each chain. Raises FitError if it overlaps the posterior
-    too little, or if the draws do not follow `log_density`.
-    """
-    from bayesmeth.methods.draws import bridge_from_draws
-
-    found = bridge_from_draws(draws, log_density, proposal, vectorized, as_seed(seed))
-    return found.report("bridge")
-
-
-def harmonic_mean(
-    draws: ArrayLike, log_likelihood: Callable[[np.ndarray], Any], *, vectorized: bool = False
-) -> Evidence:
-    """The harmonic mean of the likelihood over posterior draws. It is unreliable, and warns so.
-
-    The arguments are as for `bridge_sampling`, but the function leaves out the prior, which must
-    be proper.
-    """
-    from bayesmeth.methods.draws import harmonic_mean_from_draws
-
-    return harmonic_mean_from_draws(draws, log_likelihood, vectorized).report("harmonic-mean")
-
-
 def to_pymc(model: Model | str | Path, sites: pd.DataFrame) -> pymc.Model:
     """The model on these sites as a `pymc.Model`, to sample or extend.
 
@@ -586,7 +392,3 @@ def load(path: str | Path) -> Any:
         return evidence.from_stored(stored)
     is_fit = "posterior" in stored and stored["posterior"].attrs.get("kind") == posterior.KIND
     return posterior.from_stored(stored) if is_fit else stored
-
-
-def _as_draws(draws: int | None) -> int | None:
-    return None if draws is None else whole_number(draws, "draws", 1)

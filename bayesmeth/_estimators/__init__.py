@@ -1,0 +1,1 @@
+"""Estimators of the evidence that know a `Problem`, and no model."""
