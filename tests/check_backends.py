@@ -65,6 +65,11 @@ def main(line):
         stan, stan_se, _ = evidence(folder, "--method stan --engine stanli --draws 2000")
         pymc, pymc_se, pymc_was_cold = evidence(folder, "--method pymc --draws 800")
         native, _, native_was_cold = evidence(folder, "--method ep")
+        others = bayesmeth(
+            folder, "benchmark proportion --methods smc,advi --repeats 1 --draws 800 --json"
+        )
+        for each in json.loads(others.stdout)["results"]:
+            assert each["converged"] and abs(each["error"]) < 4 * each["se"] + 0.02, each
         bayesmeth(folder, "fit model.toml sites.csv --prior --posterior-predictive --out fit")
         plot_with_arviz(Path(folder, "fit", "result.nc"))
     print(

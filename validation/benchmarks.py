@@ -5,6 +5,7 @@
 The references are those of `bayesmeth.benchmark`: each was worked out without this package, in
 closed form, by quadrature or by importance sampling, to 0.005 or better. It exits with status 1 if
 corrected EP or a sampler is more than 0.05 off, or `exact` more than four of its standard errors.
+The three rows that are PyMC models are run by `bridge` alone.
 """
 
 import sys
@@ -20,12 +21,13 @@ TOLERANCE = 0.05
 
 def main():
     study, rows, met = Study.from_command("benchmarks", __doc__), [], True
-    methods = ["laplace", "ep", "ep-corrected", "exact", *study.size([], ["stan", "pymc"])]
+    methods = ["laplace", "ep", "ep-corrected", "exact", *study.size([], ["stan"]), "bridge"]
     for name, benchmark in chosen("published").items():
-        if not isinstance(benchmark.model, bm.Model):
-            continue
         rows.append({"Row": name, "Reference": f"{benchmark.reference:.3f}"})
         for method in methods:
+            if (method == "bridge") == isinstance(benchmark.model, bm.Model):
+                rows[-1][f"`{method}`"] = ""
+                continue
             run = partial(bm.benchmark, name, methods=method, repeats=1, seed=1)
             found = study.cell(f"{name}-{method}", run).squeeze()
             rows[-1][f"`{method}`"] = f"{found.error.item():+.3f}"

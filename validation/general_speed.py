@@ -29,6 +29,7 @@ import bayesmeth as bm
 from bayesmeth._core.engine import Engine
 from bayesmeth._design.build import prepare
 from bayesmeth.model.spec import as_model
+from bayesmeth.studies.suite import chosen
 
 ROUNDS = 5  # in which the two sides take turns; each side's least time counts
 

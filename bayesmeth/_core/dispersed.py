@@ -67,7 +67,8 @@ def searched_again(
         scale = np.linalg.cholesky(peak.covariance)
         start = Mode(peak.theta, scale, unvisited, -math.inf, np.empty(0))
         mode, outcome = optimise(call, log_density, rules(d), start, modes, floor)
-        modes += [mode] * (outcome == SETTLED and mode.log_mass > floor)
+        if outcome == SETTLED and mode.log_mass > floor:
+            modes.append(mode)
     if len(modes) == len(first.modes):
         return first, SecondSearch(count)
     modes.sort(key=lambda mode: -mode.log_mass)

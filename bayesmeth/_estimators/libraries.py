@@ -15,7 +15,7 @@ from bayesmeth.problems.base import Problem
 
 _SMC_RUNS, _SMC_DRAWS, _TRUSTED_SPREAD = 8, 8000, 1.0
 _LIVE_POINTS, _MOST_CALLS, _FREEDOM, _PRIOR_DRAWS = 500, 3_000_000, 7.0, 2000
-_ADVI_STEPS, _ADVI_RATES, _ELBO_DRAWS, _TRUSTED_GAIN = 1500, (0.05, 0.01), 4000, 0.1
+_ADVI_STEPS, _ADVI_RATES, _ELBO_DRAWS, _TRUSTED_GAIN = 600, (0.08, 0.02), 4000, 0.1
 
 
 @contextmanager
@@ -114,7 +114,9 @@ def by_advi(problem: Problem, rng: np.random.Generator) -> Estimate:
     seed, seen = int(rng.integers(1, 2**31)), list[np.ndarray]()
 
     def keep(approximation: Any, *_: Any) -> None:
-        mean, rho = (each.get_value() for each in approximation.params)
+        mean, rho = (
+            approximation.groups[0].params_dict[name].get_value() for name in ("mu", "rho")
+        )
         seen.append(np.array([mean, np.logaddexp(0.0, rho)]))
 
     with quiet(), _running("PyMC's ADVI", problem), _as_pymc(problem, centre, scale):
@@ -124,11 +126,11 @@ def by_advi(problem: Problem, rng: np.random.Generator) -> Estimate:
             steps = _ADVI_STEPS * (1 + (rate == _ADVI_RATES[-1]))
             advi.fit(
                 steps,
-                score=False,
+                score=True,  # Without it, PyMC 5 takes the same draw at every step.
                 callbacks=[keep],
                 progressbar=False,
                 obj_optimizer=optimiser,
-                fn_kwargs=options,
+                compile_kwargs=options,
             )
     z = rng.standard_normal((problem.draws or _ELBO_DRAWS, problem.dim))
 

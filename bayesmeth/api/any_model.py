@@ -83,7 +83,6 @@ def evidence_of(
             "`evidence` for a bayesmeth Model"
         )
     found = chosen.solve(problem)
-    found = replace(found, notes=[*problem.cautions(), *found.notes])
     return report(found, chosen.name, settings={"draws": draws}, libraries=libraries)
 
 

@@ -100,9 +100,9 @@ class Method(ABC):
             raise FitError(f"the method {self.name!r} gave {found.log_evidence}, and no evidence")
         if math.isnan(found.seconds):
             found = replace(found, seconds=time.perf_counter() - started)
-        if self.deterministic:
-            return found
-        return replace(found, diagnostics={**found.diagnostics, "seed": seed})
+        diagnostics = problem.diagnostics() | ({} if self.deterministic else {"seed": seed})
+        notes = [*problem.cautions(), *found.notes]
+        return replace(found, notes=notes, diagnostics={**found.diagnostics, **diagnostics})
 
     def run(self, design: Design, options: Options) -> Estimate:
         from bayesmeth.problems.latent import ModelProblem

@@ -79,17 +79,16 @@ def sample_evidence(
     rng: np.random.Generator,
     estimator: Callable[[Plan, int], _Estimated],
 ) -> Estimate:
-    options, draws_a_chain = problem.options, chain_length(problem.draws)
-    plan = plan_runs(backend, problem.layout, options.engine, options.threads, rng, draws_a_chain)
+    draws_a_chain = chain_length(problem.draws)
+    plan = problem.plan(backend, rng, draws_a_chain)
     estimate, checked, remarks, modes = estimator(plan, draws_a_chain)
     of_chains = dict.fromkeys(note for health in checked for note in health.notes)
-    diagnostics = {"engine": plan.engine, **plan.approximation.search._asdict()}
     return SampledEstimate(
         estimate.log_evidence,
         estimate.se,
         converged=all(health.converged for health in checked),
-        notes=[*plan.approximation.notes, *remarks, *of_chains],
-        diagnostics={**diagnostics, **checked[0].diagnostics, **estimate.diagnostics},
+        notes=[*remarks, *of_chains],
+        diagnostics={"engine": plan.engine, **checked[0].diagnostics, **estimate.diagnostics},
         draws=modes,
     )
 

@@ -121,6 +121,13 @@ class Problem(ABC):
         student = Student(self.gaussian.mean, self.gaussian.cov)
         return (x := student.draw(rng, n)), student.log_density(x)
 
+    def cautions(self) -> list[str]:
+        """Warnings that hold for any estimate of its evidence."""
+        return []
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {}
+
     def to_pymc(self) -> Any:
         raise NotApplicable(f"this method needs a PyMC model; {self.way_out}")
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bayesmeth._backends.chains import Approximation
     from bayesmeth._backends.coordinates import Coordinates
     from bayesmeth._backends.layout import Layout
+    from bayesmeth._backends.runs import Plan
     from bayesmeth._core.exact.sampler import StudentMixture
     from bayesmeth.methods.base import Options
 
@@ -68,6 +69,21 @@ class ModelProblem(Problem):
             "a flat intercept; set intercept = { precision = 0.01 } under [covariates], "
             "or use another method"
         )
+
+    def cautions(self) -> list[str]:
+        """Those of the approximation, if the estimator has used it."""
+        return list(self.approximation.notes) if "approximation" in vars(self) else []
+
+    def diagnostics(self) -> dict[str, Any]:
+        return self.approximation.search._asdict() if "approximation" in vars(self) else {}
+
+    def plan(self, backend: str, rng: np.random.Generator, draws_a_chain: int) -> Plan:
+        from bayesmeth._backends.runs import plan_runs
+
+        options = self.options
+        plan = plan_runs(backend, self.layout, options.engine, options.threads, rng, draws_a_chain)
+        self.approximation = plan.approximation
+        return plan
 
     def to_pymc(self) -> Any:
         from bayesmeth._backends.pymc_sampler import plain_model
@@ -218,15 +234,10 @@ class ModelProblem(Problem):
     def chains(self, n: int | None, rng: np.random.Generator) -> Sampled:
         from bayesmeth._backends.chains import check_modes
         from bayesmeth._backends.coordinates import Coordinates
-        from bayesmeth._backends.runs import chain_length, plan_runs, run_by_mass
+        from bayesmeth._backends.runs import chain_length, run_by_mass
 
-        layout, options, length, d = (
-            self.layout,
-            self.options,
-            chain_length(n),
-            len(self.design.free),
-        )
-        plan = plan_runs("stan", layout, options.engine, options.threads, rng, length)
+        layout, length, d = self.layout, chain_length(n), len(self.design.free)
+        plan = self.plan("stan", rng, length)
         runs = run_by_mass(plan, length)
         points = np.array(
             [
@@ -244,7 +255,7 @@ class ModelProblem(Problem):
         }
         found = checked(self, points, statistics)
         split = check_modes(layout, plan.approximation.modes, points[..., :d])
-        notes = [*plan.approximation.notes, *found.notes, *split]
+        notes = [*found.notes, *split]
         return found._replace(converged=found.converged and not split, notes=notes)
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:

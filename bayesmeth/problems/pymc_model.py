@@ -127,7 +127,8 @@ class PymcProblem(Problem):
             function = self._model.compile_fn(
                 joined, inputs=[x], point_fn=False, on_unused_input="ignore"
             )
-        return lambda rows: np.array([function(row) for row in rows], dtype=float)
+        function.trust_input = True
+        return lambda rows: np.array([function(row) for row in rows.copy()], dtype=float)
 
     @cached_property
     def _parts(self) -> tuple[Any, Any]:

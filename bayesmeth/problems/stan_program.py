@@ -30,6 +30,7 @@ _SKIPPED = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _INCLUDE = re.compile(r"""#include\s*["<']?([^\s">']+)[">']?""")
 _CALL = re.compile(r"~\s*(\w+)\s*\(")
 _HEAD = re.compile(r"\s*(?:else\b|(?:for|while|if)\s*\()")
+_END_OF_A_BLOCK = re.compile(r"[;{](\s*\})+\Z")  # and not of an array
 _DISCRETE = re.compile(
     r"(bernoulli|binomial|beta_binomial|beta_neg_binomial|categorical|dirichlet_multinomial|"
     r"discrete_range|hypergeometric|multinomial|neg_binomial|ordered|poisson|yule_simon)(_\w+)?"
@@ -83,9 +84,11 @@ def with_constants(program: str) -> str:
 def _statement_start(program: str, tilde: int) -> int:
     """After the statement before, and after the head of any loop or condition."""
     start, depth = tilde, 0
-    while start and (depth or program[start - 1] not in ";{}"):
+    while start and (depth or program[start - 1] not in ";{"):
+        if not depth and program[start - 1] == "}" and _END_OF_A_BLOCK.search(program, 0, start):
+            break
         start -= 1
-        depth += (program[start] in ")]") - (program[start] in "([")
+        depth += (program[start] in ")]}") - (program[start] in "([{")
     while head := _HEAD.match(program, start):
         start = _closing(program, head.end()) if head[0].endswith("(") else head.end()
     return start
