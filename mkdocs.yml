@@ -42,5 +42,5 @@ nav:
       - studies/calibration.md
       - studies/null-covariates.md
       - studies/imputation.md
-      - speed.md
+      - studies/speed.md
   - architecture.md
