@@ -15,9 +15,9 @@ demo: .venv/.installed
 	$(BIN)/bayesmeth simulate --out demo/sites.csv --truth demo/truth.json --seed 1
 	$(BIN)/bayesmeth select paper demo/sites.csv --truth demo/truth.json --seed 1 --out demo
 
-# The slowest step starts first, and the other two share the second core.
-test: lint docs
-	$(MAKE) -j2 pymc6 cmdstan pymc5
+# The slowest step starts first, and the others share the second core.
+test: lint
+	$(MAKE) -j2 pymc6 cmdstan pymc5 docs
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 	$(MAKE) wheel
 
@@ -37,7 +37,7 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 
 docs: .venv/.installed-dev
-	$(BIN)/mkdocs build
+	$(ONE_THREAD) $(BIN)/mkdocs build
 
 # The wheel goes in front of the checkout on the path, and borrows the environment's libraries.
 wheel: .venv/.installed-dev

@@ -1,10 +1,33 @@
 site_name: bayesmeth
-theme: readthedocs
 strict: true
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            merge_init_into_class: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
 markdown_extensions:
+  - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
 extra_javascript:
@@ -12,35 +35,41 @@ extra_javascript:
 nav:
   - index.md
   - Tutorials:
-      - genomicists.md
-      - statisticians.md
-      - migrating.md
-  - Using it:
-      - command.md
-      - input.md
-      - covariates.md
-      - model.md
-      - extending.md
-      - methylome.md
-      - outputs.md
-      - genome.md
-      - api.md
-      - results.md
+      - tutorials/first-methylome.md
+      - tutorials/paper.md
+      - tutorials/mixed-model.md
+      - tutorials/estimator.md
+  - How-to guides:
+      - how-to/covariates.md
+      - how-to/select.md
+      - how-to/genome.md
+      - how-to/structures.md
+      - how-to/compare.md
+      - how-to/backends.md
+      - how-to/extending.md
+      - how-to/from-r.md
   - Methods:
-      - methods.md
-      - fit.md
-      - exact.md
-      - backends.md
-      - compare.md
-      - search.md
-      - structures.md
-  - Validation:
-      - studies/index.md
-      - studies/paper.md
-      - studies/accuracy.md
-      - studies/benchmarks.md
-      - studies/calibration.md
-      - studies/null-covariates.md
-      - studies/imputation.md
-      - studies/speed.md
-  - architecture.md
+      - methods/methylome.md
+      - methods/evidence.md
+      - methods/posteriors.md
+      - methods/monte-carlo.md
+      - methods/search.md
+      - methods/blocks.md
+      - Studies:
+          - studies/index.md
+          - studies/paper.md
+          - studies/accuracy.md
+          - studies/benchmarks.md
+          - studies/estimators.md
+          - studies/calibration.md
+          - studies/null-covariates.md
+          - studies/imputation.md
+          - studies/selection.md
+          - studies/speed.md
+  - Reference:
+      - reference/model.md
+      - reference/formats.md
+      - reference/outputs.md
+      - reference/results.md
+      - reference/command.md
+      - reference/api.md

@@ -9,7 +9,16 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A model, table or option cannot be used. The message names the cause and the way out."""
+    """A model, table or option cannot be used. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> try:
+    ...     bm.Model("y ~ x", family="poison")
+    ... except bm.InputError as error:
+    ...     print("poisson" in str(error))
+    True
+    """
 
 
 class NotApplicable(InputError):
@@ -17,11 +26,31 @@ class NotApplicable(InputError):
 
 
 class FitError(RuntimeError):
-    """The input is valid, but the method reached no answer that can be trusted."""
+    """The input is valid, but the method reached no answer that can be trusted.
+
+    Examples
+    --------
+    >>> draws = np.random.default_rng(1).normal(size=1000)  # These are not from the density below.
+    >>> try:
+    ...     bm.bridge_sampling(draws, lambda x: -((x[0] - 50) ** 2), seed=1)
+    ... except bm.FitError:
+    ...     print("no answer")
+    no answer
+    """
 
 
 class BayesmethWarning(UserWarning):
-    """There is an answer, and something about it that the user should know."""
+    """There is an answer, and something about it that the user should know. Results keep theirs.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", bm.BayesmethWarning)
+    ...     found = bm.harmonic_mean(np.linspace(-1, 1, 100), lambda x: -x @ x)
+    >>> caught[0].category.__name__
+    'BayesmethWarning'
+    """
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""What a family or a latent term of your own is made from. See "Your own family or term"."""
+"""What a family or a latent term of your own is made from. See "Add a family or a term"."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,8 +17,26 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def register(name: str) -> Callable[[_Class], _Class]:
-    """A decorator that makes a subclass of `Family` or `Process` known by this name, as `family`
-    or as `kind`. Registering a name again replaces the class."""
+    """A decorator that makes a subclass of `Family` or `Process` known to models.
+
+    The manual's page "Add a family or a term" shows how to write one of each.
+
+    Parameters
+    ----------
+    name
+        A word in lower case, for the key `family` or `kind`. Using it again replaces the class.
+
+    Examples
+    --------
+    >>> from bayesmeth.extend import Process, by_history, register
+    >>> @register("walk")
+    ... class Walk(Process):
+    ...     by_rank, stationary = True, False
+    ...     def conditionals(self, xp, theta, gap, history):
+    ...         return [by_history(history, [0, 1])], by_history(history, [100, xp.exp(-theta[0])])
+    >>> bm.Model("y ~ walk(t)").latent[0].kind
+    'walk'
+    """
     if (
         not isinstance(name, str)
         or not name.replace("-", "_").isidentifier()

@@ -128,7 +128,7 @@ def effect_rows(result: xr.Dataset) -> list[dict[str, object]]:
         return f"{rms(errors):.3f} ({abs(errors).max():.3f})"
 
     return [
-        {"Method": method, "Evidence": cell((own := result.sel({"method": method}))["error"])}
+        {"Method": method, "Evidence": cell((own := bm.by_method(result, method))["error"])}
         | {
             f"log BF, {term}": cell(own["log_bayes_factor_error"].sel(term=term))
             for term in own.term.values
@@ -184,7 +184,7 @@ def main() -> int:
     study.draw(plot_effects(cube), "effects")
 
     both = xr.concat([*runs.values()], "place").sel({"method": ["stan", "exact"]})
-    scores = both["error"].sel({"method": "stan"}) / (both["se"] ** 2).sum("method") ** 0.5
+    scores = bm.by_method(both["error"], "stan") / (both["se"] ** 2).sum("method") ** 0.5
     print(
         f"Bridge sampling less exact, in standard errors, over {int(scores.count())} runs: "
         f"root mean square {rms(scores):.2f}, largest {abs(scores).max():.1f}"
@@ -193,7 +193,7 @@ def main() -> int:
     passed = (
         total[f"Within {CLOSE}"] >= 0.95 * total["Count"],
         total["Bounded"] >= 0.9 * total["Count"],
-        size.sel({"method": "ep"}) < size.sel({"method": "laplace"}),
+        bm.by_method(size, "ep") < bm.by_method(size, "laplace"),
         abs(scores).max() < 4,
     )
     return int(not all(passed))

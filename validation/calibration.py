@@ -117,7 +117,7 @@ def run(study: Study, name: str, method: str) -> xr.Dataset:
     del result.attrs["seed"]
     result.attrs["cpu_seconds"] = sum(part.attrs["cpu_seconds"] for part in parts)
     study.save(result, key)
-    return result.sel({"method": method})
+    return bm.by_method(result, method)
 
 
 def verdict(result: xr.Dataset) -> dict[str, object]:

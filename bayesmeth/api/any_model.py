@@ -96,14 +96,35 @@ def bridge_sampling(
 ) -> Evidence:
     """The log of the integral of exp(`log_density`), from posterior draws, with its error.
 
-    `draws` has the shape (chain, draw, parameter), (draw, parameter) or, for one parameter,
-    (draw,), in the order sampled. `log_density` takes a vector of parameters, or if `vectorized`
-    a matrix with one in each row, and gives log prior + log likelihood with all constants, or
-    -inf outside the support.
+    Parameters
+    ----------
+    draws
+        An array by (chain, draw, parameter), (draw, parameter) or, for one parameter, (draw,), in
+        the order sampled. A chain needs at least 100 draws.
+    log_density
+        Maps a vector of parameters to log prior + log likelihood with all constants, or to -inf
+        outside the support.
+    proposal
+        Anything with `rvs` and `logpdf`, such as a frozen SciPy distribution. By default it is a
+        normal fitted to the first half of each chain, and diagonal if there are fewer than 10 such
+        draws for each parameter.
+    vectorized
+        True if `log_density` takes a matrix with a point in each row.
+    seed
+        Fixes the result. By default one is drawn, and recorded.
 
-    `proposal` has `rvs` and `logpdf`, as a frozen SciPy distribution does. By default it is a
-    normal fitted to the first half of each chain. Raises FitError if it overlaps the posterior
-    too little, or if the draws do not follow `log_density`.
+    Raises
+    ------
+    FitError
+        If the proposal overlaps the posterior too little, or the draws do not follow `log_density`.
+
+    Examples
+    --------
+    The integral of exp(-x² / 2) is the square root of 2π, whose logarithm is 0.92.
+
+    >>> draws = np.random.default_rng(1).normal(size=4000)
+    >>> round(bm.bridge_sampling(draws, lambda x: -x @ x / 2, seed=1).log_evidence, 2)
+    0.92
     """
     from bayesmeth._estimators.draws import bridge_from_draws
 
@@ -116,8 +137,21 @@ def harmonic_mean(
 ) -> Evidence:
     """The harmonic mean of the likelihood over posterior draws. It is unreliable, and warns so.
 
-    The arguments are as for `bridge_sampling`, but the function leaves out the prior, which must
-    be proper.
+    Parameters
+    ----------
+    draws, vectorized
+        As in `bridge_sampling`. The prior must be proper.
+    log_likelihood
+        Maps a vector of parameters to the log likelihood with all constants, without the prior.
+
+    Examples
+    --------
+    With y = 2 from N(mean, 1) and a prior sd of 1,000, the true log evidence is -7.83.
+
+    >>> draws = np.random.default_rng(1).normal(2, 1, size=4000)
+    >>> found = bm.harmonic_mean(draws, lambda x: -((2 - x[0]) ** 2 + np.log(2 * np.pi)) / 2)
+    >>> found.log_evidence > -4
+    True
     """
     from bayesmeth._estimators.draws import harmonic_mean_from_draws
 

@@ -52,17 +52,24 @@ def evidence(
     ----------
     model
         A Model, a model file, or the name of a shipped model.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
     method
         "laplace", "ep" and "ep-corrected" are deterministic approximations, in order of accuracy.
         "exact" has Monte Carlo error only. "pymc" and "stan" bridge-sample from NUTS draws.
-        "harmonic-mean" is known to be unreliable.
+        The others are "importance", "bridge", "chib-jeliazkov", "stepping-stone", "smc", "nested",
+        the lower bound "advi" and the unreliable "harmonic-mean". Or give your own estimator.
     integration
         How the approximations integrate over the hyperparameters: "auto", "eb" (the Gaussian at
-        each mode), "ccd" or "grid". Every rule sums over all modes that hold mass.
-    draws, seed
-        For the Monte Carlo methods.
+        each mode), "ccd" or "grid". Every rule sums over all modes that matter.
+    draws
+        The size of the Monte Carlo sample, over all chains. Each method has its own default.
     engine
         What runs Stan: "cmdstan", "stanli", or "auto" for CmdStan where it is installed.
+    seed
+        Fixes the result. By default one is drawn, and recorded.
+    threads
+        By default one a core. The result does not depend on it.
     check
         An approximation reports its `estimated_error`, and warns if that is large. False saves the
         time of that check, which `seconds` never includes.
@@ -71,6 +78,12 @@ def evidence(
     ------
     FitError
         If the method reaches no answer.
+
+    Examples
+    --------
+    >>> found = bm.evidence("toy", pd.DataFrame({"y": [2]}))
+    >>> round(found.log_evidence, 4), found.converged
+    (-7.8267, True)
     """
     chosen = as_method(method)
     one_of("integration", integration, INTEGRATIONS)
@@ -109,9 +122,11 @@ def fit(
     ----------
     model
         A Model, a model file, or the name of a shipped model.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
     method
-        "ep" (expectation propagation) and "laplace" (INLA) are deterministic approximations.
-        "pymc" and "stan" run NUTS.
+        "ep" (expectation propagation), "ep-corrected" and "laplace" (INLA) are deterministic
+        approximations. "pymc" and "stan" run NUTS.
     strategy
         The marginals of "laplace": "gaussian", "simplified" (the default) or "full".
     integration
@@ -122,6 +137,8 @@ def fit(
         Over all four chains: by default 1,000 independent ones, or 4,000 from NUTS.
     engine
         What runs Stan, as in `evidence`.
+    seed
+        Fixes the result. By default one is drawn, and recorded.
     threads
         By default one a core. The result does not depend on it.
     scheduler
@@ -134,17 +151,28 @@ def fit(
 
     Returns
     -------
-    What ArviZ takes: a DataTree, or InferenceData under ArviZ 0.x. Beside ArviZ's usual groups,
-    `sites` has each site's `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input
-    order, and `latent` has draws of the `linear_predictor`, of each latent term's effects under the
-    term's name, and of their sum `delta`, which leaves out the noise. Each variable of `posterior`
-    carries its `mean` and `sd` as attributes, free of sampling noise unless from NUTS.
-    From 100,000 sites "ep" fits a block at a time, and keeps no draws of the sites.
+    xarray.DataTree
+        Under ArviZ 0.x it is InferenceData. Beside ArviZ's usual groups, `sites` has each site's
+        `mean`, `lower`, `upper`, `p_methylated`, `imputed` and `naive` in input order, and `latent`
+        has draws of the `linear_predictor`, of each latent term's effects under the term's name,
+        and of their sum `delta`, which leaves out the noise. Each variable of `posterior` carries
+        its `mean` and `sd` as attributes, free of sampling noise unless from NUTS. From 100,000
+        sites "ep" fits a block at a time, and keeps no draws of the sites.
 
     Raises
     ------
     FitError
         If the method reaches no answer.
+
+    Examples
+    --------
+    >>> sites = bm.simulate(200, seed=1)
+    >>> model = bm.Model("p(methylated, total) ~ CG + STRD + rw1(pos)", family="binomial")
+    >>> result = bm.fit(model, sites, seed=1)
+    >>> round(result["posterior"]["CG"].attrs["mean"])  # The true effect is 3.
+    3
+    >>> result["sites"]["mean"].shape
+    (200,)
     """
     from bayesmeth._blocks.routing import SiteTable, route
     from bayesmeth._runtime.executor import run_remotely
@@ -213,12 +241,14 @@ def select(
     model
         Its formula lists the candidates, `inclusion` gives their prior probabilities, and the
         terms in `always` are in every model. Any `structures` are searched too.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
     threads
         By default one a core. The result does not depend on it.
     scheduler
         The address of a Dask scheduler, or a Client. Its workers then do the work.
     method
-        What scores the models inside the search: any method of `evidence`.
+        What scores the models inside the search: any method of `evidence`, or your own estimator.
     rescore
         The method that the probabilities come from. "auto", or None, scores likely models again by
         "ep-corrected" and predicts the change for the others, until every inclusion probability is
@@ -246,6 +276,14 @@ def select(
         With structures it has `structure_probability` and each model's `model_structure`.
         From 100,000 sites, or 10,000 under a sum of processes, models are screened, and
         `scored_in_full` marks the `n_models` of them that got passes over the data of their own.
+
+    Examples
+    --------
+    >>> sites = bm.simulate(200, seed=1)
+    >>> model = bm.Model("p(methylated, total) ~ CG + STRD + rw1(pos)", family="binomial")
+    >>> result = bm.select(model, sites, seed=1)
+    >>> result.term.values[result.median_model].tolist()
+    ['CG']
     """
     from bayesmeth._blocks.routing import route
     from bayesmeth.io.sites import SiteTable
@@ -313,6 +351,8 @@ def mjmcmc(
     score
         Maps a Boolean array of length `n_terms` to the log posterior, up to a constant. It is
         called once a model, in this process. -inf rules a model out; NaN marks a failure.
+    n_terms
+        The number of candidate terms.
     models, steps, seconds
         The search stops at the first of these: unique models scored, steps of all chains together,
         or wall time. ``models="all"``, or a budget that covers the space, enumerates it.
@@ -334,7 +374,13 @@ def mjmcmc(
     -------
     xarray.Dataset
         `models` (best first) with their `probability`, `inclusion` by term, the same two from
-        visit frequencies, the `trace` of log mass found, and diagnostics.
+        visit frequencies, the `trace` of the probability found, and diagnostics.
+
+    Examples
+    --------
+    >>> log_odds = np.array([-4.0, 0.0, 4.0])
+    >>> bm.mjmcmc(lambda terms: log_odds[terms].sum(), 3, seed=1).inclusion.values.round(2)
+    array([0.02, 0.5 , 0.98])
     """
     from bayesmeth.search.mjmcmc import as_limits
     from bayesmeth.search.selection import search_by
@@ -356,6 +402,19 @@ def to_pymc(model: Model | str | Path, sites: pd.DataFrame) -> pymc.Model:
     `delta`, `zeta`, `linear_predictor` and `y` (by `site`: the input rows of the fitted sites).
     Each latent term but the noise also has its effects under its name, labelled as `fit` has them.
     Under a walk, `Intercept` does not include the walk's mean, as it does in the result of `fit`.
+    The model is non-centred, and samples more slowly than the method "pymc" does.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
+
+    Examples
+    --------
+    >>> [variable.name for variable in bm.to_pymc("toy", pd.DataFrame({"y": [2]})).observed_RVs]
+    ['y']
     """
     from bayesmeth._backends.layout import Layout
 
@@ -371,7 +430,23 @@ def to_stan(
     """Write the Stan program and its data for these sites into `folder`, and return both paths.
 
     They are what the method "stan" runs, and any Stan interface takes them. `intercept`,
-    `coefficients`, `delta` and `eta` are transformed parameters.
+    `coefficients`, `delta` and `eta` are transformed parameters, with the fitted sites in order of
+    segment and position. The intercept leaves out the mean of a walk, which `fit` includes.
+
+    Parameters
+    ----------
+    model
+        A Model, a model file, or the name of a shipped model.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
+    folder
+        Where to write. It is made if need be.
+
+    Examples
+    --------
+    >>> program, data = bm.to_stan("toy", pd.DataFrame({"y": [2]}), "for-stan")
+    >>> program.suffix, data.name
+    ('.stan', 'data.json')
     """
     from bayesmeth.methods.sampling import write_stan
 
@@ -381,8 +456,19 @@ def to_stan(
 def load(path: str | Path) -> Any:
     """Read a result from a netCDF file into memory, and close the file.
 
-    The file may come from a command's ``--out`` or from a result's ``to_netcdf``. Its attributes
-    say what it is (`kind`) and how it was made (`spec`, `seed`, `settings`, `versions`).
+    Its attributes say what it is (`kind`) and how it was made (`spec`, `seed`, `settings` and
+    `versions`).
+
+    Parameters
+    ----------
+    path
+        A file from a command's ``--out``, or from a result's ``to_netcdf``.
+
+    Examples
+    --------
+    >>> bm.evidence("toy", pd.DataFrame({"y": [2]})).to_netcdf("toy.nc")
+    >>> bm.load("toy.nc").method
+    'laplace'
     """
     from bayesmeth.io.read import as_path
     from bayesmeth.results import evidence, posterior, storage

@@ -36,8 +36,11 @@ def compare(
     ----------
     model
         A Model, a model file, or the name of a shipped model.
+    sites
+        A table with the model's columns, with one row for each site, in any order.
     methods
-        Those of `evidence`. A deterministic one may name a rule of integration: "laplace:ccd".
+        Those of `evidence`, or your own estimators. A deterministic one may name a rule of
+        integration, as in "laplace:ccd".
     terms
         A formula in place of the model's, or a list of covariate sets to weigh against each other,
         each a formula or a list of terms.
@@ -48,16 +51,24 @@ def compare(
 
     Returns
     -------
-    A Dataset over `method`: `log_evidence`, `se`, `converged`, `seconds`, and the `distance` from
-    the method named by `reference`. A method that fails has NaN, and the reason in `failure`.
-    One that cannot serve this kind of model is also marked in `applicable`. Pick a row with
-    `by_method`.
+    xarray.Dataset
+        Over `method`: `log_evidence`, `se`, `converged`, `seconds`, and the `distance` from the
+        method named by `reference`. A method that fails has NaN, and the reason in `failure`. One
+        that cannot serve this kind of model is also marked in `applicable`. Pick a row with
+        `by_method`.
 
-    A list of sets adds the dimension `terms`, the `log_bayes_factor` against the first set, and
-    each set's `probability` under equal prior odds.
+        A list of sets adds the dimension `terms`, the `log_bayes_factor` against the first set, and
+        each set's `probability` under equal prior odds.
 
-    With "pymc" or "stan" among the methods it also has, over `parameter`, the posterior `mean` and
-    `sd`, and against `marginal_reference` the `mean_shift`, `sd_ratio` and `kolmogorov_distance`.
+        With "pymc" or "stan" among the methods it also has, over `parameter`, the posterior `mean`
+        and `sd`, and against `marginal_reference` the `mean_shift`, `sd_ratio` and
+        `kolmogorov_distance`.
+
+    Examples
+    --------
+    >>> table = bm.compare("toy", pd.DataFrame({"y": [2]}), methods=["laplace", "exact"])
+    >>> table.log_evidence.values.round(4), table.reference.item()
+    (array([-7.8267, -7.8267]), 'exact')
     """
     from bayesmeth._backends.runs import STAN_ENGINES
     from bayesmeth.studies.comparison import compare_methods
@@ -95,6 +106,8 @@ def accuracy(
         their priors in each replicate. A flat intercept must be named.
     methods
         As in `compare`. The reference is "exact", or without it "stan" or "pymc".
+    replicates
+        The number of simulated data sets.
     draws, threads
         As in `evidence`.
     seed
@@ -102,10 +115,21 @@ def accuracy(
 
     Returns
     -------
-    A Dataset. By `replicate` and `method`: `log_evidence`, `se`, `error` (against the reference),
-    `converged`, `cpu_seconds` and `failure`. By `term` too: its `log_bayes_factor`, its `inclusion`
-    at even prior odds with the other terms in, and the `_error` of each. By `method`: `bias`, its
-    standard error `bias_se`, and `rmse`. Errors are NaN where the reference did not converge.
+    xarray.Dataset
+        By `replicate` and `method`: `log_evidence`, `se`, `estimated_error`, `error` (against the
+        reference), `converged`, `cpu_seconds` and `failure`. By `term` too: its `log_bayes_factor`,
+        its `inclusion` at even prior odds with the other terms in, and the `_error` of each. By
+        `method`: `bias`, its standard error `bias_se`, and `rmse`. Errors are NaN where the
+        reference did not converge.
+
+    Examples
+    --------
+    >>> design = pd.DataFrame({"x": np.linspace(-1, 1, 10)})
+    >>> prior = {"precision": 1, "intercept": {"precision": 1}}
+    >>> model = bm.Model("y ~ x", precision=1, covariates=prior)
+    >>> found = bm.accuracy(model, design, methods=["laplace", "exact"], replicates=2, seed=1)
+    >>> bool(bm.by_method(found, "laplace").rmse < 1e-6)  # Laplace is exact for Gaussian data.
+    True
     """
     from bayesmeth.studies.accuracy import measure_accuracy
 
@@ -131,6 +155,8 @@ def calibration(
 
     Parameters
     ----------
+    model
+        A Model, a model file, or the name of a shipped model.
     sites
         The design: positions, covariates and depths. Its responses are replaced, and may be absent.
     target
@@ -142,20 +168,36 @@ def calibration(
     generator
         The model to simulate from, if not `model`: to see what a wrong model does. It needs a
         proper intercept.
+    replicates
+        The number of simulated data sets, at least 20.
+    threads
+        As in `fit`.
     seed
         A replicate's data depend on the seed and its number, and not on `model` or `methods`.
 
     Returns
     -------
-    A Dataset with `calibrated` by `method` (no test rejects, at 1% for all together), the tests'
-    `p_value`, and `failure` by `replicate` and `method`.
+    xarray.Dataset
+        It has `calibrated` by `method` (no test rejects, at 1% for all together), the tests'
+        `p_value`, and `failure` by `replicate` and `method`.
 
-    For "posterior", by `quantity`: each replicate's `rank` from 0 to 1, the `coverage` of central
-    95% intervals, and the `bias` in posterior standard deviations. The quantities are the
-    parameters that both models have, the linear predictor at a random site, and the log likelihood.
+        For "posterior", by `quantity`: each replicate's `rank` from 0 to 1, the `coverage` of
+        central 95% intervals, and the `bias` in posterior standard deviations. The quantities are
+        the parameters that both models have, the linear predictor at a random site, and the log
+        likelihood.
 
-    For "inclusion": each replicate's `inclusion` and `included` by `term`; by `bin` of probability,
-    the `predicted` and `observed` shares of so many `cases`; and the `brier` score.
+        For "inclusion": each replicate's `inclusion` and `included` by `term`; by `bin` of
+        probability, the `predicted` and `observed` shares of so many `cases`; and the `brier`
+        score.
+
+    Examples
+    --------
+    >>> design = pd.DataFrame({"x": np.linspace(-1, 1, 10)})
+    >>> prior = {"precision": 1, "intercept": {"precision": 1}}
+    >>> model = bm.Model("y ~ x", precision=1, covariates=prior)
+    >>> found = bm.calibration(model, design, methods=["ep"], replicates=20, seed=1)
+    >>> found.calibrated.item()
+    True
     """
     from bayesmeth.results.studies import FEWEST_REPLICATES
     from bayesmeth.studies.calibration import EXPERIMENTS, calibrate

@@ -208,6 +208,8 @@ def annotate(
 
     Parameters
     ----------
+    sites
+        A table, as from `read_sites`.
     annotation
         GFF3, GTF, BED, a UCSC gene table or RepeatMasker's, or a list of them. Gives `GENE`,
         `CODE`, `INTRON`, `PROMOTER`, `TE` and `CGI`, as far as the files have them.
@@ -224,8 +226,17 @@ def annotate(
 
     Returns
     -------
-    The rows in their order. ``attrs["candidates"]`` lists the covariates from `annotation` and
-    `genes` that vary among the sites.
+    pandas.DataFrame
+        The rows in their order. ``attrs["candidates"]`` lists the covariates from `annotation` and
+        `genes` that vary among the sites.
+
+    Examples
+    --------
+    >>> sites = pd.DataFrame({"chrom": "1", "pos": [5, 50], "methylated": 1, "total": 4})
+    >>> with open("peaks.bed", "w") as file:
+    ...     print("chr1", 0, 10, sep="\\t", file=file)
+    >>> bm.annotate(sites, annotation={"PEAK": "peaks.bed"})["PEAK"].tolist()
+    [1, 0]
     """
     return annotate_part(sites, None, annotation, fasta, genes, uncovered).reset_index(drop=True)
 

@@ -33,7 +33,12 @@ def load_paper_data() -> pd.DataFrame:
 
     The authors' file, epigen.txt, is looked for in the folder that ``BAYESMETH_DATA`` names and in
     its ``data`` subfolder. Otherwise it is downloaded once into the user's cache. Either way its
-    checksum must match.
+    checksum must match. It comes from github.com/aliaksah/EMJMCMC2016, under the LGPL.
+
+    Examples
+    --------
+    >>> len(bm.load_paper_data())
+    1502
     """
     path = fetch(FILE, "the paper's data", "data")
     sites = read_sites(path, format="table").rename(columns=_RENAMED)

@@ -50,6 +50,8 @@ def read_sites(
 
     Parameters
     ----------
+    path
+        The file, which may be compressed.
     format
         The format's name, where the content does not show it.
     region
@@ -65,9 +67,18 @@ def read_sites(
 
     Returns
     -------
-    The rows in the file's order. A caller's file gives `chrom`, `pos` (1-based), `methylated` and
-    `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps all its
-    columns. ``attrs["description"]`` says how the file was read.
+    pandas.DataFrame
+        The rows in the file's order. A caller's file gives `chrom`, `pos` (1-based), `methylated`
+        and `total`, with `strand`, `context` and `trinucleotide` where it knows them. A table keeps
+        all its columns. ``attrs["description"]`` says how the file was read.
+
+    Examples
+    --------
+    >>> with open("sample.cov", "w") as file:
+    ...     print("chr1", 36, 36, 70.0, 7, 3, sep="\\t", file=file)
+    >>> bm.read_sites("sample.cov")
+      chrom  pos  methylated  total
+    0  chr1   36           7     10
     """
     options: dict[str, Any] = {"format": format, "columns": columns, "modification": modification}
     sites = gathered(list(iter_chunks(path, region=region, context=context, **options)))

@@ -149,17 +149,27 @@ class _InvalidModel(InputError):
 class Model(Table):
     """A latent Gaussian regression: y ~ family(intercept + covariates + a sum of latent terms).
 
-    It is immutable and knows no backend. The arguments mirror the tables of a model file::
+    It is immutable, and serves every method. The manual's page "The model" lists all keys.
 
-        Model(
-            response={"family": "binomial", "successes": "methylated", "trials": "total"},
-            covariates={"formula": "CG + CHG"},
-            latent=[{"kind": "rw1", "over": "pos"}, {"kind": "iid"}],
-        )
+    Parameters
+    ----------
+    formula
+        The whole model, written as for lme4.
+    **tables
+        `response`, `covariates`, `latent` and `structures`, as in a model file. With a formula, the
+        keys of `response`, such as `family`, are given directly, and `priors` maps a latent term's
+        name to the prior of its precision.
 
-    Or it is written as for lme4, with the keys of `[response]` and any `priors` as keywords::
-
-        Model("y ~ x + (1 | herd) + rw2(t)", family="poisson", priors={"herd": {"pc": [1, 0.01]}})
+    Examples
+    --------
+    >>> by_formula = bm.Model("y ~ x + (1 | herd)", family="poisson")
+    >>> by_tables = bm.Model(
+    ...     response={"family": "poisson", "value": "y"},
+    ...     covariates={"formula": "x"},
+    ...     latent=[{"kind": "iid", "name": "herd", "group": "herd"}],
+    ... )
+    >>> by_formula == by_tables
+    True
     """
 
     version: int = FORMAT_VERSION
@@ -207,7 +217,19 @@ class Model(Table):
 
     @classmethod
     def from_toml(cls, source: str | Path) -> "Model":
-        """Read a model file. A string of several lines is taken as the TOML itself."""
+        """Read a model file.
+
+        Parameters
+        ----------
+        source
+            Its path. A string of several lines is taken as the TOML itself.
+
+        Examples
+        --------
+        >>> model = bm.Model("y ~ x")
+        >>> bm.Model.from_toml(model.to_toml()) == model
+        True
+        """
         if not isinstance(source, str | PathLike):
             raise InputError(f"from_toml takes a path or TOML text, not {type(source).__name__}")
         if isinstance(source, str) and "\n" in source:
@@ -227,7 +249,18 @@ class Model(Table):
             raise InputError(f"{name} is not valid TOML: {error}; {hint}") from None
 
     def to_toml(self, path: str | Path | None = None) -> str:
-        """The model as TOML, with its defaults spelled out. Also written to `path`, if given."""
+        """The model as TOML, with its defaults spelled out.
+
+        Parameters
+        ----------
+        path
+            If given, the text is also written to this file.
+
+        Examples
+        --------
+        >>> bm.Model("y ~ x").to_toml().splitlines()[2:4]
+        ['[response]', 'family = "gaussian"']
+        """
         tables = self.model_dump()
         sections = [f"version = {self.version}\n"]
         sections += [_section(f"[{name}]", tables[name]) for name in ("response", "covariates")]
@@ -256,13 +289,29 @@ class Model(Table):
         return self.covariates.intercept
 
     def hyperparameters(self) -> tuple[Hyperparameter, ...]:
-        """Every hyperparameter, fixed or free: of the response, the covariates and each term."""
+        """Every hyperparameter, fixed or free: of the response, the covariates and each term.
+
+        Examples
+        --------
+        >>> [each.name for each in bm.Model("y ~ rw1(t)").hyperparameters()]
+        ['response.precision', 'covariates.precision', 'rw1.precision']
+        """
         return _listed(self)[0]
 
     def with_terms(self, formula: str | Iterable[str]) -> "Model":
-        """The same model with another formula, or with a list of terms.
+        """The same model with other covariates.
 
         `always` and the tables by term keep their entries for the terms that remain.
+
+        Parameters
+        ----------
+        formula
+            A formula such as "a + b", or a list of terms.
+
+        Examples
+        --------
+        >>> bm.Model("y ~ a + b").with_terms(["b"]) == bm.Model("y ~ b")
+        True
         """
         old = self.covariates
         if not isinstance(formula, str):
@@ -283,7 +332,19 @@ class Model(Table):
         return Model(**self.model_dump() | {"covariates": covariates})
 
     def with_structure(self, name: str) -> "Model":
-        """The model with one of its alternative latent structures, such as "ou + iid"."""
+        """The model with one of its alternative latent structures.
+
+        Parameters
+        ----------
+        name
+            One of those in `structures`, such as "ou + iid".
+
+        Examples
+        --------
+        >>> model = bm.Model("y ~ ou(t) + rw1(t)", structures={"ou": 1, "rw1": 1})
+        >>> model.with_structure("ou") == bm.Model("y ~ ou(t)")
+        True
+        """
         listed = dict(self.structures) or {spell("+".join(map(_label, self.latent)) or _NONE): 1.0}
         try:
             chosen = spell(name)

@@ -56,7 +56,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def names(self) -> tuple[str, ...]:
-        """Of the coordinates."""
+        """The names of the coordinates."""
 
     @property
     def dim(self) -> int:
@@ -69,29 +69,29 @@ class Problem(ABC):
         return self.options.draws
 
     def log_prior(self, x: ArrayLike) -> Any:
-        """The normalised log density of the prior, Jacobian included. A flat prior counts as 1."""
+        """The normalised log prior density at `x`, Jacobian included. A flat prior counts as 1."""
         return self._by_rows(self._log_prior, x)
 
     def log_likelihood(self, x: ArrayLike) -> Any:
-        """The log likelihood, with all constants."""
+        """The log likelihood at `x`, with all constants."""
         return self._by_rows(self._log_likelihood, x)
 
     def log_density(self, x: ArrayLike) -> Any:
-        """The sum of `log_prior` and `log_likelihood`."""
+        """The sum of `log_prior` and `log_likelihood` at `x`."""
         return self._by_rows(self._log_density, x)
 
     def gradient(self, x: ArrayLike, power: float = 1.0) -> np.ndarray:
-        """The gradient of `log_prior` plus `power` times `log_likelihood`."""
+        """The gradient at `x` of `log_prior` plus `power` times `log_likelihood`."""
         return self._by_rows(lambda rows: self._gradient(rows, power), x)
 
     def sample_prior(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """`n` independent draws of the prior, by (draw, coordinate)."""
+        """`n` independent draws of the prior from the generator `rng`, by (draw, coordinate)."""
         if obstacle := self.why_no_prior():
             raise NotApplicable(f"there are no draws of the prior under {obstacle}")
         return self._sample_prior(whole_number(n, "n", 1), rng)
 
     def posterior_draws(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """`n` draws of the posterior by NUTS, by (draw, coordinate), one chain after another."""
+        """`n` draws of the posterior by NUTS, seeded from `rng`, by (draw, coordinate)."""
         points = self.chains(max(whole_number(n, "n", 1), 400), rng).points.reshape(-1, self.dim)
         return points[np.linspace(0, len(points) - 1, n).round().astype(int)]
 

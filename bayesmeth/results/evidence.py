@@ -15,11 +15,24 @@ KIND = "evidence"
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """The log marginal likelihood of a model, in nats, with every constant included.
+    """What `evidence` returns.
 
-    `se` is the Monte Carlo standard error, and None for a deterministic method. If `converged` is
-    false the number is not to be trusted, and a warning has said why. `diagnostics` depends on the
-    method. `attrs` records the spec, seed and settings.
+    Attributes
+    ----------
+    log_evidence
+        The log marginal likelihood, in nats, with every constant included.
+    se
+        The Monte Carlo standard error, or None for a deterministic method.
+    method
+        The method's name.
+    converged
+        If false, the number is not to be trusted, and a warning has said why.
+    seconds
+        The wall time.
+    diagnostics
+        More numbers by name, which depend on the method.
+    attrs
+        The model, the seed and the settings.
     """
 
     log_evidence: float
@@ -36,7 +49,7 @@ class Evidence:
         return self.diagnostics.get("estimated_error")
 
     def to_netcdf(self, path: str | Path) -> None:
-        """Save, for `bayesmeth.load`."""
+        """Save to the file `path`, which `bayesmeth.load` reads."""
         # xarray is slow to import, and nothing else on the way to an evidence needs it.
         import xarray as xr
 

@@ -40,15 +40,22 @@ def plot(
 
     Parameters
     ----------
+    result
+        What one of the functions below returned, or what `load` read.
     kind
         For `fit` and `select`: "sites" (reads, naive and posterior levels along the genome) or
         "correlation" (of the covariates). For `select` and `mjmcmc`: "inclusion", "models" (the
-        best ones) or "trace" (the mass found as the search went on). For a `select` among latent
+        best ones) or "trace" (what the search found as it went on). For a `select` among latent
         structures: "structures". For `compare`: "comparison". For `benchmark`: "benchmark".
     sites
         The table that the result came from, for "sites" and "correlation".
     region
         For "sites": "chr1" or "chr1:1000-2000". Over 3,000 sites are averaged in windows.
+
+    Examples
+    --------
+    >>> result = bm.mjmcmc(lambda terms: terms.sum(), 3, seed=1)
+    >>> bm.plot(result, "inclusion").savefig("inclusion.png")
     """
     # Plots of a result alone: the function, the kinds of result it takes, and what makes those.
     of_search = ("selection", "search"), "select or mjmcmc"

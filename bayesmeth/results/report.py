@@ -26,11 +26,26 @@ _MOST_MODELS_IN_THE_TABLE = 1000
 
 
 def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
-    """Write a result of `fit` or `select` as the command's ``--out`` does. Returns the report.
+    """Write a result as the command's ``--out`` does, and return the path of its report.
 
-    `sites` is the table that the result came from. The folder gets the result as netCDF, sites.tsv,
-    a bedGraph, a BED of methylated regions, tables, plots and report.html. They replace an earlier
-    run's outputs all together, or not at all.
+    The folder gets the result as netCDF, sites.tsv, tracks, tables, plots and report.html. They
+    replace an earlier run's outputs all together, or not at all.
+
+    Parameters
+    ----------
+    result
+        From `fit`, `select` or `load`.
+    sites
+        The table that the result came from, in the same order.
+    folder
+        Where to write. It is made if need be.
+
+    Examples
+    --------
+    >>> sites = bm.simulate(100, seed=1)
+    >>> result = bm.fit(bm.Model("p(methylated, total) ~ CG", family="binomial"), sites, seed=1)
+    >>> bm.write_outputs(result, sites, "results").name
+    'report.html'
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesmethWarning)

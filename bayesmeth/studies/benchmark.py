@@ -56,7 +56,7 @@ class Attempt(NamedTuple):
         )
 
 
-class Case:
+class Trial:
     """A benchmark with its table. Only those two travel to a worker."""
 
     def __init__(self, model: Any, table: pd.DataFrame) -> None:
@@ -125,7 +125,7 @@ def run_benchmarks(
             own = replace(options, seed=seed + repeat, **keywords)
             # A Dask worker may not start the processes that chains run in.
             own = own if scheduler is None else replace(own, threads=1)
-            tasks.append(Task(Case.attempt, cases[name], (method, own)))
+            tasks.append(Task(Trial.attempt, cases[name], (method, own)))
         # Here each run is in the caller's thread, where an interrupt reaches it.
         attempts: Any = (task.function(task.chunk.read(), *task.arguments) for task in tasks)
         if scheduler is not None:
@@ -168,7 +168,7 @@ def _with_data(suite: Mapping[str, Benchmark]) -> tuple[dict[str, Shared], dict[
     cases, missing = {}, {}
     for name, benchmark in suite.items():
         try:
-            cases[name] = Shared(Case(benchmark.model, benchmark.table()))
+            cases[name] = Shared(Trial(benchmark.model, benchmark.table()))
         except InputError as error:
             missing[name] = str(error)
     if not cases:

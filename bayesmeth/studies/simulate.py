@@ -43,10 +43,12 @@ def simulate(
     Parameters
     ----------
     n_sites
-        Rows in all, shared evenly among `chromosomes`, whose segments are independent.
+        The number of rows.
     effects
         Coefficients on the logit scale, by covariate; the others are zero. The default is
-        ``{"CHG": 1.5, "CG": 3.0, "CODE": 1.5}``.
+        ``{"CHG": 1.5, "CG": 3.0, "CODE": 1.5}``. `EXPR` is around 10,000, so give it a small one.
+    intercept
+        On the logit scale.
     depth
         Mean reads a site. Depth is negative binomial, so some sites have none.
     latent
@@ -54,13 +56,28 @@ def simulate(
         the independent term alone, or "none" for neither.
     precision
         Of that process. The default gives it a standard deviation of about 1 on each chromosome.
+    decay
+        Of "ou": the correlation over d bases is exp(-decay d).
+    pacf
+        Of "ar": its one to three partial autocorrelations.
     iid_precision
         Of the independent term; None leaves the term out.
+    chromosomes
+        The sites are shared evenly among this many independent chromosomes.
+    seed
+        Fixes the result. By default one is drawn, and recorded.
 
     Returns
     -------
-    The sites. The truth is in the columns `true_probability` and `true_latent` (the process along
-    the genome), and in ``attrs["truth"]``.
+    pandas.DataFrame
+        The sites. The truth is in the columns `true_probability` and `true_latent` (the process
+        along the genome), and in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> sites = bm.simulate(100, effects={"CG": 3}, latent="ou", seed=1)
+    >>> len(sites), sites.attrs["truth"]["terms"]
+    (100, ['CG'])
     """
     true_effects = _checked_effects(_EFFECTS if effects is None else effects)
     _require_whole("n_sites", n_sites, 1)

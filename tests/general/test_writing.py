@@ -1,7 +1,5 @@
 """Models written as formulas, and the mistakes that general models allow."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +10,8 @@ from scipy import stats
 import bayesmeth as bm
 from bayesmeth._design.build import prepare
 from bayesmeth.extend import Family, Process, register
-from bayesmeth.families import FAMILIES
-from bayesmeth.terms import TERMS
-from tests.docs.test_examples import PAGES, restore
+from docs.hooks import BLOCK
+from tests.docs.test_examples import PAGES
 from tests.general import dense
 from tests.general.test_solvers import covariates, families, terms
 
@@ -170,11 +167,9 @@ def test_register_refuses_what_could_not_run():
         register("mine")(type("Mine", (Process,), {"__module__": __name__}))
 
 
-def test_the_manuals_own_family_and_term_give_their_dense_evidence(request):
-    for registry in (FAMILIES, TERMS):
-        request.addfinalizer(partial(restore, registry, dict(registry)))
+def test_the_manuals_own_family_and_term_give_their_dense_evidence(own_registries):
     names = {"__name__": "example"}
-    for _, code in PAGES["docs/extending.md"]:
+    for _, code in BLOCK.findall(PAGES["docs/how-to/extending.md"]):
         exec(code.partition("\n\n\nrows =")[0].partition("\n\n\nsmooth =")[0], names)
     sites = pd.DataFrame({"t": [3, 1, 2, 9, 5], "y": [0.3, -1, 0.2, 2.5, 1.4]})
     prior = {"intercept": {"precision": 1}}
