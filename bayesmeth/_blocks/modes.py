@@ -34,6 +34,7 @@ _SETTLED = 0.04  # the squared length of the last step, in standard deviations
 _NUDGE = 0.01  # of theta, to measure the curvature
 _SIMILAR = 0.5  # how far a curvature serves for steps
 _FLATTEST = 0.02
+_LEAST_SECANT = 0.2  # of the curvature along a step, below which that is not updated
 APART = 1.5  # standard deviations between two modes
 # Changes in any site's linear predictor, over which a quadratic holds well and roughly.
 _SHORT, _MODERATE = 0.05, 0.3
@@ -56,6 +57,17 @@ class Hessian(NamedTuple):
         gradient = profile.gradient + (profile.step @ profile.precision + profile.drift) @ lag
         step = np.linalg.solve(self.curvature, gradient)
         return step, profile.trend + lag, float(gradient @ step)
+
+    def updated(self, old: Profile, new: Profile, axes: Axes) -> "Hessian":
+        """By BFGS, to match the change of the gradient between two points."""
+        step = new.theta - old.theta
+        fall = self.curvature @ (self.newton(old, axes)[0] - self.newton(new, axes)[0])
+        expected = self.curvature @ step
+        if not fall @ step > _LEAST_SECANT * (expected @ step):
+            return self
+        change = np.outer(fall, fall) / (fall @ step)
+        change -= np.outer(expected, expected) / (expected @ step)
+        return self._replace(curvature=self.curvature + change)
 
     @property
     def log_volume(self) -> float:
@@ -172,7 +184,7 @@ def optimise(
     trusted_at = theta if hessian is None or hessian.measured_at is None else hessian.measured_at
     best, radius, left = None, 1.0, np.inf
     for _ in range(_MAX_STEPS):
-        found = inner_newton(expand, axes, point, theta)
+        previous, found = best, inner_newton(expand, axes, point, theta)
         if found and (best is None or not _is_lower(found[0], best)):
             (best, reach), radius, fell = found, min(2 * radius, 1.0), False
         elif best is None or radius < 1e-4:
@@ -185,6 +197,10 @@ def optimise(
             hessian, trusted_at = _measure(expand, axes, best), best.theta
             if hessian is None:
                 return None
+            left = best.decrement + hessian.newton(best, axes)[2]
+        elif previous and not fell and left > max(before / 4, _SETTLED):
+            # A curvature that is kept, and is half the true one, would make the steps swing.
+            hessian = hessian.updated(previous, best, axes)
             left = best.decrement + hessian.newton(best, axes)[2]
         if left < _SETTLED and reach < _SHORT:
             return mode_of(best, axes, hessian)

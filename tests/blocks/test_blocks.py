@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.stats import multivariate_normal
 
 import bayesmeth as bm
 from bayesmeth._blocks import modes, tiling
+from bayesmeth._blocks.coefficients import Profile
 from bayesmeth._blocks.modes import InitialPoint
 from bayesmeth._blocks.passes import Passes, PassProgress
 from bayesmeth._blocks.store import Store, code
@@ -143,3 +145,19 @@ def test_pages_are_coded_as_the_whole_table_is(sites, model_of, shrink, tmp_path
     np.testing.assert_allclose(coded.candidates.mean, design.x[design.fitted].mean(0), atol=1e-9)
     triangle, centred = coded.candidates.triangle, design.x[design.fitted] - coded.candidates.mean
     np.testing.assert_allclose(triangle @ triangle.T, centred.T @ centred, atol=1e-4)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.45, 0.5, 4.0])
+def test_a_mode_is_found_from_a_kept_curvature_that_is_wrong(share):
+    """At half the true curvature, plain Newton steps swing about the mode for ever."""
+    true, one, none = np.array([[300.0, 40.0], [40.0, 9.0]]), np.eye(1), np.zeros((1, 2))
+
+    def expand(axes, point, theta):
+        value, still = -theta @ true @ theta / 2, np.zeros(1)
+        found = Profile(theta, value, -true @ theta, value, still, still, one, still, none, None)
+        return SimpleNamespace(profile=lambda _: found, summary=SimpleNamespace(extent=np.ones(1)))
+
+    start = np.array([0.02, 0.2])
+    initial = InitialPoint(start, np.zeros(1), modes.Hessian(share * true, none, start))
+    mode = modes.optimise(expand, SimpleNamespace(embed=one), initial, same=np.inf)
+    assert mode.theta @ true @ mode.theta < 0.2  # under half a standard deviation from the top
