@@ -7,6 +7,7 @@ Blocks marked `py`, `sh` or `console` are slow or need the reader's own files, a
 import ast
 import base64
 import contextlib
+import html
 import io
 import os
 import re
@@ -33,7 +34,7 @@ def run_page(markdown: str) -> str:
 
     def with_output(block: re.Match[str]) -> str:
         text, pictures = _python(block[2], names) if block[1] == "python" else (_bash(block[2]), [])
-        printed = [f'``` {{.text title="Output"}}\n{text.rstrip()}\n```'] if text.strip() else []
+        printed = [f'<pre class="output">{html.escape(text.rstrip())}</pre>'] if text else []
         return "\n\n".join([block[0], *printed, *(_image(each, "Plot") for each in pictures)])
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

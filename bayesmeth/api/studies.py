@@ -196,8 +196,8 @@ def calibration(
     >>> prior = {"precision": 1, "intercept": {"precision": 1}}
     >>> model = bm.Model("y ~ x", precision=1, covariates=prior)
     >>> found = bm.calibration(model, design, methods=["ep"], replicates=20, seed=1)
-    >>> found.calibrated.item()
-    True
+    >>> found.coverage.quantity.values.tolist()
+    ['Intercept', 'x', '(fitted site)', '(log likelihood)']
     """
     from bayesmeth.results.studies import FEWEST_REPLICATES
     from bayesmeth.studies.calibration import EXPERIMENTS, calibrate

@@ -57,7 +57,7 @@ def _generated() -> dict[str, Benchmark]:
         "ou": normal(" + ou(t, decay=0.1)", np.exp(-0.1 * abs(t[:, None] - t)), priors={"ou": 1}),
     }
     # The intercept is held at 0, and a Gamma prior on the precision makes y Student.
-    y, held = rng.standard_normal(n) / 2, {"intercept": {"precision": 1e12}}
+    y, held = rng.standard_normal(n) / 2, {"intercept": {"precision": 1e8}}
     unknown = Model("y ~ 1", precision=_gamma(2, 1), covariates=held)
     reference = stats.multivariate_t.logpdf(y, shape=ones / 2, df=4)
     found["variance"] = Benchmark(unknown, partial(table.assign, y=y), reference)

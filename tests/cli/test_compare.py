@@ -42,7 +42,10 @@ def test_a_failure_has_its_row_and_the_status_is_1_only_if_all_fail(command, dat
     problem = ("compare", "paper", data, "--terms", "CG", "--methods")
     done = command(*problem, "harmonic-mean,laplace")
     assert done.status == 0
-    assert "FAILED" in done.out and "harmonic-mean failed: the harmonic mean estimates" in done.out
+    assert (
+        "not applicable" in done.out
+        and "harmonic-mean does not apply: the harmonic mean estimates" in done.out
+    )
     assert command(*problem, "harmonic-mean").status == 1
     assert "did you mean 'stan'" in command(*problem, "ep,stna").error()
 

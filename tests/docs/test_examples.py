@@ -24,7 +24,7 @@ def test_a_page_gets_its_output_and_plots():
     code = "import matplotlib.pyplot as plt\nplt.plot([1, 2]);", "print('a')\n6 * 7"
     page = "".join(f"```python\n{each}\n```\n\n" for each in code) + "```bash\nexpr 5 + 6\n```"
     shown = run_page(page)
-    assert shown.count("<img") == 1 and "\na\n42\n" in shown and "\n11\n" in shown
+    assert shown.count("<img") == 1 and ">a\n42<" in shown and ">11<" in shown
 
 
 @pytest.mark.parametrize(
