@@ -264,12 +264,13 @@ def chromosome_sizes(path: str) -> dict[str, int]:
             if row.startswith(">") and not sizes:
                 read = _read_fasta(path, lambda name: True)
                 return {names.chromosome_key(name): len(bases) for name, bases in read}
-            if not (cells := row.split()) or row.startswith(("#", ";")):
+            if not (cells := row.replace('"', "").split()) or row.startswith(("#", ";")):
                 continue
-            if len(cells) < 2 or not re.fullmatch(r"[0-9]{1,10}", cells[1]):
+            is_grouped = re.match(r"\S+\s+\d{1,3}([ \xa0\u202f]\d{3})+\s*$", row)  # as in 16 569
+            if len(cells) < 2 or is_grouped or not re.fullmatch(r"[0-9]{1,10}", cells[1]):
                 raise InputError(
-                    f"{path}, line {line}: expected a chromosome and its size; give --chrom-sizes "
-                    "a file such as hg38.chrom.sizes, or the reference's .fai"
+                    f"{path}, line {line}: expected a chromosome and its size in plain digits; "
+                    "give --chrom-sizes a file such as hg38.chrom.sizes, or the reference's .fai"
                 )
             sizes[names.chromosome_key(cells[0])] = int(cells[1])
     if not sizes:

@@ -75,7 +75,10 @@ def with_residual_check(
         if (position := _position(design, sample)) is None:
             return result
         found = inflations(design, _mode(design) if theta is None else theta, position)
-    except (FitError, InputError):  # Laplace's method may fail where the result's own did not.
+    except InputError:  # A sample of the sites may lack what the whole has.
+        return result
+    except FitError as error:  # Laplace's method may fail where the result's own did not.
+        _say(result, f"the residuals could not be checked for correlation: {error}")
         return result
     if not found:
         return result

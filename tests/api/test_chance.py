@@ -84,3 +84,14 @@ def test_on_human_reads_null_covariates_stay_out_and_a_planted_change_is_found(r
     model = nulls.model_for("methylome", sites)(["planted", *meaningless])
     found = bm.select(model, sites, seed=0, threshold=None)
     assert found.inclusion[0] > 0.95 and found.inclusion[1:].max() < 0.5
+
+
+@quietly
+def test_a_check_that_fails_says_so(monkeypatch):
+    def fail(*_):
+        raise bm.FitError("no mode")
+
+    monkeypatch.setattr("bayesmeth.studies.chance.inflations", fail)
+    with pytest.warns(bm.BayesmethWarning, match="could not be checked for correlation: no mode"):
+        result = bm.fit("methylome-one-scale", domains(100), seed=0)
+    assert "residual_inflation" not in result.attrs

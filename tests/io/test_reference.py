@@ -6,6 +6,7 @@ import pytest
 
 import bayesmeth as bm
 from bayesmeth.io.read import locate
+from bayesmeth.io.reference import chromosome_sizes
 from bayesmeth.io.sites import load_sites, open_sites
 
 SEQUENCE = "AT" + "".join(np.random.default_rng(3).choice(list("ACGT"), 1500)) + "AT"
@@ -158,3 +159,11 @@ def test_columns_that_restate_the_standard_ones_let_the_uncovered_in(write):
     assert len(sites) > 1.9 * len(table) and (sites["chr"] == sites["chrom"]).all()
     assert (sites["start"] == sites["pos"] - 1).all() and sites["coverage"].equals(sites["total"])
     assert sites["numTs"].equals(sites["total"] - sites["methylated"])
+
+
+def test_chromosome_sizes_may_be_quoted_but_not_in_groups_of_digits(tmp_path):
+    (path := tmp_path / "sizes").write_text('"chr1"\t"2000"\nchr2 300 6 60 61\n')
+    assert chromosome_sizes(str(path)) == {"1": 2000, "2": 300}
+    path.write_text("chr1\t2 000\n")
+    with pytest.raises(bm.InputError, match="line 1: .* plain digits"):
+        chromosome_sizes(str(path))

@@ -157,15 +157,30 @@ def test_what_cannot_be_integrated_is_refused(draws, uncompiled):
             bm.evidence_of(model, **options)
 
 
-def test_the_published_bayes_factors(real_data):
-    rows = chosen("2a,2b,4b")
-    found = {
-        name: bm.evidence_of(row.model(row.table()), draws=2000, seed=len(name) + k)
-        for k, (name, row) in enumerate(rows.items())
-    }
-    assert all(close(found[name], row.reference) for name, row in rows.items())
-    factor = bm.bayes_factor(found["2b"], found["2a"])
+def conjugate_draws(table, column, rng):
+    """Of the normal-gamma posterior of the radiata pines' line."""
+    x = np.column_stack([np.ones(len(table)), table[column] - table[column].mean()])
+    y, prior, centre = table["y"].to_numpy(float), np.diag([0.06, 6]), np.array([3000, 185])
+    mean = np.linalg.solve(whole := prior + x.T @ x, prior @ centre + x.T @ y)
+    rate = 180_000 + (y @ y + centre @ prior @ centre - mean @ whole @ mean) / 2
+    precision = rng.gamma(3 + len(y) / 2, 1 / rate, (2, 1000))
+    line = mean + rng.normal(size=(2, 1000, 2)) / np.sqrt(precision[..., None] * whole.diagonal())
+    return {"precision": precision, "level": line[..., 0], "slope": line[..., 1]}
+
+
+def test_the_published_bayes_factor_of_two_lines(real_data, uncompiled):
+    rng, found = np.random.default_rng(1), []
+    for row, column in zip(chosen("2b,2a").values(), "zx", strict=True):
+        draws = conjugate_draws(table := row.table(), column, rng)
+        found.append(bm.evidence_of(row.model(table), draws, seed=len(found)))
+        assert close(found[-1], row.reference)
+    factor = bm.bayes_factor(*found)
     assert abs(factor.log_bayes_factor - 8.4237) < 4 * factor.se
+
+
+def test_the_turtles_from_their_own_draws(real_data):
+    row = chosen("4b")["4b"]
+    assert close(bm.evidence_of(row.model(row.table()), draws=2000, seed=1), row.reference)
 
 
 def test_the_errors_of_probabilities_are_those_of_a_simulation(draws):
