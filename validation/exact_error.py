@@ -22,9 +22,9 @@ import bayesmeth as bm
 
 WALK, OU, IID = {"kind": "rw1"}, {"kind": "ou"}, {"kind": "iid"}
 BEST = "CHG + CG + CODE"
-# Formula, fixed log precisions of rw1 and iid, and the log evidence, good to about 0.02. They came
-# with the project's reference values, which were computed by separate code before this package was
-# written, and which give no method. validation/mcmc_paper.py confirms the last by Stan and PyMC.
+# Formula, fixed log precisions of rw1 and iid, and the log evidence, good to about 0.02. They were
+# computed by separate code before this package was written, and their method is not recorded.
+# validation/mcmc_paper.py confirms the last by bridge sampling from Stan and from PyMC.
 KNOWN = [
     ("1", (1.5, -2), -842.77),
     ("1", (2, 0), -977.26),

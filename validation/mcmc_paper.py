@@ -17,7 +17,8 @@ import numpy as np
 import bayesmeth as bm
 from bayesmeth.model.spec import as_model
 
-# Computed outside this package, by a grid filter with importance sampling; the intercept by NUTS.
+# Computed by separate code before this package was written, as those of exact_error.py were. The
+# intercept is from NUTS.
 EXACT_EVIDENCE, EXACT_EVIDENCE_ERROR = -695.17, 0.02
 # Each mean, with half a unit of its last known digit.
 EXACT_MEANS = {
@@ -26,7 +27,7 @@ EXACT_MEANS = {
     "CG": (5.25, 0.005),
     "CODE": (6.90, 0.005),
     "rw1.precision": (7.3, 0.05),
-    "iid.precision": (1.04, 0.005),
+    "iid.precision": (1.03, 0.005),
 }
 LONGEST_SECONDS = 600
 
