@@ -13,7 +13,7 @@ from bayesmeth._errors import FitError, NotApplicable
 from bayesmeth._estimate import Estimate
 from bayesmeth.problems.base import Problem
 
-_SMC_RUNS, _SMC_DRAWS, _TRUSTED_SPREAD = 8, 8000, 1.0
+_SMC_RUNS, _SMC_DRAWS, _TRUSTED_SPREAD, _TRUSTED_BIAS = 8, 8000, 1.0, 0.1
 _LIVE_POINTS, _MOST_CALLS, _FREEDOM, _PRIOR_DRAWS = 500, 3_000_000, 7.0, 2000
 _ADVI_STEPS, _ADVI_RATES, _ELBO_DRAWS, _TRUSTED_GAIN = 600, (0.08, 0.02), 4000, 0.1
 
@@ -30,13 +30,46 @@ def _running(library: str, problem: Problem) -> Iterator[None]:
 
 
 def by_smc(problem: Problem, rng: np.random.Generator) -> Estimate:
-    """Independent runs each estimate the evidence, so their mean does, and their spread its
-    error."""
+    """Independent runs each estimate the evidence, so their mean does, and their spread its error.
+
+    PyMC tunes its moves on the particles themselves, which biases every run alike. The bias falls
+    as one over their number, or a little slower, so runs with a quarter of them reveal it.
+    """
+    particles = max((problem.draws or _SMC_DRAWS) // _SMC_RUNS, 20 * problem.dim, 200)
+    totals, fewer = (_smc_runs(problem, count, rng) for count in (particles, particles // 4))
+    spread, se, notes = float(totals.std(ddof=1)), _error_of_mean(totals), []
+    rise = float(logsumexp(totals) - logsumexp(fewer))
+    if abs(rise) > max(3 * math.hypot(se, _error_of_mean(fewer)), 2 * _TRUSTED_BIAS):
+        se = math.hypot(se, rise / 2)
+        notes.append(
+            f"the estimate of SMC moves by {abs(rise):.1f} nats with a quarter of the particles, "
+            "so it is still biased; ask for more draws"
+        )
+    if not spread < _TRUSTED_SPREAD:
+        notes.append(
+            f"the runs of SMC differ by {spread:.1f} nats, so their mean is too low; ask for more "
+            "draws"
+        )
+    return Estimate(
+        float(logsumexp(totals) - math.log(_SMC_RUNS)),
+        se,
+        converged=not notes,
+        notes=notes,
+        diagnostics={"runs": _SMC_RUNS, "particles": particles, "spread": spread},
+    )
+
+
+def _error_of_mean(logs: np.ndarray) -> float:
+    """Of the log of the mean of exp(`logs`)."""
+    return float(np.std(len(logs) * softmax(logs), ddof=1) / math.sqrt(len(logs)))
+
+
+def _smc_runs(problem: Problem, particles: int, rng: np.random.Generator) -> np.ndarray:
+    """The log evidence of each."""
     import pymc as pm
 
     from bayesmeth._backends.pymc_sampler import quiet
 
-    particles = max((problem.draws or _SMC_DRAWS) // _SMC_RUNS, 10 * problem.dim, 50)
     settings: dict[str, Any] = {"chains": _SMC_RUNS, "cores": problem.options.threads}
     settings |= {"progressbar": False, "compute_convergence_checks": False}
     model, seed = problem.to_pymc(), int(rng.integers(1, 2**31))
@@ -45,19 +78,8 @@ def by_smc(problem: Problem, rng: np.random.Generator) -> Estimate:
     # Each run has a value for each of its stages, of which the last is the total.
     by_run = np.reshape(idata["sample_stats"]["log_marginal_likelihood"].values, (_SMC_RUNS, -1))
     stages = [np.hstack(list(each)).astype(float) for each in by_run]
-    totals = np.array(
+    return np.array(
         [each[~np.isnan(each)][-1] if (each == each).any() else np.nan for each in stages]
-    )
-    spread = float(totals.std(ddof=1))
-    note = (
-        f"the runs of SMC differ by {spread:.1f} nats, so their mean is too low; ask for more draws"
-    )
-    return Estimate(
-        float(logsumexp(totals) - math.log(_SMC_RUNS)),
-        float(np.std(_SMC_RUNS * softmax(totals), ddof=1) / math.sqrt(_SMC_RUNS)),
-        converged=spread < _TRUSTED_SPREAD,
-        notes=[] if spread < _TRUSTED_SPREAD else [note],
-        diagnostics={"runs": _SMC_RUNS, "particles": particles, "spread": spread},
     )
 
 

@@ -233,3 +233,15 @@ def test_a_reference_finds_a_mode_that_is_hidden_from_the_core(method, monkeypat
         found = bm.evidence(model, table, method=method, engine="stanli", draws=2000, seed=1)
     assert found.converged and abs(found.log_evidence - right) < 4 * found.se
     assert found.diagnostics["missed_mass"] > 0.99
+
+
+@pytest.mark.parametrize("bias", [0.0, -1.0])
+def test_smc_notices_a_bias_that_all_its_runs_share(bias, monkeypatch):
+    """As PyMC's runs have in 20 dimensions, where they agree and are a nat too low."""
+
+    def runs(problem, particles, rng):
+        return bias * 1000 / particles + rng.normal(0, 3 / np.sqrt(particles), 8)
+
+    monkeypatch.setattr("bayesmeth._estimators.libraries._smc_runs", runs)
+    found = bm.evidence("toy", pd.DataFrame({"y": [2]}), method="smc", seed=1)
+    assert found.converged == (bias == 0) and abs(found.log_evidence) < 4 * found.se
