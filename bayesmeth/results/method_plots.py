@@ -113,9 +113,7 @@ def plot_benchmark(result: xr.Dataset) -> Figure:
         colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
         shown = np.isfinite(y)
         faces = np.where(sure[shown], colour, "white")
-        axes.scatter(
-            x[shown], y[shown], 14, marker=marker, facecolors=faces, edgecolors=colour, alpha=0.45
-        )
+        axes.scatter(x[shown], y[shown], 14, marker=marker, facecolors=faces, edgecolors=colour)
         across, up = [np.median(each[shown]) if shown.any() else np.nan for each in (x, y)]
         label = f" {plain(name)} ({shown.sum()})"
         axes.scatter(
@@ -128,7 +126,7 @@ def plot_benchmark(result: xr.Dataset) -> Figure:
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.set(xlabel="seconds", ylabel="error of the log evidence (nats)")
     axes.set_title(
-        f"Large: medians. Hollow: not converged. Errors under {_LEAST_ERROR} are drawn there.",
+        f"Small: one problem, hollow if not converged. Large: median. Floor at {_LEAST_ERROR}.",
         size=9,
     )
     open_frame(axes)

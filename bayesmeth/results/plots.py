@@ -201,7 +201,7 @@ def _draw_reads(axes: Axes, sites: pd.DataFrame, width: float | None, min_trials
     for name, colour, label in (("size", BLUE, "all reads"), ("value", RED, "methylated reads")):
         axes.plot(shown["x"], shown[name], ".", color=colour, markersize=3, label=label)
     if min_trials > 1 and width is None:
-        label = f"fitted from {min_trials} reads"
+        label = f"fewest reads fitted: {min_trials}"
         axes.axhline(min_trials - 0.5, color=GREEN, linewidth=1, label=label)
     axes.update_datalim([(shown["x"].iloc[0], 0)])
     # A few very deep sites, as in repeats, would flatten all others.

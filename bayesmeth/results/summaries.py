@@ -82,8 +82,8 @@ def of_search(selection: Any) -> str:
     if "n_screened" in selection:
         mass = selection["probability"][selection["scored_in_full"]].sum().item()
         text = (
-            f"Screened {selection['n_screened'].item():,} models, and scored in full {n_models:,} "
-            f"that have {mass:.1%} of the posterior probability "
+            f"Screened {selection['n_screened'].item():,} models and scored {n_models:,} in full, "
+            f"with {mass:.1%} of the posterior probability "
             f"({selection.attrs['search_seconds']:.1f} s, seed {selection.attrs['seed']})."
         )
     if stopped != "enumerated" and not is_logic:
