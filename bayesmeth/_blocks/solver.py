@@ -22,7 +22,6 @@ from bayesmeth._core.kalman import (
     KalmanSolver,
     assemble,
     iid_variances,
-    with_basis,
 )
 from bayesmeth._core.lanes import WIDTH, allocate
 from bayesmeth._core.laplace import MAX_STEPS, move_to, newton, start_cold
@@ -132,7 +131,7 @@ class BlockSolver:
 
     def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
         """By lane, the Gram matrix and the gradient in the coefficients."""
-        assemble(with_basis(self.solver, self.basis))
+        assemble(self.solver._replace(basis=self.basis))
         p, normal = len(self.basis.x), self.solver.normal
         lower = np.tril(normal.gram[:p, :p].transpose(2, 0, 1))
         return lower + np.tril(lower, -1).transpose(0, 2, 1), normal.gradient[:p].T.copy()
@@ -151,7 +150,7 @@ class BlockSolver:
         """The solver in a basis whose coefficients are standard normal."""
         gram = self.solver.normal.gram
         gram[:] = np.eye(len(gram))[..., None]
-        return with_basis(self.solver, self._whitened)
+        return self.solver._replace(basis=self._whitened)
 
     @cached_property
     def _whitened(self) -> basis.Basis:

@@ -11,8 +11,10 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from bayesmeth._core.jit import compiled
+from bayesmeth._core.structs import struct
 
 
+@struct
 class Candidates(NamedTuple):
     """Every column that a model may hold."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from bayesmeth._core.jit import compiled, inline
 from bayesmeth._core.kalman import iid_variances
 from bayesmeth._core.sparse import SparseArrays
+from bayesmeth._core.structs import struct
 from bayesmeth._errors import FitError
 
 _MOST_WORK, _MOST_NUMBERS = 2e10, 1.5e8
@@ -24,6 +25,7 @@ class TooDense(FitError):
     """The sweeps would take too long."""
 
 
+@struct
 class Regressions(NamedTuple):
     """Each variable's entries begin with itself. Its slice of a tensor is a square on them."""
 

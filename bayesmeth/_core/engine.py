@@ -25,15 +25,7 @@ from bayesmeth._core.integration import (
     point_budget,
     shifted_spheres,
 )
-from bayesmeth._core.jit import (
-    address,
-    call_for_vector,
-    compiled,
-    either,
-    reference,
-    reference_type,
-)
-from bayesmeth._core.kalman import with_basis
+from bayesmeth._core.jit import compiled, either, kernel
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
 from bayesmeth._core.likelihood import (
@@ -60,6 +52,7 @@ from bayesmeth._core.solver import (
     suits_filter,
     workspace,
 )
+from bayesmeth._core.structs import with_last
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 
@@ -194,18 +187,13 @@ class Engine:
     def _by_laplace(self, models: np.ndarray, starts: Starts) -> tuple[np.ndarray, list[Mode]]:
         columns = np.ascontiguousarray(models[:, self.design.term_of_column])
         settings = self.candidates, rules(len(self.free)), starts, self.budget
-        return _score(self._evaluator, (self.problem, self.single), *settings, columns)
+        return _score(self.problem, self.single, *settings, columns)
 
     @cached_property
     def single(self) -> SinglePrecision:
         return laplace.single_precision(
             self.design.model, self.problem, 1 + len(self.design.columns)
         )
-
-    @cached_property
-    def _evaluator(self) -> int:
-        both = reference_type((self.problem, self.single))
-        return address(mixed_log_densities, both, np.empty((0, 0)), 1.0)
 
     def _from_cold(self) -> LogDensity:
         """The fastest evaluator of this problem, for those that want only its values."""
@@ -215,7 +203,7 @@ class Engine:
         self.single.state[0] = self.single.first_state
         if self.single.first_state == laplace.DOUBLE_ONLY:
             return self.log_density
-        evaluate = partial(_evaluate_mixed, self._evaluator, (self.problem, self.single))
+        evaluate = partial(mixed_log_densities, (self.solver, self.problem, self.single))
         return lambda theta, tolerance: evaluate(np.ascontiguousarray(theta), float(tolerance))
 
     def best_starts(self) -> Starts:
@@ -369,20 +357,15 @@ class Scorer:
         return log_evidence, np.isfinite(log_evidence)
 
 
-@compiled
-def _evaluate_mixed(evaluator: int, both: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
-    return _evaluate((evaluator, reference(both)), theta, tolerance)
-
-
 @either
-def _evaluate(target: tuple[int, int], theta: np.ndarray, tolerance: float) -> Any:
-    return call_for_vector(target[0], (target[1], theta, tolerance))
+def _evaluate(target: Any, theta: np.ndarray, tolerance: float) -> Any:
+    return mixed_log_densities(target, theta, tolerance)
 
 
 @compiled
 def _score(
-    evaluator: int,
-    both: tuple[Problem, SinglePrecision],
+    problem: Problem,
+    single: SinglePrecision,
     candidates: Candidates,
     rules: Rules,
     starts: Starts,
@@ -393,14 +376,12 @@ def _score(
 
     Also returns the modes of the last model, and only those if `starts` look deeper than usual.
     """
-    (solver, likelihood, hyperprior), single = both
     log_evidence, none = np.full(len(columns), np.nan), np.empty(0)
     modes = [Mode(none, np.empty((0, 0)), none, 0.0, none)]
     for index in range(len(columns)):
         basis = rotate(candidates, np.flatnonzero(columns[index]))
-        chosen = Problem(with_basis(solver, basis), likelihood, hyperprior), single
-        solver.warm[0], single.state[0] = False, single.first_state
-        target = evaluator, reference(chosen)
+        target = with_last(problem.solver, basis), problem, single
+        problem.solver.warm[0], single.state[0] = False, single.first_state
         modes = find_modes(_evaluate, target, rules, starts)
         if len(modes) > 0 and starts.depth == NEGLIGIBLE:
             integral = adaptive(_evaluate, target, rules, starts.widest_spacing, modes, budget)
@@ -410,6 +391,6 @@ def _score(
     return log_evidence, modes
 
 
-@compiled
+@kernel
 def _keep(basis: Any) -> None:
     """A last use, before which numba does not free its arrays."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeth._core.jit import compiled
+from bayesmeth._core.structs import struct
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth.model.spec import rows_of, structured
@@ -21,6 +22,7 @@ from bayesmeth.terms.base import Nodes, Process, Term
 MOST_ENTRIES = 15_000_000  # which take 2 GB
 
 
+@struct
 class Graph(NamedTuple):
     """Nodes are numbered as they are integrated out. Column j has an entry for each later node that
     j then depends on, as in a sparse Cholesky factor."""

@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dgesv
 
 from bayesmeth._core.jit import compiled, kernel
 from bayesmeth._core.lanes import WIDTH, lanes, spread_like
+from bayesmeth._core.structs import struct
 from bayesmeth._design.design import Design
 from bayesmeth._errors import InputError
 from bayesmeth.model.spec import Model, components, once_a_model, rows_of
@@ -25,12 +26,14 @@ _ENOUGH_ROWS = 20_000
 MOST_FREE = 8
 
 
+@struct
 class Hyperprior(NamedTuple):
     fixed: np.ndarray  # every hyperparameter's internal value, where it is not free
     row: np.ndarray  # [d]: the free ones among them
     density: np.ndarray  # [d]: each one's `LogDensity`
 
 
+@struct
 class Starts(NamedTuple):
     """Where the search for modes begins."""
 

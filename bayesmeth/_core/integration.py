@@ -11,7 +11,7 @@ from bayesmeth._core.ascent import narrowed
 from bayesmeth._core.basis import orthogonalise
 from bayesmeth._core.hyperparameters import Starts
 from bayesmeth._core.importance import importance
-from bayesmeth._core.jit import compiled, either
+from bayesmeth._core.jit import compiled, either, kernel
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.modes import (
     TOLERANCE,
@@ -44,7 +44,7 @@ class Integral(NamedTuple):
     log_weight: np.ndarray  # [n]
 
 
-@compiled
+@kernel
 def log_sum(values: np.ndarray) -> float:
     top, total = -math.inf, 0.0
     for value in values:
@@ -140,7 +140,7 @@ def _cell(modes: list[Mode], widest: np.ndarray, spacing: float) -> np.ndarray:
     return axes
 
 
-@compiled
+@kernel
 def _key_near(cell: np.ndarray, origin: np.ndarray, theta: np.ndarray) -> int:
     """The key of the nearest lattice point, or -1 beyond the keys' range."""
     key = 0
@@ -168,7 +168,7 @@ def _place(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray) -> np.ndarray
     return theta
 
 
-@compiled
+@kernel
 def _enqueue(keys: np.ndarray, count: int, key: int) -> int:
     """Append `key` unless it is there. Recent keys are the likely match, so look backwards."""
     for m in range(count - 1, -1, -1):
@@ -178,7 +178,7 @@ def _enqueue(keys: np.ndarray, count: int, key: int) -> int:
     return count + 1
 
 
-@compiled
+@kernel
 def _on_thin_ridges(keys: np.ndarray, values: np.ndarray, d: int, total: float) -> float:
     """The share of the mass on crests too thin for the lattice, which may lose an arm of them.
 

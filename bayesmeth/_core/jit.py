@@ -17,12 +17,16 @@ from typing import Any
 import numba
 import platformdirs
 from numba import typeof
-from numba.core import caching, cgutils, compiler, types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.core import caching, compiler, types
+from numba.extending import intrinsic, lower_builtin, register_jitable, type_callable
+
+from bayesmeth._core.linking import InlinedLibrary, Library
 
 _PACKAGE = Path(__file__).parents[1]
 _CORE_IMPORT = re.compile(r"^from bayesmeth\.(_core[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# They serve `with`, literal_unroll and array expressions, and take a tenth of the time.
+_UNUSED_PASSES = {"with_lifting", "find_literally", "literal_unroll", "nopython_rewrites"}
 _ADVICE = "set NUMBA_CACHE_DIR to a writable folder to keep it"
 
 # An index that cannot be negative spares the test for one that counts from the end.
@@ -41,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. It may take and return lanes, and Python cannot call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return _dispatcher(function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
 class generic:
@@ -53,17 +57,12 @@ class generic:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.py_func, self._compiled = function, kernel(function)
-        # In compiled code its body is pasted in, which spares numba a round of optimising.
-        self.targetoptions = {"inline": "always"}
         self._numba_type_ = typeof(self._compiled)
 
     def __call__(self, subject: Any, *args: Any) -> Any:
         if method := getattr(subject, self.py_func.__name__, None):
             return method(*args)
         return (self._compiled if isinstance(subject, tuple) else self.py_func)(subject, *args)
-
-    def address(self, *args: Any) -> int:
-        return address(self._compiled, *args)
 
 
 def by_class(kernels: dict[type, Any]) -> Any:
@@ -75,34 +74,49 @@ def by_class(kernels: dict[type, Any]) -> Any:
     def operation(subject: Any) -> None:
         chosen(type(subject))(subject)
 
-    @overload(operation, inline="always", strict=False)
-    def _when_compiled(subject: Any) -> Any:
-        own = chosen(subject.instance_class)
-        return lambda subject: own(subject)
+    @lower_builtin(operation, types.Any)
+    def _emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        own = typeof(chosen(signature.args[0].instance_class))
+        signature = context.typing_context.resolve_function_type(own, signature.args, {})
+        return context.get_function(own, signature)(builder, args)
 
+    type_callable(operation)(lambda typing: lambda subject: types.none)
     return operation
 
 
 def either(function: Callable[..., Any]) -> Any:
     """Plain Python when Python calls it, and compiled when compiled code does."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(pipeline_class=_Compiler, **_OPTIONS)(function)
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    """numba would compile it again for each constant that a caller passes."""
+    dispatcher = numba.njit(pipeline_class=_Compiler, **_OPTIONS, **options)(function)
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, named: typed([*map(types.unliteral, args)], named)
+    return dispatcher
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    jit = numba.njit(nogil=True, pipeline_class=_AnnouncingCompiler, **_OPTIONS, **options)
-    dispatcher = jit(function)
+    dispatcher = _dispatcher(function, nogil=True, **options)
     if _Locator.from_function(function, function.__code__.co_filename):
         dispatcher._cache = _MachineCodeCache(function)
     return dispatcher
 
 
-class _AnnouncingCompiler(compiler.Compiler):
+class _Compiler(compiler.Compiler):
     """Says why the first run is slow. Code that is loaded from the cache never comes here."""
 
     def define_pipelines(self) -> Any:
         kept = "once" if _cache_root() else _ADVICE
         _say_once(f"compiling for this machine, under a minute ({kept})")
-        return super().define_pipelines()
+        state = self.state
+        kind = InlinedLibrary if state.flags.forceinline else Library
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
 class _Locator(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
@@ -124,6 +138,26 @@ class _Locator(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
 
 class _LocatedResults(caching.CompileResultCacheImpl):
     _locator_classes = [_Locator]
+
+    def reduce(self, result: Any) -> Any:
+        result.fndesc.typemap = result.fndesc.calltypes = None  # which are large, and not needed
+        return result.library.objects, result.fndesc, result.environment, result.signature
+
+    def rebuild(self, context: Any, payload: Any) -> Any:
+        objects, description, environment, signature = payload
+        library = Library(context.codegen(), description.qualname)
+        library.load(objects)
+        return compiler.compile_result(
+            typing_context=context.typing_context,
+            target_context=context,
+            entry_point=context.get_executable(library, description, environment),
+            signature=signature,
+            objectmode=False,
+            lifted=(),
+            fndesc=description,
+            library=library,
+            environment=environment,
+        )
 
 
 class _MachineCodeCache(caching.FunctionCache):
@@ -176,10 +210,7 @@ def _cache_root() -> Path | None:
     return None
 
 
-# Calling a compiled function by its address.
-#
-# numba copies every callee into its caller and optimises it again, which for the evaluator in the
-# search for modes takes longer than all the other compiling together.
+# Calling a compiled function by its address, so that one caller serves every family or term.
 
 
 def address(function: Any, *args: Any) -> int:
@@ -190,42 +221,18 @@ def address(function: Any, *args: Any) -> int:
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
-def reference_type(value: Any) -> Any:
-    """For `address`: the type of an argument that is passed by `reference`, and read as `[0]`."""
-    return types.CPointer(typeof(value))
-
-
 @intrinsic
-def reference(typing: Any, value: Any) -> Any:
-    """A plain number that stands for a large value while the caller runs and keeps that value.
+def call(typing: Any, where: Any, args: Any) -> Any:
+    """With a tuple of arguments, whose types nothing checks."""
 
-    Code that only hands it on then compiles several times faster.
-    """
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, tuple(args)
+        function = convention.get_function_type(types.none, kinds).as_pointer()
+        unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
+        target = builder.inttoptr(values[0], function)
+        status, result = convention.call_function(builder, target, types.none, kinds, unpacked)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = cgutils.alloca_once_value(builder, args[0])
-        return builder.ptrtoint(place, context.get_value_type(types.intp))
-
-    return types.intp(value), emit
-
-
-def _caller(returned: Any) -> Any:
-    @intrinsic
-    def call_at(typing: Any, where: Any, args: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            convention, kinds = context.call_conv, tuple(args)
-            function = convention.get_function_type(returned, kinds).as_pointer()
-            unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
-            target = builder.inttoptr(values[0], function)
-            status, result = convention.call_function(builder, target, returned, kinds, unpacked)
-            with builder.if_then(status.is_error, likely=False):
-                convention.return_status_propagate(builder, status)
-            return result
-
-        return returned(where, args), emit
-
-    return call_at
-
-
-# Each takes an address and a tuple of arguments, whose types nothing checks.
-call, call_for_vector = _caller(types.none), _caller(types.float64[::1])
+    return types.none(where, args), emit

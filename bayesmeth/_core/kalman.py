@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.elementary import exp, log
-from bayesmeth._core.jit import either, inline, kernel, unsigned
+from bayesmeth._core.jit import inline, kernel, unsigned
 from bayesmeth._core.lanes import (
     absolute,
     binary_exponent,
@@ -29,12 +29,14 @@ from bayesmeth._core.lanes import (
     where,
 )
 from bayesmeth._core.likelihood import Factors
+from bayesmeth._core.structs import struct
 
 TILE = 32  # sites whose filtered columns are held at once, to stay in the first-level cache
 SCORE = 0
 EXPONENT, VOLUME = range(2)
 
 
+@struct
 class Steps(NamedTuple):
     """Sites that follow their neighbour by the same gap share a row of the prior's tables."""
 
@@ -44,6 +46,7 @@ class Steps(NamedTuple):
     lead: np.ndarray
 
 
+@struct
 class StateSpace(NamedTuple):
     """s_t = A s_(t-1) + N(0, Q), and eta_t = x_t'c + delta_t + zeta_t with delta_t = s_t[0]."""
 
@@ -56,6 +59,7 @@ class StateSpace(NamedTuple):
     tabulate_at: int  # the address of what fills the tables, or 0
 
 
+@struct
 class FilterState(NamedTuple):
     """What the filter leaves for the smoother. All is given the coefficients and earlier sites."""
 
@@ -72,6 +76,7 @@ class FilterState(NamedTuple):
     adjoints: np.ndarray  # [p, order]
 
 
+@struct
 class NormalEquations(NamedTuple):
     """Of the coefficients, with delta and zeta summed out."""
 
@@ -80,6 +85,7 @@ class NormalEquations(NamedTuple):
     gradient: np.ndarray  # [p]; `solve` replaces it with the step to the mean
 
 
+@struct
 class KalmanSolver(NamedTuple):
     """A `Solver`. With no columns in its basis, the coefficients stay where they are held."""
 
@@ -94,11 +100,6 @@ class KalmanSolver(NamedTuple):
     steps: Steps
     prior: StateSpace
     basis: Basis
-
-
-@either
-def with_basis(solver: KalmanSolver, basis: Basis) -> KalmanSolver:
-    return KalmanSolver(*(solver[:-1] + (basis,)))
 
 
 def iid_variances(solver: Any) -> np.ndarray:

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 WIDTH = 8
 MAX_ORDER = 3
@@ -68,11 +69,24 @@ class _LaneArrayModel(models.StructModel):
         super().__init__(manager, kind, members)
 
 
-def _view(context: Any, builder: Any, kind: LaneArray, data: Any, shape: list[Any]) -> Any:
-    view = cgutils.create_struct_proxy(kind)(context, builder)
-    view.data = builder.bitcast(data, kind.item.vector.as_pointer())
-    view.shape = cgutils.pack_array(builder, shape)
-    return view._getvalue()
+def _view(builder: Any, kind: LaneArray, data: Any, shape: list[Any]) -> Any:
+    members = (
+        builder.bitcast(data, kind.item.vector.as_pointer()),
+        cgutils.pack_array(builder, shape),
+    )
+    return cgutils.make_anonymous_struct(builder, members)
+
+
+def _returns(function: Any, result: Callable[..., Any]) -> None:
+    """Type a call by `result`, which may give None. It is asked before numba's own slow rules."""
+
+    class Rule(templates.AbstractTemplate):
+        key, metadata = function, {"target": "cpu"}
+
+        def generic(self, args: Any, keywords: Any) -> Any:
+            return (kind := result(*args)) and kind(*args)
+
+    templates.infer_global(function, types.Function(templates.infer(Rule)))
 
 
 @intrinsic
@@ -81,9 +95,11 @@ def lanes(typing: Any, array: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = context.make_array(array)(context, builder, args[0])
-        shape = cgutils.unpack_tuple(builder, source.shape)[:-1]
-        return _view(context, builder, signature.return_type, source.data, shape)
+        model = context.data_model_manager[array]
+        data, shape = (model.get(builder, args[0], name) for name in ("data", "shape"))
+        return _view(
+            builder, signature.return_type, data, cgutils.unpack_tuple(builder, shape)[:-1]
+        )
 
     return LaneArray(Lanes(array.dtype), array.ndim - 1)(array), emit
 
@@ -97,7 +113,7 @@ def _registers(ndim: int, size: int = MAX_ORDER) -> Any:
             block = ir.ArrayType(like.item.vector, size**ndim)
             data = cgutils.alloca_once_value(builder, block(None))
             shape = [context.get_constant(types.intp, size)] * ndim
-            return _view(context, builder, signature.return_type, data, shape)
+            return _view(builder, signature.return_type, data, shape)
 
         return LaneArray(like.item, ndim)(like), emit
 
@@ -109,15 +125,13 @@ theta_vector = _registers(1, MOST_HYPERPARAMETERS)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind, index_kind = signature.args[:2]
-    view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
-    indices = [(args[1], index_kind)]
+    indices = [(args[1], index_kind := signature.args[1])]
     if isinstance(index_kind, types.BaseTuple):
         indices = list(zip(cgutils.unpack_tuple(builder, args[1]), index_kind, strict=True))
-    flat = context.get_constant(types.intp, 0)
-    for length, index in zip(cgutils.unpack_tuple(builder, view.shape), indices, strict=True):
-        flat = builder.add(builder.mul(flat, length), context.cast(builder, *index, types.intp))
-    return builder.gep(view.data, [flat])
+    flat, *inner = (context.cast(builder, *index, types.intp) for index in indices)
+    for axis, index in enumerate(inner, 1):
+        flat = builder.add(builder.mul(flat, builder.extract_value(args[0], (1, axis))), index)
+    return builder.gep(builder.extract_value(args[0], 0), [flat])
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
@@ -130,19 +144,18 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) 
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
-@type_callable(operator.getitem)
-def _type_load(typing: Any) -> Any:
-    return lambda view, index: view.item if isinstance(view, LaneArray) else None
+def _item(view: Any, index: Any) -> Lanes | None:
+    count = len(index) if isinstance(index, types.BaseTuple) else 1
+    return view.item if isinstance(view, LaneArray) and count == view.ndim else None
+
+
+_returns(operator.getitem, _item)
+_returns(operator.setitem, lambda view, index, value: _item(view, index) and types.none)
 
 
 @lower_builtin(operator.getitem, LaneArray, types.Any)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.load(_address(context, builder, signature, args), align=4)
-
-
-@type_callable(operator.setitem)
-def _type_store(typing: Any) -> Any:
-    return lambda view, index, value: types.none if isinstance(view, LaneArray) else None
 
 
 @lower_builtin(operator.setitem, LaneArray, types.Any, types.Any)
@@ -168,7 +181,7 @@ def _binary(operation: Any, build: Callable[..., Any]) -> None:
     def result(a: Any, b: Any) -> Lanes | None:
         return _first_lanes(a, b) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
 
-    type_callable(operation)(lambda typing: result)
+    _returns(operation, result)
     for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
         lower_builtin(operation, *kinds)(emit)
 
@@ -188,7 +201,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _binary(getattr(operator, f"i{_name}"), partial(_arithmetic, _instruction))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _binary(getattr(operator, _name), partial(_compare, _sign))
-type_callable(operator.neg)(lambda typing: lambda x: x if isinstance(x, Lanes) else None)
+_returns(operator.neg, lambda x: x if isinstance(x, Lanes) else None)
 lower_builtin(operator.neg, Lanes)(lambda context, builder, signature, args: builder.fneg(args[0]))
 
 
@@ -201,12 +214,10 @@ def _function(build: Callable[..., Any], result: Any = None) -> Any:
     def function() -> None:
         """Exists in compiled code only."""
 
-    typers = {
-        1: lambda a: result or _first_lanes(a),
-        2: lambda a, b: result or _first_lanes(a, b),
-        3: lambda a, b, c: result or _first_lanes(a, b, c),
-    }
-    type_callable(function)(lambda typing: typers[build.__code__.co_argcount - 1])
+    count = build.__code__.co_argcount - 1
+    _returns(
+        function, lambda *kinds: (result or _first_lanes(*kinds)) if len(kinds) == count else None
+    )
     lower_builtin(function, types.VarArg(types.Any))(emit)
     return function
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.hyperparameters import Hyperprior, load, log_prior, predict
-from bayesmeth._core.jit import call, compiled, either, generic, kernel
-from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver, with_basis
+from bayesmeth._core.jit import compiled, either, generic, kernel
+from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver
 from bayesmeth._core.lanes import WIDTH, absolute, any_of, lanes, maximum, minimum, where
 from bayesmeth._core.likelihood import (
     BEFORE,
@@ -39,6 +39,7 @@ from bayesmeth._core.solver import (
     set_prior,
     workspace,
 )
+from bayesmeth._core.structs import struct, with_last
 from bayesmeth.model.spec import Model
 
 MAX_STEPS = 300
@@ -46,6 +47,7 @@ _NEARLY = 0.05  # the error at which the true Hessian is tried
 _FIRST_TRUE = -1e30  # the FLOOR in the first such step; after it, there is none
 
 
+@struct
 class Problem(NamedTuple):
     """One model on its sites, with the memory to evaluate it."""
 
@@ -192,6 +194,7 @@ _ONE_STEP_SHORT = 0.4  # an error that one more step takes to about 0.01
 _MIXED_STEPS = 20
 
 
+@struct
 class SinglePrecision(NamedTuple):
     """A copy of a problem whose solver is the filter."""
 
@@ -199,7 +202,6 @@ class SinglePrecision(NamedTuple):
     likelihood: Likelihood
     first_state: int
     state: np.ndarray  # int[1]: set it to `first_state` for each new model
-    newton_at: tuple[int, int]  # the addresses of `newton` in single and in double precision
 
 
 def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
@@ -213,11 +215,9 @@ def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
         workspace(n_sites, p, len(steps.order), np.float32),
     )
     solver = kalman_solver(model, steps, basis, work)
-    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0, 1, 0.0)
+    unused = Likelihood(narrow, solver.totals, solver.totals, 0, 0, 0, True, 0.0)
     own = likelihood(model.response, narrow) if usable else unused
-    double = newton.address(problem.solver, problem.likelihood, 1.0, 0, 0)
-    single = newton.address(solver, own, 1.0, 0, 0) if usable else 0
-    return SinglePrecision(solver, own, state, np.array([state]), (single, double))
+    return SinglePrecision(solver, own, state, np.array([state]))
 
 
 @kernel
@@ -247,15 +247,16 @@ def _widen(solver: KalmanSolver, copy: KalmanSolver) -> None:
 
 
 @compiled
-def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each row of `theta`. `both` refers to a Problem and its SinglePrecision.
+def mixed_log_densities(target: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each row of `theta`. `target` has a solver, its Problem and SinglePrecision.
 
     What stays in the lanes is of no use to others.
     """
-    problem, (single, narrow, _, state, (single_at, double_at)) = both[0]
-    solver, likelihood, hyperprior = problem
+    solver, problem, copy = target
+    likelihood, hyperprior = problem.likelihood, problem.hyperprior
+    single, narrow, state = copy.solver, copy.likelihood, copy.state
     basis, x, values = solver.basis, single.basis.x, np.empty(len(theta))
-    rough = with_basis(single, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision))
+    rough = with_last(single, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision))
     for first in range(0, len(theta), WIDTH):
         batch, out = theta[first : first + WIDTH], values[first:]
         weights = move_to(solver, hyperprior, batch)[0]
@@ -270,7 +271,7 @@ def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.nd
                 start_cold(rough, narrow.observed)
             enough = tolerance >= _ROUGH
             goal = tolerance if enough else _ONE_STEP_SHORT
-            call(single_at, (rough, narrow, goal, 0, _MIXED_STEPS))
+            newton(rough, narrow, goal, 0, _MIXED_STEPS)
             if enough:
                 done = add_priors(
                     hyperprior, batch, narrow.state, likelihood.observed.constant, out
@@ -278,11 +279,11 @@ def mixed_log_densities(both: Any, theta: np.ndarray, tolerance: float) -> np.nd
             else:
                 find_means(rough)
                 _widen(rough, solver)
-                call(double_at, (solver, likelihood, tolerance, 1, _MIXED_STEPS))
+                newton(solver, likelihood, tolerance, 1, _MIXED_STEPS)
                 done = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
             state[0], solver.warm[0] = WARM if done else DOUBLE_ONLY, False
         if state[0] == DOUBLE_ONLY:
             _start_at(solver, likelihood.observed, weights)
-            call(double_at, (solver, likelihood, tolerance, 0, MAX_STEPS))
+            newton(solver, likelihood, tolerance, 0, MAX_STEPS)
             solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
     return values

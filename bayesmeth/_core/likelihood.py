@@ -23,6 +23,7 @@ from bayesmeth._core.lanes import (
     sqrt,
     where,
 )
+from bayesmeth._core.structs import struct
 from bayesmeth.families.base import Family, add_node, centre_node
 
 # The rows of `Likelihood.state`. VALUE ends as log p(y | theta), or NaN if the fit failed.
@@ -49,6 +50,7 @@ _add_node, _centre_node = on_lanes(add_node), on_lanes(centre_node)
 _ADDRESSES: dict[tuple[Any, ...], tuple[int, int, int]] = {}
 
 
+@struct
 class Observations(NamedTuple):
     """The response at each site. A site of size 0 is carried along without data.
 
@@ -65,6 +67,7 @@ class Observations(NamedTuple):
     constant: float  # the terms of the log likelihood that hold no parameter
 
 
+@struct
 class Factors(NamedTuple):
     """Each site's likelihood, stood in for by exp(slope u - weight u^2 / 2), u = eta - centre."""
 
@@ -73,6 +76,7 @@ class Factors(NamedTuple):
     weight: np.ndarray
 
 
+@struct
 class Likelihood(NamedTuple):
     observed: Observations
     state: np.ndarray  # what Newton's method or EP carries from one step to the next
@@ -82,7 +86,7 @@ class Likelihood(NamedTuple):
     expand_at: int
     add_up_at: int
     match_at: int  # 0 unless it was made for EP
-    is_concave: int  # not a bool, which numba cannot pass by `reference`
+    is_concave: bool
     floor: float  # EP's FLOOR
 
 
@@ -120,7 +124,7 @@ def likelihood(
             address(_match_moments, *arguments, state, state, third, state) if ep else 0,
         )
     floor = 0.0 if family.is_concave else _HELD if held else -math.inf
-    return Likelihood(observed, state, third, *_ADDRESSES[key], int(family.is_concave), floor)
+    return Likelihood(observed, state, third, *_ADDRESSES[key], bool(family.is_concave), floor)
 
 
 @generic
@@ -130,7 +134,7 @@ def expand(likelihood: Likelihood, theta: Any, factors: Factors, mean: Any, radi
     state[ERROR] estimates what one more step would change in the log determinant. After a step of
     u the next is of order u^2, and counts by the site's leverage, which grows with its weight.
     """
-    observed, state = likelihood[:2]
+    observed, state = likelihood.observed, likelihood.state
     call(likelihood.expand_at, (observed, theta, factors, mean, radius, state))
 
 
@@ -150,7 +154,7 @@ def match_moments(
     state[MISMATCH] is the sum of the divergences from marginal to tilted distribution.
     state[COARSE] asks for a rough quadrature.
     """
-    observed, state, third = likelihood[:3]
+    observed, state, third = likelihood.observed, likelihood.state, likelihood.third
     call(likelihood.match_at, (observed, theta, factors, mean, variance, third, state))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from bayesmeth._core.basis import orthogonalise
 from bayesmeth._core.hyperparameters import Starts
-from bayesmeth._core.jit import compiled, either
+from bayesmeth._core.jit import compiled, either, kernel
 from bayesmeth._core.lanes import WIDTH
+from bayesmeth._core.structs import struct
 
 # Point sets on spheres, for differentiating and integrating near a mode, in standard units z.
 
 
+@struct
 class Rules(NamedTuple):
     """The centre, an inner sphere and an outer one integrate smooth functions against N(0, I)."""
 
@@ -157,7 +159,7 @@ _ACROSS = 1.5
 _OFF_VARIANCE = 0.15
 
 
-@compiled
+@kernel
 def all_on(starts: Starts, mode: Mode) -> bool:
     """A process is off if its precision is as high, and about as uncertain, as the prior has it."""
     for k in range(len(mode.centre)):
@@ -182,7 +184,7 @@ def trade_points(starts: Starts, mode: np.ndarray) -> np.ndarray:
     return points
 
 
-@compiled
+@kernel
 def first_tolerance(starts: Starts, mode: Mode) -> float:
     """Rough values do where a line lies far below. A variance that is z standard errors from zero
     costs about z^2 nats to drop."""
@@ -190,7 +192,7 @@ def first_tolerance(starts: Starts, mode: Mode) -> float:
     return max(margin * min(abs(margin) / 80, 0.5), 0.5)
 
 
-@compiled
+@kernel
 def trade_bounds(
     starts: Starts,
     points: np.ndarray,

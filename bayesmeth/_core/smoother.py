@@ -20,6 +20,7 @@ from bayesmeth._core.kalman import (
     note_transition,
 )
 from bayesmeth._core.lanes import allocate, lanes, spread, state_matrix, state_vector
+from bayesmeth._core.structs import struct
 
 
 @inline
@@ -106,6 +107,7 @@ def _transpose_both_sides(order: int, transition: Any, kind: int, matrix: Any) -
             matrix[i, j], matrix[j, i] = total, total
 
 
+@struct
 class Cubes(NamedTuple):
     """For the sum over sites i < j of third_i third_j cov(eta_i, eta_j)^3, in O(T p^3).
 

@@ -16,7 +16,7 @@ from bayesmeth._core.basis import Basis
 from bayesmeth._core.cubes import cubed_covariances, regressions
 from bayesmeth._core.elementary import maths, own_theta
 from bayesmeth._core.graph import Elimination, TermNodes
-from bayesmeth._core.jit import address, by_class, call, compiled, either, generic, kernel
+from bayesmeth._core.jit import address, by_class, call, compiled, generic, kernel
 from bayesmeth._core.kalman import (
     TILE,
     FilterState,
@@ -62,7 +62,7 @@ assemble = by_class({KalmanSolver: kalman.assemble, SparseArrays: sparse.assembl
 smooth_means = by_class({KalmanSolver: smoother.smooth_means, SparseArrays: sparse.smooth_means})
 
 
-@either
+@kernel
 def _variances_by_filter(solver: KalmanSolver) -> None:
     smoother.smooth_variances(solver, None)
 

@@ -21,8 +21,10 @@ from bayesmeth._core.kalman import EXPONENT, VOLUME, NormalEquations, iid_varian
 from bayesmeth._core.lanes import lanes, maximum, spread
 from bayesmeth._core.likelihood import Factors
 from bayesmeth._core.smoother import linear_predictor
+from bayesmeth._core.structs import struct
 
 
+@struct
 class Conditionals(NamedTuple):
     """The prior."""
 
@@ -32,6 +34,7 @@ class Conditionals(NamedTuple):
     iid_row: int
 
 
+@struct
 class Eliminated(NamedTuple):
     """What the factorisation leaves. All is given the coefficients."""
 
@@ -51,6 +54,7 @@ class Eliminated(NamedTuple):
     carried: np.ndarray  # c
 
 
+@struct
 class SparseArrays(NamedTuple):
     """The fields are those of a `KalmanSolver`, wherever both have them."""
 
@@ -84,7 +88,7 @@ def _at_site(graph: Graph, values: Any, t: int) -> Any:
 def _add_sites(solver: SparseArrays) -> None:
     """Start m, b, h and the normal equations from the sites' factors."""
     graph, track, x, iid = solver.graph, solver.track, solver.basis.x, iid_variance(solver)
-    centre, slope, weight = solver.factors
+    centre, slope, weight = solver.factors.centre, solver.factors.slope, solver.factors.weight
     m, h, b = lanes(track.information), lanes(track.linear), lanes(track.coupling)
     border, gram = lanes(track.border), lanes(solver.normal.gram)
     gradient, p, k = lanes(solver.normal.gradient), len(x), graph.site_node.shape[1]
@@ -211,7 +215,7 @@ def substitute(graph: Graph, carried: np.ndarray, values: np.ndarray) -> None:
 def smooth_means(solver: SparseArrays) -> None:
     """Fill `mean`, `track.values` and `track.offset` for the current coefficients."""
     graph, track, x, iid = solver.graph, solver.track, solver.basis.x, iid_variance(solver)
-    centre, slope, weight = solver.factors
+    centre, slope, weight = solver.factors.centre, solver.factors.slope, solver.factors.weight
     h, mean, offset = lanes(track.values), lanes(solver.mean), lanes(track.offset)
     n_sites = len(graph.site_node)
     if len(x):

@@ -19,6 +19,7 @@ from bayesmeth._core.marginals.gaussian import (
     skewness_from_others,
 )
 from bayesmeth._core.marginals.tables import from_grid
+from bayesmeth._core.structs import struct
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth.families.base import Family
@@ -82,6 +83,7 @@ def corrected_tables(field: LatentField) -> SiteTables:
     return partial(tilted_tables, engine.family, engine.observed, gaussian, skewness)
 
 
+@struct
 class Cavities(NamedTuple):
     mean: np.ndarray  # of the marginal, from which u is measured
     variance: np.ndarray
@@ -140,7 +142,8 @@ def _tilt(
     """The lanes hold eight neighbouring nodes. The grid grows outwards until the density has
     fallen enough."""
     logs, densities, theta = grid[0], grid[1], own_theta(all_theta, 0, len(all_theta))
-    mean, variance, slope, cavity, exchanged, rates = cavities
+    mean, variance, slope = cavities.mean, cavities.variance, cavities.slope
+    cavity, exchanged, rates = cavities.precision, cavities.exchanged, cavities.rate
     for t in range(len(mean)):
         if size[t] == 0 and exchanged[t] * variance[t] < 1e-3:
             continue
