@@ -19,7 +19,7 @@ from bayesmeth._blocks.store import Arrays, Stretch
 from bayesmeth._blocks.tiling import Block, Tiler, Tiling
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE
-from bayesmeth._core.integration import TRUSTED_ERROR, adaptive, call
+from bayesmeth._core.integration import TRUSTED_ERROR, adaptive
 from bayesmeth._core.modes import Mode, log_volume, rules, sphere
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
@@ -451,7 +451,7 @@ def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
         return log_evidence(modes)
     widest = np.array([each.distribution.widest_spacing for each in free if each.distribution])
     mode = Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
-    integral = adaptive(call, evaluate, rule, widest[wide], [mode], budget)
+    integral = adaptive(evaluate, rule, widest[wide], [mode], budget)
     if not integral.error < TRUSTED_ERROR:
         return log_evidence(modes)
     reached = np.array([theta for theta, _ in visited])

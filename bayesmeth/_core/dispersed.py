@@ -13,7 +13,7 @@ import numpy as np
 from bayesmeth._core.ascent import Peak, peaks_from
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE, first_point
-from bayesmeth._core.integration import Integrated, LogDensity, call, integrate_around
+from bayesmeth._core.integration import Integrated, LogDensity, integrate_around
 from bayesmeth._core.modes import SETTLED, Mode, optimise, rules
 from bayesmeth._design.design import Design
 
@@ -66,7 +66,7 @@ def searched_again(
         unvisited, floor = np.full(1, -math.inf), first.log_evidence - NEGLIGIBLE
         scale = np.linalg.cholesky(peak.covariance)
         start = Mode(peak.theta, scale, unvisited, -math.inf, np.empty(0))
-        mode, outcome = optimise(call, log_density, rules(d), start, modes, floor)
+        mode, outcome = optimise(log_density, rules(d), start, modes, floor)
         if outcome == SETTLED and mode.log_mass > floor:
             modes.append(mode)
     if len(modes) == len(first.modes):

@@ -12,22 +12,20 @@ from bayesmeth._core.basis import Basis, Candidates, rotate
 from bayesmeth._core.graph import Elimination
 from bayesmeth._core.hyperparameters import NEGLIGIBLE, Starts
 from bayesmeth._core.integration import (
-    ACCEPTED_ERROR,
     MAX_LATTICE_DIMENSION,
     TRUSTED_ERROR,
     Integral,
     Integrated,
     LogDensity,
-    adaptive,
     failure,
     integrate,
     modes_of,
     point_budget,
     shifted_spheres,
 )
-from bayesmeth._core.jit import compiled, either, kernel
+from bayesmeth._core.jit import compiled, kernel
 from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.laplace import Problem, SinglePrecision, mixed_log_densities
+from bayesmeth._core.laplace import Problem, SinglePrecision, evaluate_mixed
 from bayesmeth._core.likelihood import (
     Factors,
     Likelihood,
@@ -37,14 +35,14 @@ from bayesmeth._core.likelihood import (
     observations,
 )
 from bayesmeth._core.modes import (
+    TOLERANCE,
     Mode,
-    Rules,
     all_on,
     distance,
-    find_modes,
     rules,
     sphere,
 )
+from bayesmeth._core.references import References
 from bayesmeth._core.solver import (
     SparseSolver,
     kalman_solver,
@@ -62,6 +60,7 @@ _MOST_FAVOUR, _LEAST_FAVOUR = 15.0, 1.0
 _SITES_AT_FULL_TOLERANCE = 1500
 _SCORE_TOLERANCE, _NEAR = 0.04, 3.0  # nats, and standard deviations between like modes
 _FARTHEST = 1.5  # standard deviations that EP may move a mode, for one stencil to serve
+_NO_START = np.empty((0, WIDTH), np.float32)
 
 
 class Engine:
@@ -151,7 +150,9 @@ class Engine:
         theta, values = np.ascontiguousarray(theta, dtype=float), np.empty(len(theta))
         for first in range(0, len(theta), WIDTH):
             rows = slice(first, first + WIDTH)
-            (evaluate or laplace.evaluate_batch)(self.problem, theta[rows], tolerance, values[rows])
+            (evaluate or laplace.evaluate_batch)(
+                self.problem, theta[rows], float(tolerance), values[rows]
+            )
         return values
 
     _evaluate = staticmethod(ep.evaluate_batch)
@@ -162,9 +163,9 @@ class Engine:
     def modes(self, starts: Starts) -> list[Mode]:
         return modes_of(self._from_cold(), starts)
 
-    def score(self, models: np.ndarray) -> np.ndarray:
-        """The log evidence of each row of bool[n, terms], or NaN. Each model starts cold."""
-        log_evidence = self._score_quickly(models)
+    def score(self, models: np.ndarray, references: References) -> np.ndarray:
+        """The log evidence of each row of bool[n, terms], or NaN. No model affects another's."""
+        log_evidence = self._score_quickly(models, references)
         for index in np.flatnonzero(np.isnan(log_evidence)):
             self.choose(models[index])
             with suppress(FitError):
@@ -172,22 +173,40 @@ class Engine:
                     log_evidence[index] = integrated.log_evidence
         return log_evidence
 
-    def _score_quickly(self, models: np.ndarray) -> np.ndarray:
+    def _score_quickly(self, models: np.ndarray, references: References) -> np.ndarray:
         """NaN where that is not possible."""
-        if self.matches_moments or not self._is_usual:
+        if self.matches_moments or not (self._is_usual and self.family.is_concave):
             return np.full(len(models), np.nan)
-        return self._by_laplace(models, self.starts)[0]
+        return references.score(self, models)
 
     @property
     def _is_usual(self) -> bool:
         few = 0 < len(self.free) <= MAX_LATTICE_DIMENSION
-        is_scalar = not self.is_sparse and len(self.solver.steps.order) == 1
-        return few and is_scalar and not (self.large or self._has_means)
+        return few and not (self.is_sparse or self.large or self._has_means)
 
-    def _by_laplace(self, models: np.ndarray, starts: Starts) -> tuple[np.ndarray, list[Mode]]:
+    def warm_up(self) -> None:
+        """Run the code that scores the usual models."""
+        none = np.zeros((1, len(self.design.terms)), dtype=bool)
+        if self._is_usual:
+            self.at_points(none[:0], self.starts.theta[:1], _NO_START)
+            modes_of(self.density_of(none[0]), only_on(self.starts))
+
+    def density_of(self, terms: np.ndarray) -> LogDensity:
+        """Of the model of these terms, by Laplace's method and from cold."""
+        self.choose(terms)
+        return self._by_laplace()
+
+    def modes_of_eta(self, terms: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One model's log densities at a batch of points, and its eta there by site and lane."""
+        self.choose(terms)
+        return self.laplace_density(theta), self.solver.factors.centre.astype(np.float32)
+
+    def at_points(self, models: np.ndarray, theta: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Many models' log densities at one batch of points, each starting from `eta`."""
         columns = np.ascontiguousarray(models[:, self.design.term_of_column])
-        settings = self.candidates, rules(len(self.free)), starts, self.budget
-        return _score(self.problem, self.single, *settings, columns)
+        values = np.empty((len(models), len(theta)))
+        _at_points(self.problem, self.single, self.candidates, columns, theta, eta, values)
+        return values
 
     @cached_property
     def single(self) -> SinglePrecision:
@@ -198,13 +217,16 @@ class Engine:
     def _from_cold(self) -> LogDensity:
         """The fastest evaluator of this problem, for those that want only its values."""
         self.solver.warm[0] = False
-        if self.matches_moments or not self.free or self.is_sparse:
-            return self.log_density
-        self.single.state[0] = self.single.first_state
-        if self.single.first_state == laplace.DOUBLE_ONLY:
-            return self.log_density
-        evaluate = partial(mixed_log_densities, (self.solver, self.problem, self.single))
-        return lambda theta, tolerance: evaluate(np.ascontiguousarray(theta), float(tolerance))
+        return self.log_density if self.matches_moments else self._by_laplace()
+
+    def _by_laplace(self) -> LogDensity:
+        if self.free and not self.is_sparse and self.single.first_state != laplace.DOUBLE_ONLY:
+            self.single.state[0] = self.single.first_state
+            return partial(self._in_batches, self._evaluate_mixed)
+        return partial(self._in_batches, None)
+
+    def _evaluate_mixed(self, problem: Problem, *arguments: Any) -> None:
+        evaluate_mixed(problem.solver, problem, self.single, _NO_START, *arguments)
 
     def best_starts(self) -> Starts:
         """Most of the way to a mode can be gone on fewer sites, or by Laplace in place of EP."""
@@ -236,19 +258,19 @@ class CorrectedEngine(EPEngine):
         ep.evaluate_batch(problem, batch, share * tolerance, out)
         out += np.add(*ep.correction(problem, len(out)))
 
-    def _score_quickly(self, models: np.ndarray) -> np.ndarray:
+    def _score_quickly(self, models: np.ndarray, references: References) -> np.ndarray:
         """From Laplace's mode and one stencil of EP, where that mode is near and stands alone."""
         if not (self.matches_moments and self._is_usual):
-            return super()._score_quickly(models)
-        log_evidence, references = np.full(len(models), np.nan), self._references
+            return super()._score_quickly(models, references)
+        log_evidence, known = np.full(len(models), np.nan), self._first_factors
         starts = self.starts._replace(depth=NEGLIGIBLE + _MOST_FAVOUR)
         for index, terms in enumerate(models):
-            if not (modes := self._by_laplace(terms[None], starts)[1]):
+            if not (modes := modes_of(self.density_of(terms), starts)):
                 continue
             mode, *others = modes
             if not all(self._is_negligible(other, mode) for other in others):
                 continue
-            near = min(references, key=lambda each: distance(mode, each[0]), default=None)
+            near = min(known, key=lambda each: distance(mode, each[0]), default=None)
             start = near[1] if near and distance(mode, near[0]) < _NEAR else None
             integral, moved = self._from_stencil(terms, mode, start)
             if moved < _FARTHEST and integral.error < TRUSTED_ERROR:
@@ -269,13 +291,14 @@ class CorrectedEngine(EPEngine):
         return shifted_spheres(rule, mode, self.log_density(points, _SCORE_TOLERANCE))
 
     @cached_property
-    def _references(self) -> list[tuple[np.ndarray, Factors]]:
+    def _first_factors(self) -> list[tuple[np.ndarray, Factors]]:
         """Modes and factors to start from. They depend on the data alone, so no score depends on
         the order of visits: those of no term, and of the terms that the full model would miss."""
         n, rule, found = len(self.design.terms), rules(len(self.free)), []
-        scores = self._by_laplace(~np.eye(1 + n, n, -1, dtype=bool), self.starts)[0]
+        each_left_out = map(self.density_of, ~np.eye(1 + n, n, -1, dtype=bool))
+        scores = np.array([_top_mass(modes_of(each, self.starts)) for each in each_left_out])
         for terms in (np.zeros(n, dtype=bool), ~(scores[1:] > scores[0])):
-            for mode in self._by_laplace(terms[None], self.starts)[1][:1]:
+            for mode in modes_of(self.density_of(terms), self.starts)[:1]:
                 self.choose(terms)
                 points = sphere(mode.centre, mode.scale, rule.inner, rule.radii[0])[:WIDTH]
                 if np.isfinite(self.log_density(points)).all():
@@ -287,6 +310,10 @@ class CorrectedEngine(EPEngine):
         iid = self.problem.hyperprior.row == self.solver.prior.iid_row
         quieter = (other.centre[iid] > best.centre[iid]).any()
         return bool(quieter and other.log_mass < best.log_mass - NEGLIGIBLE - _LEAST_FAVOUR)
+
+
+def _top_mass(modes: list[Mode]) -> float:
+    return modes[0].log_mass if modes else np.nan
 
 
 # Better starts for the search for modes, from a cheaper evaluator or a share of the sites.
@@ -344,51 +371,45 @@ class Scorer:
 
     def __init__(self, design: Design, engine: type[Engine] = Engine):
         self.design, self.engine, self._local = design, engine, threading.local()
+        self._references = References()
 
     def warm_up(self) -> None:
         """Compile, or load from the cache."""
-        self.score(np.empty((0, len(self.design.terms)), dtype=bool))
+        self._own_engine().warm_up()
 
     def score(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of bool[n, terms]: the log evidence (NaN if it failed), and whether not."""
-        if not hasattr(self._local, "engine"):
-            self._local.engine = self.engine(self.design)
-        log_evidence = self._local.engine.score(np.asarray(models, dtype=bool))
+        log_evidence = self._own_engine().score(np.asarray(models, dtype=bool), self._references)
         return log_evidence, np.isfinite(log_evidence)
 
-
-@either
-def _evaluate(target: Any, theta: np.ndarray, tolerance: float) -> Any:
-    return mixed_log_densities(target, theta, tolerance)
+    def _own_engine(self) -> Engine:
+        if not hasattr(self._local, "engine"):
+            self._local.engine = self.engine(self.design)
+        return self._local.engine
 
 
 @compiled
-def _score(
+def _at_points(
     problem: Problem,
     single: SinglePrecision,
     candidates: Candidates,
-    rules: Rules,
-    starts: Starts,
-    budget: int,
     columns: np.ndarray,
-) -> tuple[np.ndarray, list[Mode]]:
-    """`Engine.integrate` for the usual case, with no Python. It gives NaN where more is needed.
-
-    Also returns the modes of the last model, and only those if `starts` look deeper than usual.
-    """
-    log_evidence, none = np.full(len(columns), np.nan), np.empty(0)
-    modes = [Mode(none, np.empty((0, 0)), none, 0.0, none)]
+    theta: np.ndarray,
+    eta: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """log p(y, theta) for each row of `columns` at one batch of points, starting from `eta`."""
+    chosen = np.empty(columns.shape[1], np.intp)
     for index in range(len(columns)):
-        basis = rotate(candidates, np.flatnonzero(columns[index]))
-        target = with_last(problem.solver, basis), problem, single
-        problem.solver.warm[0], single.state[0] = False, single.first_state
-        modes = find_modes(_evaluate, target, rules, starts)
-        if len(modes) > 0 and starts.depth == NEGLIGIBLE:
-            integral = adaptive(_evaluate, target, rules, starts.widest_spacing, modes, budget)
-            if integral.error <= ACCEPTED_ERROR:
-                log_evidence[index] = integral.log_evidence
+        count = 0
+        for column in range(len(chosen)):
+            chosen[count] = column
+            count += columns[index, column]
+        basis = rotate(candidates, chosen[:count])
+        solver = with_last(problem.solver, basis)
+        solver.warm[0], single.state[0] = False, single.first_state
+        evaluate_mixed(solver, problem, single, eta, theta, TOLERANCE, out[index])
         _keep(basis)
-    return log_evidence, modes
 
 
 @kernel

@@ -33,7 +33,6 @@ class Hyperprior(NamedTuple):
     density: np.ndarray  # [d]: each one's `LogDensity`
 
 
-@struct
 class Starts(NamedTuple):
     """Where the search for modes begins."""
 

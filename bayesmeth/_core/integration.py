@@ -1,20 +1,20 @@
 """p(y): the integral over theta of any evaluator of p(y, theta)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesmeth._core.ascent import narrowed
 from bayesmeth._core.basis import orthogonalise
-from bayesmeth._core.hyperparameters import Starts
+from bayesmeth._core.hyperparameters import MOST_FREE, Starts
 from bayesmeth._core.importance import importance
-from bayesmeth._core.jit import compiled, either, kernel
+from bayesmeth._core.jit import compiled, kernel
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.modes import (
     TOLERANCE,
+    LogDensity,
     Mode,
     Rules,
     distance,
@@ -32,7 +32,9 @@ from bayesmeth._errors import FitError
 
 ACCEPTED_ERROR = 0.03
 MAX_LATTICE_DIMENSION = 3
-_BITS = 10  # for each coordinate of a lattice point's key
+# A lattice point's key has a digit in this base for each axis.
+_SIDE = 1024
+_STEPS = tuple(_SIDE**axis for axis in range(MOST_FREE))
 
 
 class Integral(NamedTuple):
@@ -117,104 +119,38 @@ def shifted_spheres(rules: Rules, mode: Mode, values: np.ndarray) -> tuple[Integ
     return _two_spheres(rules, shifted), math.sqrt(slope @ slope)
 
 
-@either
-def spheres(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Integral:
+def spheres(log_density: LogDensity, rules: Rules, mode: Mode) -> Integral:
     """The mass of one mode from a central composite design around its stencil."""
-    return _two_spheres(rules, with_outer_sphere(evaluate, problem, rules, mode))
+    return _two_spheres(rules, with_outer_sphere(log_density, rules, mode))
 
 
-@either
 def _cell(modes: list[Mode], widest: np.ndarray, spacing: float) -> np.ndarray:
     """Rows that span the lattice: the best mode's axes, shortened to suit every mode and prior."""
-    d = len(widest)
     axes = modes[0].scale.T.copy()
     orthogonalise(axes)
-    for k in range(d):
-        units = 0.0
-        for i in range(d):
-            units = max(units, 1.25 * abs(axes[k, i]) / widest[i])
-        for mode in modes:
-            units = max(units, distance(mode, mode.centre + axes[k]))
-        for i in range(d):
-            axes[k, i] *= spacing / units
+    for axis in axes:
+        in_sds = max(distance(mode, mode.centre + axis) for mode in modes)
+        axis *= spacing / max(in_sds, 1.25 * max(abs(axis) / widest))
     return axes
 
 
-@kernel
-def _key_near(cell: np.ndarray, origin: np.ndarray, theta: np.ndarray) -> int:
-    """The key of the nearest lattice point, or -1 beyond the keys' range."""
-    key = 0
-    for k in range(len(cell)):
-        along, length = 0.0, 0.0
-        for i in range(len(cell)):
-            along += cell[k, i] * (theta[i] - origin[i])
-            length += cell[k, i] ** 2
-        index = round(along / length) + 2 ** (_BITS - 1)
-        if not 0 < index < 2**_BITS - 1:
-            return -1
-        key += index << (_BITS * k)
-    return key
-
-
-@compiled
-def _place(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    theta = np.empty((len(keys), len(cell)))
-    for m in range(len(keys)):
-        for i in range(len(cell)):
-            theta[m, i] = origin[i]
-            for k in range(len(cell)):
-                index = (keys[m] >> (_BITS * k)) % 2**_BITS - 2 ** (_BITS - 1)
-                theta[m, i] += index * cell[k, i]
-    return theta
-
-
-@kernel
-def _enqueue(keys: np.ndarray, count: int, key: int) -> int:
-    """Append `key` unless it is there. Recent keys are the likely match, so look backwards."""
-    for m in range(count - 1, -1, -1):
-        if keys[m] == key:
-            return count
-    keys[count] = key
-    return count + 1
-
-
-@kernel
-def _on_thin_ridges(keys: np.ndarray, values: np.ndarray, d: int, total: float) -> float:
+def _on_thin_ridges(found: dict[int, float], d: int, total: float) -> float:
     """The share of the mass on crests too thin for the lattice, which may lose an arm of them.
 
     Two variances that the data cannot tell apart give such a ridge, bent like an L.
     """
     share = 0.0
-    for m in range(len(keys)):
-        for k in range(d if values[m] > total - 7 else 0):
-            sides, bend = 0, 0.0
-            for other in range(len(keys)):
-                if abs(keys[other] - keys[m]) == 1 << (_BITS * k) and values[other] <= values[m]:
-                    sides, bend = sides + 1, bend + values[m] - values[other]
-            if sides == 2:  # the bend is (spacing / standard deviation)^2
-                share += math.exp(values[m] - total) * min(max(bend - 9, 0.0) / 6, 1.0)
+    for key, value in found.items():
+        for step in _STEPS[:d] if value > total - 7 else ():
+            left, right = found.get(key - step, math.inf), found.get(key + step, math.inf)
+            bend = 2 * value - left - right  # which is (spacing / standard deviation)^2
+            if bend > 9 and max(left, right) <= value:
+                share += math.exp(value - total) * min((bend - 9) / 6, 1.0)
     return share
 
 
-@compiled
-def _lattice_sum(cell: np.ndarray, origin: np.ndarray, keys: np.ndarray, values: np.ndarray) -> Any:
-    """The trapezoid rule. Its error falls at least exponentially as the spacing shrinks, so it is
-    below the square of the disagreement between the even and the odd planes along any axis."""
-    d, total = len(cell), log_sum(values)
-    error = 0.25 * _on_thin_ridges(keys, values, d, total)
-    volume = log_volume(cell) - 0.5 * d * math.log(2 * math.pi)
-    for k in range(d):
-        alternating = 0.0
-        for m in range(len(keys)):
-            alternating += (1 - 2 * ((keys[m] >> (_BITS * k)) & 1)) * math.exp(values[m] - total)
-        error += alternating**2
-    return Integral(total + volume, error, _place(cell, origin, keys), values + volume)
-
-
-@either
 def lattice(
-    evaluate: Any,
-    problem: Any,
+    log_density: LogDensity,
     modes: list[Mode],
     widest: np.ndarray,
     spacing: float,
@@ -223,45 +159,56 @@ def lattice(
 ) -> Integral:
     """Flood a lattice from every mode, until the density is `depth` below the top.
 
-    It follows plateaus and bent ridges. `spacing` is in standard deviations.
+    It follows plateaus and bent ridges. `spacing` is in standard deviations. The trapezoid rule's
+    error falls at least exponentially as the spacing shrinks, so it is below the square of the
+    disagreement between the even and the odd planes along any axis.
     """
     d, origin, cell = len(widest), modes[0].centre, _cell(modes, widest, spacing)
-    keys, values = np.empty(budget + 2 * d * WIDTH + len(modes), np.int64), np.empty(budget + WIDTH)
-    count, done, shore = 0, 0, math.inf
-    for mode in modes:
-        key = _key_near(cell, origin, mode.centre)
-        if key < 0:
-            return failure(d)
-        # A wide mode holds the best one's mass at a lower height, so it is followed further down.
-        shore = min(shore, mode.values[0] + modes[0].log_mass - mode.log_mass - depth)
-        count = _enqueue(keys, count, key)
-    seeds = count
-    while done < count:
-        if count > budget:
+    steps, squares, middle = _STEPS[:d], (cell * cell).sum(axis=1), _SIDE // 2
+
+    def indices(keys: list[int]) -> np.ndarray:
+        return np.array([[key // step % _SIDE - middle for step in steps] for key in keys])
+
+    seeds = np.rint([cell @ (mode.centre - origin) / squares for mode in modes]).astype(int)
+    if abs(seeds).max() >= middle - 1:
+        return failure(d)
+    queue = list(dict.fromkeys(((seeds + middle) @ steps).tolist()))
+    # A wide mode holds the best one's mass at a lower height, so it is followed further down.
+    shore = min(mode.values[0] - mode.log_mass for mode in modes) + modes[0].log_mass - depth
+    queued, n_seeds, found = set(queue), len(queue), dict[int, float]()
+
+    def enqueue(key: int) -> None:
+        if key not in queued:
+            queued.add(key)
+            queue.append(key)
+
+    while (done := len(found)) < len(queue):
+        if len(queue) > budget:
             return failure(d)
         for m in range(done, done + WIDTH if d == 1 else 0):  # On a line, spare lanes look ahead.
-            for key in (keys[m] + 1, keys[m] - 1):
-                if m < count < done + WIDTH and 0 < key < 2**_BITS - 1:
-                    count = _enqueue(keys, count, key)
-        end = min(count, done + WIDTH)
-        batch = evaluate(problem, _place(cell, origin, keys[done:end]), TOLERANCE)
-        for m in range(done, end):
-            values[m] = batch[m - done]
-            if math.isnan(values[m]):
+            for step in (1, -1):
+                if m < len(queue) < done + WIDTH and 0 < queue[m] + step < _SIDE - 1:
+                    enqueue(queue[m] + step)
+        batch = queue[done : done + WIDTH]
+        values = log_density(origin + indices(batch) @ cell, TOLERANCE)
+        for key, value in zip(batch, values.tolist(), strict=True):
+            if math.isnan(value):
                 return failure(d)
-            if m < seeds or values[m] > shore:
-                for k in range(d):
-                    if not 0 < (keys[m] >> (_BITS * k)) % 2**_BITS < 2**_BITS - 1:
-                        return failure(d)
-                    count = _enqueue(keys, count, keys[m] + (1 << (_BITS * k)))
-                    count = _enqueue(keys, count, keys[m] - (1 << (_BITS * k)))
-        done = end
-    return _lattice_sum(cell, origin, keys[:count], values[:count])
+            for step in steps if len(found) < n_seeds or value > shore else ():
+                if not 0 < key // step % _SIDE < _SIDE - 1:
+                    return failure(d)
+                enqueue(key + step)
+                enqueue(key - step)
+            found[key] = value
+    values, places = np.array([*found.values()]), indices(queue)
+    total, volume = log_sum(values), 0.5 * math.log(math.prod(squares))
+    alternating = np.exp(values - total) @ (1 - 2 * (places & 1))
+    error = 0.25 * _on_thin_ridges(found, d, total) + alternating @ alternating
+    return Integral(total + volume, error, origin + places @ cell, values + volume)
 
 
-@either
 def adaptive(
-    evaluate: Any, problem: Any, rules: Rules, widest: np.ndarray, modes: list[Mode], budget: int
+    log_density: LogDensity, rules: Rules, widest: np.ndarray, modes: list[Mode], budget: int
 ) -> Integral:
     """The spheres if there is one mode and it is nearly normal, and else ever finer lattices.
 
@@ -270,14 +217,14 @@ def adaptive(
     d = len(widest)
     best = failure(d)
     if len(modes) == 1 and d != 1:
-        best = spheres(evaluate, problem, rules, modes[0])
+        best = spheres(log_density, rules, modes[0])
         if ACCEPTED_ERROR < best.error < 2.5 * ACCEPTED_ERROR:
-            again = spheres(evaluate, problem, rules, refitted(evaluate, problem, rules, modes[0]))
+            again = spheres(log_density, rules, refitted(log_density, rules, modes[0]))
             # A second try must pass with room to spare.
             best = again if again.error < 0.5 * ACCEPTED_ERROR else best
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
-        finer = lattice(evaluate, problem, modes, widest, spacing, 5.0 + d, budget)
+        finer = lattice(log_density, modes, widest, spacing, 5.0 + d, budget)
         if finer.error == math.inf:
             break
         best, spacing = finer, 0.6 * spacing
@@ -286,7 +233,6 @@ def adaptive(
 
 # The rule that the user chose.
 
-LogDensity = Callable[[np.ndarray, float], np.ndarray]
 # An answer whose estimated error of integration is above this is not called converged.
 MOST_GRID_POINTS = 200_000
 TRUSTED_ERROR = 0.1
@@ -327,15 +273,11 @@ def point_budget(n_sites: int) -> int:
     return min(max(10**8 // n_sites, 256), 8192)
 
 
-def call(log_density: LogDensity, theta: np.ndarray, tolerance: float) -> np.ndarray:
-    return log_density(theta, tolerance)
-
-
 def modes_of(log_density: LogDensity, starts: Starts) -> list[Mode]:
     d = starts.theta.shape[1]
     if d > MAX_LATTICE_DIMENSION:
         starts = narrowed(log_density, starts)
-    return find_modes(call, log_density, rules(d), starts)
+    return find_modes(log_density, rules(d), starts)
 
 
 def integrate(log_density: LogDensity, starts: Starts, rule: str, budget: int) -> Integrated:
@@ -381,7 +323,7 @@ def _normalised(integral: Integral, modes: list[Mode]) -> Integrated:
 def _auto(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    integral = adaptive(call, log_density, rules, starts.widest_spacing, modes, budget)
+    integral = adaptive(log_density, rules, starts.widest_spacing, modes, budget)
     if integral.error <= ACCEPTED_ERROR:
         return integral
     error, theta, log_weight = importance(log_density, modes, starts.rivals, ACCEPTED_ERROR, budget)
@@ -395,7 +337,7 @@ def _grid(
     d = len(starts.widest_spacing)
     spacing, depth = (0.6, 12.0) if d < 3 else (0.8, 10.0) if d == 3 else (1.25, 5.0 + d)
     limit = MOST_GRID_POINTS
-    integral = lattice(call, log_density, modes, starts.widest_spacing, spacing, depth, limit)
+    integral = lattice(log_density, modes, starts.widest_spacing, spacing, depth, limit)
     if integral.error == np.inf:
         raise FitError(
             f'a grid over these {d} hyperparameters fails or passes {limit:,} points; use "auto"'
@@ -406,7 +348,7 @@ def _grid(
 def _ccd(
     log_density: LogDensity, rules: Rules, starts: Starts, modes: list[Mode], budget: int
 ) -> Integral:
-    return _together([spheres(call, log_density, rules, mode) for mode in modes], "ccd")
+    return _together([spheres(log_density, rules, mode) for mode in modes], "ccd")
 
 
 def _empirical_bayes(

@@ -109,7 +109,7 @@ class _Compiler(compiler.Compiler):
 
     def define_pipelines(self) -> Any:
         kept = "once" if _cache_root() else _ADVICE
-        _say_once(f"compiling for this machine, under a minute ({kept})")
+        _say_once(f"compiling for this machine, under half a minute ({kept})")
         state = self.state
         kind = InlinedLibrary if state.flags.forceinline else Library
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)

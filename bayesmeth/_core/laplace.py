@@ -13,9 +13,9 @@ import numpy as np
 
 from bayesmeth._core.basis import Basis
 from bayesmeth._core.hyperparameters import Hyperprior, load, log_prior, predict
-from bayesmeth._core.jit import compiled, either, generic, kernel
+from bayesmeth._core.jit import compiled, either, generic, kernel, unsigned
 from bayesmeth._core.kalman import EXPONENT, VOLUME, KalmanSolver
-from bayesmeth._core.lanes import WIDTH, absolute, any_of, lanes, maximum, minimum, where
+from bayesmeth._core.lanes import absolute, any_of, lanes, maximum, minimum, where
 from bayesmeth._core.likelihood import (
     BEFORE,
     ERROR,
@@ -246,44 +246,61 @@ def _widen(solver: KalmanSolver, copy: KalmanSolver) -> None:
     lanes(copy.totals)[VOLUME] = lanes(solver.totals)[VOLUME]
 
 
+@kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for j in range(len(source)):
+        row, copy = source[j], target[j]
+        for t in range(unsigned(len(row))):
+            copy[t] = row[t]
+
+
+@kernel
+def _start_from(eta: np.ndarray, solver: KalmanSolver) -> None:
+    for t in range(len(eta)):
+        lanes(solver.factors.centre)[t] = lanes(solver.mean)[t] = lanes(eta)[t]
+
+
 @compiled
-def mixed_log_densities(target: Any, theta: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each row of `theta`. `target` has a solver, its Problem and SinglePrecision.
+def evaluate_mixed(
+    solver: KalmanSolver,
+    problem: Problem,
+    single: SinglePrecision,
+    eta: np.ndarray,
+    batch: np.ndarray,
+    tolerance: float,
+    out: np.ndarray,
+) -> None:
+    """As `evaluate_batch`, by this solver. From cold it starts at `eta`, unless that is empty.
 
     What stays in the lanes is of no use to others.
     """
-    solver, problem, copy = target
-    likelihood, hyperprior = problem.likelihood, problem.hyperprior
-    single, narrow, state = copy.solver, copy.likelihood, copy.state
-    basis, x, values = solver.basis, single.basis.x, np.empty(len(theta))
-    rough = with_last(single, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision))
-    for first in range(0, len(theta), WIDTH):
-        batch, out = theta[first : first + WIDTH], values[first:]
-        weights = move_to(solver, hyperprior, batch)[0]
-        if state[0] != DOUBLE_ONLY:
-            _narrow(solver, rough)
-            if state[0] == WARM:
-                predict(weights, rough.factors.centre, rough.mean)
-            else:
-                for j in range(len(basis.x)):
-                    for t in range(x.shape[1]):
-                        x[j, t] = basis.x[j, t]
-                start_cold(rough, narrow.observed)
-            enough = tolerance >= _ROUGH
-            goal = tolerance if enough else _ONE_STEP_SHORT
-            newton(rough, narrow, goal, 0, _MIXED_STEPS)
-            if enough:
-                done = add_priors(
-                    hyperprior, batch, narrow.state, likelihood.observed.constant, out
-                )
-            else:
-                find_means(rough)
-                _widen(rough, solver)
-                newton(solver, likelihood, tolerance, 1, _MIXED_STEPS)
-                done = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
-            state[0], solver.warm[0] = WARM if done else DOUBLE_ONLY, False
-        if state[0] == DOUBLE_ONLY:
-            _start_at(solver, likelihood.observed, weights)
-            newton(solver, likelihood, tolerance, 0, MAX_STEPS)
-            solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
-    return values
+    likelihood, hyperprior, state = problem.likelihood, problem.hyperprior, single.state
+    basis, x, narrow = solver.basis, single.solver.basis.x, single.likelihood
+    rough = with_last(
+        single.solver, Basis(x[: len(basis.x)], basis.back, basis.intercept_precision)
+    )
+    weights = move_to(solver, hyperprior, batch)[0]
+    if state[0] != DOUBLE_ONLY:
+        _narrow(solver, rough)
+        if state[0] == WARM:
+            predict(weights, rough.factors.centre, rough.mean)
+        else:
+            _copy(basis.x, x)
+            start_cold(rough, narrow.observed)
+            _start_from(eta, rough)
+        enough = tolerance >= _ROUGH
+        newton(rough, narrow, tolerance if enough else _ONE_STEP_SHORT, 0, _MIXED_STEPS)
+        if enough:
+            done = add_priors(hyperprior, batch, narrow.state, likelihood.observed.constant, out)
+        else:
+            find_means(rough)
+            _widen(rough, solver)
+            newton(solver, likelihood, tolerance, 1, _MIXED_STEPS)
+            done = add_priors(hyperprior, batch, likelihood.state, 0.0, out)
+        state[0], solver.warm[0] = WARM if done else DOUBLE_ONLY, False
+    if state[0] == DOUBLE_ONLY:
+        _start_at(solver, likelihood.observed, weights)
+        if not solver.warm[0]:
+            _start_from(eta, solver)
+        newton(solver, likelihood, tolerance, 0, MAX_STEPS)
+        solver.warm[0] = add_priors(hyperprior, batch, likelihood.state, 0.0, out)

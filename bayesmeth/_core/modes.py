@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesmeth._core.basis import orthogonalise
 from bayesmeth._core.hyperparameters import Starts
-from bayesmeth._core.jit import compiled, either, kernel
+from bayesmeth._core.jit import compiled
 from bayesmeth._core.lanes import WIDTH
 from bayesmeth._core.structs import struct
 
@@ -69,6 +70,8 @@ def _composite_directions(d: int) -> np.ndarray:
 # A mode of p(y, theta), and the geometry of the stencil around it.
 
 TOLERANCE = 0.02  # of a log density that enters an integral
+# (theta[n, d], tolerance) -> log p(y, theta) for each row, or NaN where it fails
+LogDensity = Callable[[np.ndarray, float], np.ndarray]
 
 
 class Mode(NamedTuple):
@@ -159,19 +162,12 @@ _ACROSS = 1.5
 _OFF_VARIANCE = 0.15
 
 
-@kernel
 def all_on(starts: Starts, mode: Mode) -> bool:
     """A process is off if its precision is as high, and about as uncertain, as the prior has it."""
-    for k in range(len(mode.centre)):
-        variance = 0.0
-        for j in range(len(mode.centre)):
-            variance += mode.scale[k, j] ** 2
-        if mode.centre[k] > starts.off[k] - 2 and variance > _OFF_VARIANCE:
-            return False
-    return True
+    uncertain = (mode.scale**2).sum(axis=1) > _OFF_VARIANCE
+    return not any(uncertain & (mode.centre > starts.off - 2))
 
 
-@compiled
 def trade_points(starts: Starts, mode: np.ndarray) -> np.ndarray:
     """Evenly spaced: first with the walk (theta[0]) off, then with the iid term off."""
     points = np.empty((WIDTH, 2))
@@ -184,7 +180,6 @@ def trade_points(starts: Starts, mode: np.ndarray) -> np.ndarray:
     return points
 
 
-@kernel
 def first_tolerance(starts: Starts, mode: Mode) -> float:
     """Rough values do where a line lies far below. A variance that is z standard errors from zero
     costs about z^2 nats to drop."""
@@ -192,7 +187,6 @@ def first_tolerance(starts: Starts, mode: Mode) -> float:
     return max(margin * min(abs(margin) / 80, 0.5), 0.5)
 
 
-@kernel
 def trade_bounds(
     starts: Starts,
     points: np.ndarray,
@@ -209,7 +203,7 @@ def trade_bounds(
     settled = True
     for line in range(2):
         first, index, free = line * _ON_LINE, starts.n_on + line, 1 - line
-        a, b, c, d = values[first], values[first + 1], values[first + 2], values[first + 3]
+        a, b, c, d = values[first : first + _ON_LINE].tolist()
         top, where, third = -math.inf, 0.0, d - 3 * c + 3 * b - a
         for step in range(-5, 36):  # the cubic through the four, a little beyond their ends
             s = step / 10
@@ -229,9 +223,7 @@ def trade_bounds(
 # Finding every mode of p(y, theta) that holds mass.
 #
 # Newton's method runs on a stencil about as wide as the posterior, so that its last stencil is also
-# part of a quadrature rule. `evaluate(problem, theta, tolerance)` gives the log density of each row
-# of theta. The `either` functions run compiled around the Laplace evaluator, and as Python around
-# any other.
+# part of a quadrature rule.
 
 _ROUGH = 6.0  # the tolerance while the top is far away
 _WIDEST = 2.0  # the largest standard deviation that a stencil follows
@@ -275,9 +267,8 @@ def _newton_step(
     return moved, rescaled, rise, misfit
 
 
-@either
 def optimise(
-    evaluate: Any, problem: Any, rules: Rules, start: Mode, known: list[Mode], floor: float
+    log_density: LogDensity, rules: Rules, start: Mode, known: list[Mode], floor: float
 ) -> tuple[Mode, int]:
     """Go uphill from `start`, unless that leads to a known mode or cannot reach mass `floor`."""
     centre, scale, radius, none = start.centre, start.scale, rules.radii[0], start.outer_values
@@ -285,11 +276,8 @@ def optimise(
     widest_volume = len(centre) * math.log(_WIDEST * math.sqrt(2 * math.pi))
     for step in range(_MAX_STEPS):
         points = sphere(centre, scale, rules.inner, radius)
-        values = evaluate(problem, points, tolerance)
-        usable = True
-        for value in values:
-            usable = usable and math.isfinite(value)
-        if not usable or values[0] < best.values[0] - 1.0 - tolerance:
+        values = log_density(points, tolerance)
+        if not math.isfinite(values.sum()) or values[0] < best.values[0] - 1.0 - tolerance:
             # Too bold a step: go back most of the way, and look closer.
             trust, scale, centre = 0.5 * trust, 0.7 * scale, 0.7 * best.centre + 0.3 * centre
             if step > 6 and best.log_mass == -math.inf:
@@ -315,41 +303,37 @@ def optimise(
     return best, FAILED
 
 
-@either
-def refitted(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Mode:
+def refitted(log_density: LogDensity, rules: Rules, mode: Mode) -> Mode:
     """One more Newton step, for a stencil that was near enough to stop at but fits ill."""
     quadratic = fit_quadratic(rules, mode.values, rules.radii[0])
     centre, scale, _, _ = _newton_step(mode.centre, mode.scale, quadratic, 2.0)
-    values = evaluate(problem, sphere(centre, scale, rules.inner, rules.radii[0]), TOLERANCE)
+    values = log_density(sphere(centre, scale, rules.inner, rules.radii[0]), TOLERANCE)
     return Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
 
 
-@either
-def with_outer_sphere(evaluate: Any, problem: Any, rules: Rules, mode: Mode) -> Mode:
+def with_outer_sphere(log_density: LogDensity, rules: Rules, mode: Mode) -> Mode:
     """That sphere has little weight, so its values need not be as exact."""
     if len(mode.outer_values) > 0:
         return mode
     points = sphere(mode.centre, mode.scale, rules.outer, rules.radii[1])
-    values = evaluate(problem, points[1:], min(0.5 / rules.weights[2], 10.0) * TOLERANCE)
+    values = log_density(points[1:], min(0.5 / rules.weights[2], 10.0) * TOLERANCE)
     return Mode(mode.centre, mode.scale, mode.values, mode.log_mass, values)
 
 
-@either
-def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> list[Mode]:
+def find_modes(log_density: LogDensity, rules: Rules, starts: Starts) -> list[Mode]:
     """The modes that matter, the heaviest first. Empty if a search that might matter failed."""
     count, d = starts.theta.shape
     unvisited, none, theta = np.full(1, -math.inf), np.empty(0), starts.theta.copy()
     best = Mode(theta[0].copy(), np.zeros((d, d)), unvisited, -math.inf, none)
-    modes, bounds, unresolved = [best], np.full(count, math.inf), -math.inf
-    modes.pop()
+    modes, bounds, unresolved = list[Mode](), np.full(count, math.inf), -math.inf
     # A process that is off in a mode must be switched on again when another is switched off.
     inherited, found_on = best.centre, -math.inf
     for index in range(count):
-        floor, centre = best.log_mass - starts.depth, inherited.copy()
+        floor = best.log_mass - starts.depth
         if index == starts.n_on and starts.exchange > 0 and found_on > -math.inf:
             points = trade_points(starts, inherited)
             for tolerance in (first_tolerance(starts, best), 0.2):
-                values = evaluate(problem, points, tolerance)
+                values = log_density(points, tolerance)
                 if trade_bounds(starts, points, values, tolerance, floor, theta, bounds):
                     break
         for parent in range(index):
@@ -357,11 +341,9 @@ def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> lis
                 bounds[index] = min(bounds[index], bounds[parent] + starts.switch_gain)
         if bounds[index] < floor:
             continue
-        for k in range(d):
-            if not math.isnan(theta[index, k]):
-                centre[k] = theta[index, k]
+        centre = np.where(np.isnan(theta[index]), inherited, theta[index])
         start = Mode(centre, starts.scale[index].copy(), unvisited, -math.inf, none)
-        mode, outcome = optimise(evaluate, problem, rules, start, modes, floor)
+        mode, outcome = optimise(log_density, rules, start, modes, floor)
         bounds[index] = mode.log_mass if outcome == HOPELESS else math.inf
         if outcome == FAILED:
             unresolved = max(unresolved, mode.log_mass)
@@ -369,14 +351,10 @@ def find_modes(evaluate: Any, problem: Any, rules: Rules, starts: Starts) -> lis
             if mode.log_mass > found_on and all_on(starts, mode):
                 inherited, found_on = mode.centre, mode.log_mass
                 if index + 1 == starts.n_on < count:  # now, while the lanes are warm
-                    mode = with_outer_sphere(evaluate, problem, rules, mode)
+                    mode = with_outer_sphere(log_density, rules, mode)
             if mode.log_mass > best.log_mass:
                 best = mode
             modes.append(mode)
-    kept = [best]
-    for mode in modes:
-        if best.log_mass - starts.depth < mode.log_mass < best.log_mass:
-            kept.append(mode)
     if unresolved >= best.log_mass - 2:
-        kept.clear()
-    return kept
+        return []
+    return [best, *(each for each in modes if 0 < best.log_mass - each.log_mass < starts.depth)]

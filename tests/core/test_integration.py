@@ -33,8 +33,8 @@ def test_the_default_rule_finds_all_the_mass(n, step_sd, iid_sd):
     found = engine.integrate()
     assert found.converged
     assert found.log_evidence == pytest.approx(over_a_wide_grid(engine), abs=0.05)
-    compiled = Scorer(design).score(np.ones((1, 1), dtype=bool))[0][0]
-    assert compiled == pytest.approx(found.log_evidence, abs=1e-8)
+    scored = Scorer(design).score(np.ones((1, 1), dtype=bool))[0][0]
+    assert scored == pytest.approx(found.log_evidence, abs=1e-8)
 
 
 @pytest.mark.parametrize(("rule", "tolerance"), [("eb", 0.1), ("ccd", 0.05), ("grid", 0.005)])
@@ -68,7 +68,7 @@ def test_autoregressions_reach_their_best_mode_from_any_start(order):
     def top(theta):
         engine.solver.warm[0] = False
         starts = usual._replace(theta=theta)
-        return find_modes(Engine.log_density, engine, rules(d), starts)[0]
+        return find_modes(engine.log_density, rules(d), starts)[0]
 
     best = top(usual.theta)
     assert engine.log_density(rng.uniform(-3, 3, (400, d)), 1.0).max() < best.values[0] + 0.5

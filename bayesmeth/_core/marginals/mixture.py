@@ -218,8 +218,7 @@ def _refine(engine: Engine, integrated: Integrated) -> Integrated:
     if np.linalg.norm(modes[0].scale, axis=1).max() < _WIDE:
         return integrated
     finer = lattice(
-        Engine.log_density,
-        engine,
+        engine.log_density,
         modes,
         engine.starts.widest_spacing,
         1.25,
