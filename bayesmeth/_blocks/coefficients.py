@@ -124,6 +124,7 @@ class Profile(NamedTuple):
     drift: np.ndarray  # as in Summary
     trend: np.ndarray  # [p, d]: how the mode follows theta
     shrinkage: Shrinkage | None  # if the coefficients' precision is free
+    is_stationary: bool = True  # EP's evidence is not, in factors whose weights it holds at 0
 
     @property
     def decrement(self) -> float:
@@ -139,6 +140,7 @@ class Expansion:
     ) -> None:
         self.summary, self.theta, self.axes, self.point = summary, theta, axes, point
         self._intercept_precision = shell.model.intercept_precision
+        self._is_stationary = not shell.model.response.has_plateau
         layout, points = hyperparameters.hyperprior(shell.model), stencil(theta, shell.model)
         self._log_prior = np.array([hyperparameters.log_prior(layout, each) for each in points])
         self._log_prior += 0.5 * np.log(self._intercept_precision or 2 * np.pi)
@@ -189,6 +191,7 @@ class Expansion:
             drift,
             slopes(step, len(self.theta)),
             shrinkage,
+            self._is_stationary,
         )
 
     def distance(self, coefficients: np.ndarray) -> float:

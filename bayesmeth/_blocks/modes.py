@@ -7,6 +7,7 @@ subsample to genome and from model to model, and measured again only where theta
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class Hessian(NamedTuple):
     # [1 + candidates, d]: what a pass misses of the coefficients' trend, as it holds EP's factors
     lag: np.ndarray
     measured_at: np.ndarray | None  # where on these data, if it was
+    bias: np.ndarray | float = 0.0  # what a pass misses of the gradient, unless it is stationary
 
     def holds(self, theta: np.ndarray, distance: float) -> bool:
         return self.measured_at is not None and _length(theta - self.measured_at) < distance
@@ -54,7 +56,8 @@ class Hessian(NamedTuple):
     def newton(self, profile: Profile, axes: Axes) -> tuple[np.ndarray, np.ndarray, float]:
         """The step in theta, the coefficients' trend, and the step's squared length in sds."""
         lag = axes.embed.T @ self.lag
-        gradient = profile.gradient + (profile.step @ profile.precision + profile.drift) @ lag
+        gradient = profile.gradient + self.bias
+        gradient += (profile.step @ profile.precision + profile.drift) @ lag
         step = np.linalg.solve(self.curvature, gradient)
         return step, profile.trend + lag, float(gradient @ step)
 
@@ -155,17 +158,17 @@ def _length(step: np.ndarray) -> float:
 
 
 def inner_newton(
-    expand: Expand, axes: Axes, point: np.ndarray, theta: np.ndarray
+    expand: Expand, axes: Axes, point: np.ndarray, theta: np.ndarray, enough: float = 0.0
 ) -> tuple[Profile, float] | None:
-    """Move the coefficients alone, until their quadratic can be trusted. Also returns the most
-    that its step changes a linear predictor."""
+    """Move the coefficients alone, until their quadratic can be trusted or its step's squared
+    length in sds is under `enough`. Also returns the most that it changes a linear predictor."""
     best, reach, radius = None, np.inf, 1.0
     for _ in range(_MAX_STEPS):
         expansion = expand(axes, point, theta)
         profile = expansion.profile(axes)
         if profile is not None and (best is None or profile.height > best.height - 0.1):
             best, reach = profile, float(np.abs(profile.step) @ expansion.summary.extent)
-            if reach < _MODERATE:
+            if reach < _MODERATE or best.decrement < enough:
                 return best, reach
             radius *= 3
         elif best is None:
@@ -182,7 +185,8 @@ def optimise(
     """The mode uphill of `start`, or None. Its curvature is measured within `same` of it."""
     theta, point, hessian = start.theta, axes.embed.T @ start.coefficients, start.hessian
     trusted_at = theta if hessian is None or hessian.measured_at is None else hessian.measured_at
-    best, radius, left = None, 1.0, np.inf
+    # BFGS updates steer, but the mass takes a measured curvature, whose error like models share.
+    best, radius, left, steering, unmeasured = None, 1.0, np.inf, hessian, len(theta)
     for _ in range(_MAX_STEPS):
         previous, found = best, inner_newton(expand, axes, point, theta)
         if found and (best is None or not _is_lower(found[0], best)):
@@ -191,23 +195,34 @@ def optimise(
             return None
         else:
             radius, fell = min(radius, _length(theta - best.theta)) / 3, True
-        before, left = left, best.decrement + (hessian.newton(best, axes)[2] if hessian else 0.0)
-        strayed = fell or left > before / 4 or _length(best.theta - trusted_at) > _SIMILAR
-        if not hessian or (strayed or left < _SETTLED) and not hessian.holds(best.theta, same):
-            hessian, trusted_at = _measure(expand, axes, best), best.theta
-            if hessian is None:
+        before, left = left, best.decrement + (steering.newton(best, axes)[2] if steering else 0.0)
+        slow, unmeasured = left > before / 4, unmeasured + 1
+        strayed = slow or _length(best.theta - trusted_at) > _SIMILAR
+        # Measuring costs as many passes as d steps, so on the way it is done no more often.
+        is_due = fell or left < _SETTLED or strayed and unmeasured >= len(theta) - 1
+        if not (hessian and steering) or is_due and not hessian.holds(best.theta, same):
+            hessian = steering = _measure(expand, axes, best)
+            if hessian is None or steering is None:
                 return None
-            left = best.decrement + hessian.newton(best, axes)[2]
-        elif previous and not fell and left > max(before / 4, _SETTLED):
-            # A curvature that is kept, and is half the true one, would make the steps swing.
-            hessian = hessian.updated(previous, best, axes)
-            left = best.decrement + hessian.newton(best, axes)[2]
+            trusted_at, unmeasured = best.theta, 0
+        elif previous and not fell and strayed and left > _SETTLED:
+            steering = steering.updated(previous, best, axes)
+        step, trend, left = steering.newton(best, axes)
+        left += best.decrement
         if left < _SETTLED and reach < _SHORT:
             return mode_of(best, axes, hessian)
-        step, trend, _ = hessian.newton(best, axes)
-        step *= radius / max(radius, _length(step))
+        step = _within(radius, step, steering.curvature)
         theta, point = best.theta + step, best.start + best.step + trend @ step
     return None
+
+
+def _within(radius: float, step: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Levenberg's damping, which holds back the flat axes and lets the steep ones arrive."""
+    gradient, damping = curvature @ step, _FLATTEST / 10
+    while _length(step) > 1.5 * radius:
+        damping *= 1.5
+        step = np.linalg.solve(curvature + damping * np.eye(len(step)), gradient)
+    return step * radius / max(radius, _length(step))
 
 
 def _is_lower(new: Profile, old: Profile) -> bool:
@@ -218,18 +233,22 @@ def _is_lower(new: Profile, old: Profile) -> bool:
 def _measure(expand: Expand, axes: Axes, at: Profile) -> Hessian | None:
     """By differences along the ridge. The curvature is made positive, for steps off a saddle."""
     rows, lag = np.zeros((len(at.theta), len(at.theta))), np.zeros_like(at.trend)
+    bias = np.zeros(len(rows))
     for index, nudge in enumerate(_NUDGE * np.eye(len(rows))):
         beside = expand(axes, at.start + at.trend @ nudge, at.theta + nudge).profile(axes)
         if beside is None:
             return None
         rows[index] = (at.gradient - beside.gradient) / _NUDGE
         lag[:, index] = (beside.step - at.step) / _NUDGE
+        if not at.is_stationary:
+            rise = beside.value - at.value - (beside.gradient + at.gradient) @ nudge / 2
+            bias[index] = rise / _NUDGE - (at.step @ at.precision + at.drift) @ lag[:, index]
     # Of two estimates of a cross term, that from the gentler gradient has the smaller error.
     steepness = np.abs(np.diag(rows))
     rows = np.where(steepness[:, None] > steepness, rows, rows.T)
     values, vectors = np.linalg.eigh(rows - lag.T @ at.precision @ lag)
     curvature = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
-    return Hessian(curvature, axes.embed @ lag, at.theta)
+    return Hessian(curvature, axes.embed @ lag, at.theta, bias)
 
 
 # Getting near the modes on ever larger subsamples, and choosing the blocks from what they show.
@@ -266,6 +285,9 @@ class _Stretches(NamedTuple):
 
 def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[InitialPoint]:
     """The modes of a sample in memory, by the search that small data get."""
+    # On a plateau of the likelihood Laplace's evidence jumps, and the search would find no mode.
+    family = shell.model.response.without_plateau()
+    shell = replace(shell, model=shell.model.model_copy(update={"response": family}))
     value, size, position = (arrays[name].astype(float) for name in ("value", "size", "position"))
     x = np.array([arrays[column] for column in range(len(mean))], dtype=float)
     x = x.reshape(len(mean), len(arrays["row"])).T
@@ -322,9 +344,9 @@ def approach(
 def _grown(mode: JointMode, n_sites: int) -> InitialPoint:
     """Information grows with the sites. If they are many and it is ample, it is not measured
     again unless theta moves."""
-    curvature, lag, measured_at = mode.hessian
+    curvature, lag, measured_at, bias = mode.hessian
     ample = n_sites >= _AMPLE_SITES and (np.linalg.eigvalsh(curvature) > _AMPLE_CURVATURE).all()
-    hessian = Hessian(_GROWTH * curvature, lag, measured_at if ample else None)
+    hessian = Hessian(_GROWTH * curvature, lag, measured_at if ample else None, _GROWTH * bias)
     return InitialPoint(mode.theta, mode.coefficients, hessian, mode.covariance / _GROWTH)
 
 
@@ -336,7 +358,8 @@ def modes_of(
     final = passes.n_sites >= min(passes.coded.store.n_sites, _AMPLE_SITES)
     by_ep = passes.engine.matches_moments
     same = _SAME_IN_A_SAMPLE if not final else _SAME_BY_EP if by_ep else _SAME
-    same = _SAME_UNDER_A_SUM if is_sum(passes.coded.shell.model) else same
+    if is_sum(model := passes.coded.shell.model):
+        same = _SAME_IN_A_SAMPLE if model.response.has_plateau else _SAME_UNDER_A_SUM
     whole = passes.n_sites == passes.coded.store.n_sites
 
     def search(first: InitialPoint | JointMode) -> JointMode | None:
@@ -396,26 +419,37 @@ def _probe(passes: Passes, axes: Axes, mode: JointMode) -> InitialPoint | None:
             continue
         for drop in _PROBES:
             theta = mode.theta - drop * np.eye(len(sd))[index]
-            found = inner_newton(passes.expand, axes, axes.embed.T @ mode.coefficients, theta)
+            found = inner_newton(passes.expand, axes, axes.embed.T @ mode.coefficients, theta, 1.0)
             if found is None:
                 break
             profile = found[0]
             if profile.gradient[index] < 0 or profile.value > top:
                 return InitialPoint(theta, axes.embed @ (profile.start + profile.step))
-            if profile.value < top - _HOPELESS:
+            # The prior's slope is at most its shape, so beyond that the data want less variance.
+            if profile.value < top - _HOPELESS or profile.gradient[index] > each.parameters[0] + 2:
                 break
     return None
 
 
-def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
-    """One model's log evidence, with the quadrature that data in memory get along those axes of
-    theta on which its posterior is too wide to be normal. The other axes are optimised out."""
+def excess_of(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
+    """What one model's log evidence gains over the normals at its modes, by the quadrature that
+    data in memory get along those axes of theta on which its posterior is too wide to be normal."""
     top, passes = modes[0], passes.given(modes[0].covariance)
-    covariance, free = np.linalg.inv(top.hessian.curvature), passes.coded.shell.free
-    varied = np.arange(len(free)) != (top.shrinkage.place if top.shrinkage else -1)
-    # The evidence of a sum is rougher anyway.
-    widest_normal = _WIDE if is_sum(passes.coded.shell.model) else _NORMAL_SD
-    wide = varied & (np.sqrt(np.diag(covariance)) > widest_normal)
+    sd = np.sqrt(np.diag(np.linalg.inv(top.hessian.curvature)))
+    varied = np.arange(len(sd)) != (top.shrinkage.place if top.shrinkage else -1)
+    groups = [varied & (sd > _NORMAL_SD)]
+    if is_sum(passes.coded.shell.model):  # Its evidence is rougher anyway: an axis at a time.
+        groups = list(np.eye(len(sd), dtype=bool)[varied & (sd > _WIDE)])
+    found = (_integrated(passes, axes, modes, varied, wide) for wide in groups)
+    return sum(each - log_evidence(modes) for each in found)
+
+
+def _integrated(
+    passes: Passes, axes: Axes, modes: Sequence[JointMode], varied: np.ndarray, wide: np.ndarray
+) -> float:
+    """The log evidence by quadrature along the `wide` axes. Other `varied` ones are optimised."""
+    top, free = modes[0], passes.coded.shell.free
+    covariance = np.linalg.inv(top.hessian.curvature)
     budget = min(int(_QUADRATURE_SITES / passes.n_sites), _MOST_POINTS)
     if not wide.any() or budget < _POINTS_AN_AXIS ** wide.sum():
         return log_evidence(modes)
@@ -424,14 +458,16 @@ def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
     follows = covariance[:, wide] @ np.linalg.inv(covariance[wide][:, wide]) * varied[:, None]
     visited = [(top.theta, axes.embed.T @ top.coefficients)]
 
-    def log_density(at: np.ndarray) -> float:
+    @cache
+    def log_density(at: tuple[float, ...]) -> float:
         theta, point = min(visited, key=lambda each: _length(each[0][wide] - at))
         step = follows @ (at - theta[wide])
         theta, point = theta + step, point + axes.embed.T @ top.trend @ step
         for _ in range(_MAX_STEPS // 6):
-            if not (found := inner_newton(passes.expand, axes, point, theta)):
+            if not (found := inner_newton(passes.expand, axes, point, theta, _NEAR / 2)):
                 break
             profile, step = found[0], np.zeros(len(theta))
+            profile = profile._replace(gradient=profile.gradient + top.hessian.bias)
             step[narrow] = np.linalg.solve(curvature, profile.gradient[narrow])
             step *= _share(step)
             theta, point = theta + step, profile.start + profile.step + profile.trend @ step
@@ -442,16 +478,19 @@ def integrated(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
         return np.nan
 
     def evaluate(points: np.ndarray, tolerance: float) -> np.ndarray:
-        return np.array(list(map(log_density, points)))
+        return np.array([log_density(tuple(each)) for each in points.tolist()])
 
     rule, centre = rules(wide.sum()), top.theta[wide]
     scale = np.linalg.cholesky(covariance[wide][:, wide])
-    values = evaluate(sphere(centre, scale, rule.inner, rule.radii[0]), 0.0)
+    # On a line only the lattice is used, which needs no more of the stencil than its centre.
+    values = evaluate(
+        sphere(centre, scale, rule.inner, rule.radii[0])[: 1 if len(centre) == 1 else None], 0.0
+    )
     if np.isnan(values).any():
         return log_evidence(modes)
     widest = np.array([each.distribution.widest_spacing for each in free if each.distribution])
     mode = Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
-    integral = adaptive(evaluate, rule, widest[wide], [mode], budget)
+    integral = adaptive(evaluate, rule, widest[wide], [mode], budget, 1)
     if not integral.error < TRUSTED_ERROR:
         return log_evidence(modes)
     reached = np.array([theta for theta, _ in visited])

@@ -156,12 +156,13 @@ def lattice(
     spacing: float,
     depth: float,
     budget: int,
+    at_once: int = WIDTH,
 ) -> Integral:
     """Flood a lattice from every mode, until the density is `depth` below the top.
 
     It follows plateaus and bent ridges. `spacing` is in standard deviations. The trapezoid rule's
     error falls at least exponentially as the spacing shrinks, so it is below the square of the
-    disagreement between the even and the odd planes along any axis.
+    disagreement between the even and the odd planes along any axis. `at_once` points cost as one.
     """
     d, origin, cell = len(widest), modes[0].centre, _cell(modes, widest, spacing)
     steps, squares, middle = _STEPS[:d], (cell * cell).sum(axis=1), _SIDE // 2
@@ -185,11 +186,11 @@ def lattice(
     while (done := len(found)) < len(queue):
         if len(queue) > budget:
             return failure(d)
-        for m in range(done, done + WIDTH if d == 1 else 0):  # On a line, spare lanes look ahead.
+        for m in range(done, done + at_once if d == 1 else 0):  # On a line, spare lanes look ahead.
             for step in (1, -1):
-                if m < len(queue) < done + WIDTH and 0 < queue[m] + step < _SIDE - 1:
+                if m < len(queue) < done + at_once and 0 < queue[m] + step < _SIDE - 1:
                     enqueue(queue[m] + step)
-        batch = queue[done : done + WIDTH]
+        batch = queue[done : done + at_once]
         values = log_density(origin + indices(batch) @ cell, TOLERANCE)
         for key, value in zip(batch, values.tolist(), strict=True):
             if math.isnan(value):
@@ -208,7 +209,12 @@ def lattice(
 
 
 def adaptive(
-    log_density: LogDensity, rules: Rules, widest: np.ndarray, modes: list[Mode], budget: int
+    log_density: LogDensity,
+    rules: Rules,
+    widest: np.ndarray,
+    modes: list[Mode],
+    budget: int,
+    at_once: int = WIDTH,
 ) -> Integral:
     """The spheres if there is one mode and it is nearly normal, and else ever finer lattices.
 
@@ -224,7 +230,7 @@ def adaptive(
             best = again if again.error < 0.5 * ACCEPTED_ERROR else best
     spacing = 1.25
     while best.error > ACCEPTED_ERROR and d <= MAX_LATTICE_DIMENSION and spacing > 0.3:
-        finer = lattice(log_density, modes, widest, spacing, 5.0 + d, budget)
+        finer = lattice(log_density, modes, widest, spacing, 5.0 + d, budget, at_once)
         if finer.error == math.inf:
             break
         best, spacing = finer, 0.6 * spacing

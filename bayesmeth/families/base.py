@@ -59,6 +59,10 @@ class Family(Component):
         """Whether a row's likelihood can level off above 0 on the far side of its peak."""
         return False
 
+    def without_plateau(self) -> Family:
+        """A like family with the same free hyperparameters, whose modes serve as starts."""
+        return self
+
     @property
     def allows_single_precision(self) -> bool:
         """Whether its functions hold in single precision, which speeds the first Newton steps."""

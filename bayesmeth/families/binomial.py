@@ -114,6 +114,9 @@ class Binomial(Family):
     def has_plateau(self) -> bool:
         return bool(self.error_rates)
 
+    def without_plateau(self) -> Family:
+        return self.model_copy(update={"error_rates": ()})
+
     @property
     def allows_single_precision(self) -> bool:
         return self.functions is _LOGIT

@@ -20,7 +20,7 @@ from bayesmeth._blocks.coefficients import Expansion
 from bayesmeth._blocks.modes import (
     InitialPoint,
     JointMode,
-    integrated,
+    excess_of,
     log_evidence,
     mode_of,
     modes_of,
@@ -98,6 +98,8 @@ class Screening:
     most: int  # models to score in full
     every: bool = False
     deadline: float = np.inf
+    probing: bool = True  # for modes that the starts lack
+    excess: float | None = None  # as in `Screened`, if a like method has shown it
 
     def __post_init__(self) -> None:
         self._rows: dict[bytes, np.ndarray] = {}
@@ -114,7 +116,7 @@ class Screening:
             self.passes = self.passes.given(first.covariance).with_slopes(
                 first.coefficients, first.theta
             )
-        modes = require(self._score(centre, starts, probing=True))
+        modes = require(self._score(centre, starts, probing=self.probing))
         self._best = centre, modes
         for _ in range(_MOST_CENTRES):
             self._centre, self._modes = self._best
@@ -126,7 +128,9 @@ class Screening:
         terms = self.expand(self._best[0][None])[0]
         # How far theta is from normal hardly depends on the covariates, so one model shows it.
         modes = self._best[1]
-        excess = integrated(self.passes, self.passes.axes(terms), modes) - log_evidence(modes)
+        excess = self.excess
+        if excess is None:
+            excess = excess_of(self.passes, self.passes.axes(terms), modes)
         outcome = replace(outcome, scores=outcome.scores + excess)
         return Screened(outcome, in_full, len(self._scores), self._screen, modes, terms, excess)
 
@@ -304,6 +308,8 @@ class Blocks(Space):
             most=_RESCORED_BY_DEFAULT if self.settings.auto else _FEWEST_IN_FULL,
             every=False,
             deadline=np.inf,
+            probing=False,
+            excess=self._found.excess if self.screening.passes.engine.matches_moments else None,
         ).run(self._terms[~self.design.always], require(self._modes))
         self._screen, self._terms, self._modes = again.screen, again.terms, again.modes
         failed = again.in_full & np.isnan(again.outcome.scores)
