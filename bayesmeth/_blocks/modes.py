@@ -21,7 +21,7 @@ from bayesmeth._blocks.tiling import Block, Tiler, Tiling
 from bayesmeth._core.engine import Engine
 from bayesmeth._core.hyperparameters import NEGLIGIBLE
 from bayesmeth._core.integration import TRUSTED_ERROR, adaptive
-from bayesmeth._core.modes import Mode, log_volume, rules, sphere
+from bayesmeth._core.modes import Mode, log_volume, rules
 from bayesmeth._design.design import Design
 from bayesmeth._errors import FitError
 from bayesmeth._runtime.executor import Task
@@ -265,7 +265,7 @@ _ALIKE = 0.25  # the most that a log variance of the coefficients may be off, in
 _PROBES = (2.0, 4.0, 6.0, 8.0)  # below a log precision that the data leave open
 _NORMAL_SD = 0.15  # A log Gamma density of this width is within 0.002 nats of its normal.
 _NEAR = 0.2  # a squared step, in standard deviations, that a quadratic covers
-_QUADRATURE_SITES, _POINTS_AN_AXIS, _MOST_POINTS = 1e7, 4, 300  # sites times points, and points
+_MOST_SITES_IN_QUADRATURE, _MOST_POINTS = 2_500_000, 40  # and its points on one axis
 _HOPELESS = 30.0  # nats
 _HALOS = tuple(2**power for power in range(5, 15))
 _TRIAL_CUTS = 12
@@ -432,67 +432,62 @@ def _probe(passes: Passes, axes: Axes, mode: JointMode) -> InitialPoint | None:
 
 
 def excess_of(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
-    """What one model's log evidence gains over the normals at its modes, by the quadrature that
-    data in memory get along those axes of theta on which its posterior is too wide to be normal."""
+    """What one model's log evidence gains over the normals at its modes, by quadrature along each
+    axis of theta on which its posterior is too wide to be normal."""
     top, passes = modes[0], passes.given(modes[0].covariance)
     sd = np.sqrt(np.diag(np.linalg.inv(top.hessian.curvature)))
     varied = np.arange(len(sd)) != (top.shrinkage.place if top.shrinkage else -1)
-    groups = [varied & (sd > _NORMAL_SD)]
-    if is_sum(passes.coded.shell.model):  # Its evidence is rougher anyway: an axis at a time.
-        groups = list(np.eye(len(sd), dtype=bool)[varied & (sd > _WIDE)])
-    found = (_integrated(passes, axes, modes, varied, wide) for wide in groups)
-    return sum(each - log_evidence(modes) for each in found)
+    # The evidence of a sum is rougher anyway.
+    wide = varied & (sd > (_WIDE if is_sum(passes.coded.shell.model) else _NORMAL_SD))
+    if passes.n_sites > _MOST_SITES_IN_QUADRATURE:
+        return 0.0
+    found = [_integrated(passes, axes, modes, varied, axis) for axis in np.flatnonzero(wide)]
+    return float(np.nansum(np.subtract(found, log_evidence(modes))))
 
 
 def _integrated(
-    passes: Passes, axes: Axes, modes: Sequence[JointMode], varied: np.ndarray, wide: np.ndarray
+    passes: Passes, axes: Axes, modes: Sequence[JointMode], varied: np.ndarray, axis: int
 ) -> float:
-    """The log evidence by quadrature along the `wide` axes. Other `varied` ones are optimised."""
-    top, free = modes[0], passes.coded.shell.free
-    covariance = np.linalg.inv(top.hessian.curvature)
-    budget = min(int(_QUADRATURE_SITES / passes.n_sites), _MOST_POINTS)
-    if not wide.any() or budget < _POINTS_AN_AXIS ** wide.sum():
-        return log_evidence(modes)
-    narrow = varied & ~wide
-    curvature = top.hessian.curvature[narrow][:, narrow]
-    follows = covariance[:, wide] @ np.linalg.inv(covariance[wide][:, wide]) * varied[:, None]
+    """The log evidence by a lattice on that axis, or NaN. Other `varied` axes are optimised out."""
+    top, prior = modes[0], passes.coded.shell.free[axis].distribution
+    covariance, others = np.linalg.inv(top.hessian.curvature), varied.copy()
+    others[axis] = False
+    curvature = top.hessian.curvature[others][:, others]
+    follows = covariance[axis] / covariance[axis, axis] * varied
     visited = [(top.theta, axes.embed.T @ top.coefficients)]
 
     @cache
-    def log_density(at: tuple[float, ...]) -> float:
-        theta, point = min(visited, key=lambda each: _length(each[0][wide] - at))
-        step = follows @ (at - theta[wide])
+    def log_density(at: float) -> float:
+        theta, point = min(visited, key=lambda each: abs(each[0][axis] - at))
+        step = follows * (at - theta[axis])
         theta, point = theta + step, point + axes.embed.T @ top.trend @ step
         for _ in range(_MAX_STEPS // 6):
             if not (found := inner_newton(passes.expand, axes, point, theta, _NEAR / 2)):
                 break
             profile, step = found[0], np.zeros(len(theta))
-            profile = profile._replace(gradient=profile.gradient + top.hessian.bias)
-            step[narrow] = np.linalg.solve(curvature, profile.gradient[narrow])
+            gradient = (profile.gradient + top.hessian.bias)[others]
+            step[others] = np.linalg.solve(curvature, gradient)
             step *= _share(step)
             theta, point = theta + step, profile.start + profile.step + profile.trend @ step
-            if profile.decrement + step @ profile.gradient < _NEAR:
+            # A point far down has little weight, and so may be rough.
+            depth = max(top.log_mass - top.hessian.log_volume - profile.value, 0.0)
+            if profile.decrement + step[others] @ gradient < _NEAR * (1 + depth**2):
                 visited.append((theta, point))
                 width = profile.shrinkage.log_width if profile.shrinkage else 0.0
-                return profile.value + _log_gain(profile.gradient[narrow], curvature) + width
+                return profile.value + _log_gain(gradient, curvature) + width
         return np.nan
 
     def evaluate(points: np.ndarray, tolerance: float) -> np.ndarray:
-        return np.array([log_density(tuple(each)) for each in points.tolist()])
+        return np.array(list(map(log_density, points[:, 0].tolist())))
 
-    rule, centre = rules(wide.sum()), top.theta[wide]
-    scale = np.linalg.cholesky(covariance[wide][:, wide])
-    # On a line only the lattice is used, which needs no more of the stencil than its centre.
-    values = evaluate(
-        sphere(centre, scale, rule.inner, rule.radii[0])[: 1 if len(centre) == 1 else None], 0.0
-    )
-    if np.isnan(values).any():
-        return log_evidence(modes)
-    widest = np.array([each.distribution.widest_spacing for each in free if each.distribution])
-    mode = Mode(centre, scale, values, values[0] + log_volume(scale), np.empty(0))
-    integral = adaptive(evaluate, rule, widest[wide], [mode], budget, 1)
+    assert prior is not None
+    centre, scale = top.theta[[axis]], np.sqrt(covariance[[axis]][:, [axis]])
+    height = evaluate(centre[None], 0.0)
+    mode = Mode(centre, scale, height, height[0] + log_volume(scale), np.empty(0))
+    widest = np.array([prior.widest_spacing])
+    integral = adaptive(evaluate, rules(1), widest, [mode], _MOST_POINTS, at_once=1)
     if not integral.error < TRUSTED_ERROR:
-        return log_evidence(modes)
+        return np.nan
     reached = np.array([theta for theta, _ in visited])
     apart = [
         other

@@ -1,5 +1,6 @@
 """Which data are fitted in memory, and which a block at a time."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -8,10 +9,9 @@ from bayesmeth._core.solver import suits_filter
 from bayesmeth._design.columns import find_column
 from bayesmeth._errors import InputError
 from bayesmeth.io.sites import SiteTable, open_sites
-from bayesmeth.model.spec import Model, is_sum
+from bayesmeth.model.spec import Model
 
 MANY_SITES = 100_000  # from here on, by blocks
-_MANY_SITES_UNDER_A_SUM = 10_000  # for a search, in which each model costs far more in memory
 MOST_ROWS_IN_MEMORY = 1_000_000  # of a file
 
 
@@ -42,15 +42,15 @@ def _obstacle_in(model: Model) -> str | None:
     return "a precision for each term" if isinstance(covariates.precision, tuple) else None
 
 
-def route(model: Model, sites: Any, obstacle: str | None = None, *, search: bool = False) -> Any:
+def route(model: Model, sites: Any, obstacle: str | None = None, many: float = math.inf) -> Any:
     """A SiteTable to fit by blocks, or else the sites in memory.
 
-    `obstacle` names anything that was asked for and that blocks cannot do.
+    `obstacle` names anything that was asked for and that blocks cannot do. Blocks begin at `many`
+    sites, if that is sooner than usual.
     """
     obstacle = _obstacle_in(model) or obstacle
     if not obstacle:
-        many = _MANY_SITES_UNDER_A_SUM if search and is_sum(model) else MANY_SITES
-        is_many = isinstance(sites, pd.DataFrame) and len(sites) >= many
+        is_many = isinstance(sites, pd.DataFrame) and len(sites) >= min(many, MANY_SITES)
         return as_table(sites) if is_many else sites
     if isinstance(sites, SiteTable) and sites.n_sites > MOST_ROWS_IN_MEMORY:
         raise InputError(

@@ -118,12 +118,16 @@ def is_large(sites: Any) -> bool:
     return isinstance(sites, SiteTable)
 
 
-def for_search(model: Model, sites: Any) -> Any:
-    """Some models are searched by blocks on fewer sites than `read` takes for large."""
-    from bayesmeth._blocks.routing import route
+def for_search(model: Model, sites: Any, keywords: dict[str, Any], store: Path | None) -> Any:
+    """Most searches go by blocks on fewer sites than `read` takes for large."""
+    from bayesmeth.methods import METHODS
+    from bayesmeth.search.blocks import route_search
 
-    if not is_large(sites) and is_large(sites := route(model, sites, search=True)):
-        sites.reported = True
+    if not is_large(sites):
+        how = METHODS[keywords["method"]], keywords["models"]
+        sites = route_search(model, sites, *how, logic=keywords["logic"], checkpoint=store)
+        if is_large(sites):
+            sites.reported = True
     return sites
 
 

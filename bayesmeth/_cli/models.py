@@ -210,7 +210,7 @@ def select(
     try:
         files.check_scheduler(scheduler)
         model, sites = files.load(problem, candidates=True, large=True)
-        sites = files.for_search(model, sites)
+        sites = files.for_search(model, sites, keywords, store)
         unit, seconds = ("blocks", None) if files.is_large(sites) else ("models", search.seconds)
         if store and store.exists():
             terminal.say(f"Resuming from {store}.")

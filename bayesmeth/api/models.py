@@ -285,10 +285,10 @@ def select(
     >>> result.term.values[result.median_model].tolist()
     ['CG']
     """
-    from bayesmeth._blocks.routing import route
     from bayesmeth.io.sites import SiteTable
     from bayesmeth.search import blocks, evaluator, selection, subsets
     from bayesmeth.search.logic import open_logic
+    from bayesmeth.search.mjmcmc import as_limits
     from bayesmeth.studies.chance import checked_selection
 
     rescore = "auto" if rescore is None else rescore
@@ -298,8 +298,8 @@ def select(
     model, threads = as_model(model), thread_count(threads)
     check_hooks(checkpoint, progress)
     null_check = None if null_check is None else whole_number(null_check, "null_check", 1)
-    obstacle = "a search for logic terms" if logic else blocks.obstacle(first, final)
-    sites = route(model, sites, obstacle, search=True)
+    as_limits(models, steps, seconds, 1)
+    sites = blocks.route_search(model, sites, first, models, logic=logic, checkpoint=checkpoint)
     by_blocks = isinstance(sites, SiteTable)
     settings = selection.Settings(
         models=models,

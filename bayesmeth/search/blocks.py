@@ -5,12 +5,14 @@ evidence to second order, and the search runs on those values. Models that can h
 scored in full, and the errors found there correct the rest.
 """
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -27,16 +29,18 @@ from bayesmeth._blocks.modes import (
     require,
 )
 from bayesmeth._blocks.passes import Passes
+from bayesmeth._blocks.routing import route
 from bayesmeth._core.engine import Engine, EPEngine
+from bayesmeth._runtime.checkpoint import stored_identity
 from bayesmeth.io.sites import SiteTable
 from bayesmeth.methods.base import Method
 from bayesmeth.methods.by_blocks import Genome, Resources, blend, open_genome
 from bayesmeth.methods.deterministic import Deterministic
 from bayesmeth.model.spec import Model
 from bayesmeth.search.estimates import inclusion, renormalise
-from bayesmeth.search.mjmcmc import Outcome
+from bayesmeth.search.mjmcmc import MOST_TO_ENUMERATE, Budget, Outcome
 from bayesmeth.search.scores import BatchFunction
-from bayesmeth.search.selection import LAPLACE, Settings, Space, with_always
+from bayesmeth.search.selection import LAPLACE, TERMS_IN_MEMORY, Settings, Space, with_always
 from bayesmeth.search.surrogate import Rescoring
 
 # A screened log evidence is taken to be in doubt by this share of the model's squared distance
@@ -358,7 +362,10 @@ class Blocks(Space):
         if genome.table.reported and np.array_equal(self._terms, result.best_model.values):
             seed = self.settings.seed
             genome.table.best_fit = genome.posterior(self._terms, self._modes, None, seed)
-        return levels.assign(averaged_models=len(modes), averaged_mass=min(shares.sum(), 1.0))
+        mass = min(shares.sum(), 1.0)
+        return levels.assign(
+            averaged_models=len(modes), averaged_mass=mass, averaging_error=1 - mass
+        )
 
     def best_theta(self) -> np.ndarray:
         return self._modes[0].theta
@@ -386,10 +393,53 @@ def _engine(method: Method) -> type[Engine]:
     return method.engine
 
 
-def obstacle(*methods: Method) -> str | None:
-    """Names one of these methods that cannot work by blocks, if any."""
-    barred = (each for each in methods if not isinstance(each, Deterministic))
-    return next((f"the method {each.name!r}" for each in barred), None)
+class _Costs(NamedTuple):
+    """Of a selection, in microseconds. Only their ratios matter."""
+
+    fixed: float
+    a_site: float  # mostly for rescoring and for the levels
+    a_model: float
+    a_site_and_model: float
+
+    def line(self, models: int) -> np.ndarray:
+        """The intercept and the slope in the number of sites."""
+        return np.array([self.fixed, self.a_site]) + models * np.array(self[2:])
+
+
+# Up to two free hyperparameters, and then more, whose integral in memory takes hundreds of points.
+_IN_MEMORY = _Costs(0.0, 90.0, 190.0, 0.16), _Costs(0.0, 3000.0, 400.0, 2.0)
+_BY_BLOCKS = _Costs(350e3, 25.0, 800.0, 0.0), _Costs(1e6, 150.0, 800.0, 0.0)
+_IN_FULL = _Costs(0.0, 0.0, 5000.0, 3.0)
+_FEWEST_SITES = 1000  # Below this theta is too far from normal to screen the models.
+
+
+def _break_even(model: Model, models: Budget) -> float:
+    """The number of sites from which screening costs less than scoring each model in memory."""
+    size = 2 ** (len(model.covariates.terms) - len(model.covariates.always))
+    size = min(size, MOST_TO_ENUMERATE)
+    budget = size if models == "all" else min(int(models or _SCREENED_MODELS), size)
+    many = sum(each.fixed is None for each in model.hyperparameters()) > 2
+    by_blocks = _BY_BLOCKS[many].line(min(max(budget, _SCREENED_MODELS), size))
+    by_blocks += _IN_FULL.line(size * (models == "all"))
+    saved_at_first, saved_a_site = _IN_MEMORY[many].line(budget) - by_blocks
+    return max(-saved_at_first / saved_a_site, _FEWEST_SITES) if saved_a_site > 0 else math.inf
+
+
+def route_search(
+    model: Model,
+    sites: Any,
+    method: Method,
+    models: Budget,
+    *,
+    logic: bool,
+    checkpoint: str | Path | None,
+) -> Any:
+    """As `route`, by the cheaper way. A search that is resumed goes on as it began."""
+    obstacle = None if isinstance(method, Deterministic) else f"the method {method.name!r}"
+    many = _break_even(model, models)
+    if stored := stored_identity(checkpoint):
+        many = math.inf if TERMS_IN_MEMORY in stored else min(many, _FEWEST_SITES)
+    return route(model, sites, "a search for logic terms" if logic else obstacle, many)
 
 
 @contextmanager

@@ -41,6 +41,7 @@ _MASS, _AUTO_MASS = 0.999, 0.3  # that is rescored in any case
 _RESCORED_SHARE = 0.1  # of the models, at most: at five times the cost, half the search again
 _MOST_MODELS_LISTED = 2**20
 _OWN_CODING = {"coding of products": "each model's own"}
+TERMS_IN_MEMORY = "number of terms"  # in the identity of a checkpoint that is not of blocks
 _RESCORE_SETTING = "rescore setting"
 
 
@@ -72,7 +73,7 @@ class Settings:
         if self.checkpoint is None:
             return None
         identity = {
-            "number of terms": n_bits,
+            TERMS_IN_MEMORY: n_bits,
             "model": model.to_toml(),
             "table of sites": design.fingerprint(),
             "seed": self.seed,
