@@ -71,7 +71,7 @@ def runs(name: str, budget: int, guided: bool = True) -> np.ndarray:
 
 
 def mass() -> Iterator[bool]:
-    print("Share of the mass found, median of 7 seeds (target: half the gap closed)")
+    print("Share of the mass found, median of 7 seeds (target: half the gap, 85% at 1,000)")
     print("data      models   FBMS  plain  guided   best  gap closed")
     for name, peer in FBMS_MASS.items():
         table = enumerated(name)[2]
@@ -83,7 +83,7 @@ def mass() -> Iterator[bool]:
                 f"{name:9} {budget:6} {fbms:6.3f} {plain:6.3f} {guided:7.3f} "
                 f"{best[budget - 1]:6.3f} {closed:11.0%}"
             )
-            yield closed >= 0.5
+            yield closed >= (0.85 if budget == 1000 else 0.5)
 
 
 def protein() -> Iterator[bool]:

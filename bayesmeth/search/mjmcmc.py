@@ -5,12 +5,10 @@ A plan decides which models to score next. All plans run the same valid chains.
 
 import math
 import time
-from array import array
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from heapq import heappop, heappush
 from itertools import count
 from numbers import Real
 from typing import Literal, NamedTuple
@@ -20,29 +18,20 @@ from numpy.random import SeedSequence
 
 from bayesmeth._arguments import whole_number
 from bayesmeth._errors import InputError
+from bayesmeth.search.frontier import Frontier
 from bayesmeth.search.moves import Chain, Walk, Walker, annealed_restarts, find_start
 from bayesmeth.search.scores import BatchFunction, ScoreCache, Store
 from bayesmeth.search.space import to_rows
-
-# An inherited gain fades toward zero and is bounded, so a flip that failed far away is
-# tried again: a term it competed with may have left since.
-_FADE = 0.9
-_LARGEST_GAIN = 8.0
-_NEIGHBOURS_KEPT = 3
-_MOST_LOOKS = 8
-_COARSE_MARGIN = 2.0  # nats
-
-# What a heap entry stands for, if not the flip of that rank.
-_UNOPENED, _CANDIDATE = -1, -2
 
 N_CHAINS = 8
 _N_RESTARTS = 8
 # Shares of the budget. The frontier has the rest. More terms hide more modes, so the share of the
 # annealed restarts grows with their number.
-_RESTART_SHARE_A_TERM, _MOST_RESTART_SHARE = 0.014, 0.35
-_CHAIN_SHARE = 0.12
-_LATE_CHAIN_SHARE = 0.75
-# The chains get their late share once as many models again promise less than this share of mass.
+_RESTART_SHARE_A_TERM, _LATE_RESTART_SHARE_A_TERM, _MOST_RESTART_SHARE = 0.005, 0.014, 0.35
+# Chains of a few steps tell little, so they have the first share for the first models.
+_FIRST_CHAIN_SHARE, _CHAIN_SHARE, _LATE_CHAIN_SHARE = 0.05, 0.14, 0.75
+_FIRST_MODELS_A_TERM = 64
+# Both get their late share once as many models again promise less than this share of the mass.
 _NEGLIGIBLE = 3e-3
 # Once one model in this many is scored, most neighbours are, and ranking the rest costs much.
 _CROWDED, _FEWEST_IN_A_CROWD = 16, 2048
@@ -59,141 +48,6 @@ _STEPS_A_ROUND = 12
 # A search has stalled when this many rounds (48,000 steps) bring fewer new models than this.
 _STALL_ROUNDS = 500
 _STALL_MODELS = 25
-
-
-class _Node(NamedTuple):
-    log_p: float
-    gains: array  # by term
-    order: array  # terms, by falling gain
-    neighbours: tuple[int, ...]  # the best that are scored
-
-
-class Frontier:
-    """The unscored neighbours of the scored models, for a best-first search.
-
-    Flipping a term changes similar models by similar amounts. So each model carries the gain of
-    every flip: measured where that neighbour is scored, else inherited from its best neighbour. A
-    prediction only orders the work, and never enters a result.
-    """
-
-    def __init__(self, cache: ScoreCache, block_flips: Sequence[int]) -> None:
-        self._known = cache.known
-        self._claimed = cache.claimed
-        self._ruled_out = cache.ruled_out  # They say nothing of what a flip does elsewhere.
-        self._bits = [1 << term for term in range(cache.n_terms)] + list(block_flips)
-        self._index = {bit: index for index, bit in enumerate(self._bits)}
-        self._heap: list[tuple[float, int, int]] = []
-        self._nodes: dict[int, _Node] = {}
-
-    @property
-    def best_prediction(self) -> float:
-        """The highest log posterior predicted for an unscored model."""
-        return -self._heap[0][0] if self._heap else -math.inf
-
-    def add(self, models: list[int]) -> None:
-        for model in models:
-            if (log_p := self._known[model]) > -math.inf:
-                heappush(self._heap, (-log_p, model, _UNOPENED))
-
-    def fill(self, batch: dict[int, None], size: int, *, coarsely: bool = False) -> None:
-        """Add the most promising models to `batch` until it has `size`.
-
-        `coarsely` takes all the promising flips of one model at a time, at a third of the cost.
-        """
-        while coarsely and self._heap and len(batch) < size:
-            self._take_many(batch, size)
-        while self._heap and len(batch) < size:
-            if (model := self._take()) is not None:
-                batch[model] = None
-
-    def _take_many(self, batch: dict[int, None], size: int) -> None:
-        _, model, rank = heappop(self._heap)
-        if rank == _CANDIDATE:
-            if model not in self._claimed:
-                batch[model] = None
-            return
-        node = self._open(model) if rank == _UNOPENED else self._nodes[model]
-        rank, order = max(rank, 0), node.order
-        lowest = min(node.gains[order[rank]], 0.0) - _COARSE_MARGIN
-        while rank < len(order) and len(batch) < size and node.gains[order[rank]] >= lowest:
-            if (candidate := model ^ self._bits[order[rank]]) not in self._claimed:
-                batch[candidate] = None
-            rank += 1
-        self._offer(model, node, rank)
-
-    def _take(self) -> int | None:
-        """The first candidate still on top after a second look, or the best of a few that fell."""
-        heap, claimed = self._heap, self._claimed
-        fallen: list[tuple[float, int, int]] = []
-        while heap and len(fallen) < _MOST_LOOKS:
-            _, model, rank = heappop(heap)
-            if rank == _UNOPENED:
-                self._offer(model, self._open(model), 0)
-            elif rank == _CANDIDATE:
-                if model not in claimed:
-                    return model
-            else:
-                node = self._nodes[model]
-                self._offer(model, node, rank + 1)
-                term = node.order[rank]
-                if (candidate := model ^ self._bits[term]) in claimed:
-                    continue
-                depth = -node.log_p - self._revise(node, term)
-                if not heap or depth <= heap[0][0]:
-                    return candidate
-                fallen.append((depth, candidate, _CANDIDATE))
-                heappush(heap, fallen[-1])
-        return min(fallen)[1] if fallen else None
-
-    def _open(self, model: int) -> _Node:
-        known, nodes, bits = self._known, self._nodes, self._bits
-        log_p = known[model]
-        scored = [(known[model ^ bit], bit) for bit in bits if model ^ bit in known]
-        if self._ruled_out:
-            scored = [each for each in scored if model ^ each[1] not in self._ruled_out]
-        scored.sort(reverse=True)
-        for _, bit in scored:
-            if parent := nodes.get(model ^ bit):
-                inherited = np.frombuffer(parent.gains, np.float32) * _FADE
-                break
-        else:
-            inherited = np.zeros(len(bits), np.float32)
-        order = array("i", (-inherited).argsort(kind="stable").astype(np.intc).tobytes())
-        gains = array("f", inherited.tobytes())
-        for value, bit in scored:
-            gains[self._index[bit]] = _bounded(value - log_p)
-        neighbours = tuple(
-            [model ^ bit for value, bit in scored[:_NEIGHBOURS_KEPT] if value > -math.inf]
-        )
-        node = nodes[model] = _Node(log_p, gains, order, neighbours)
-        return node
-
-    def _offer(self, model: int, node: _Node, first: int) -> None:
-        """Queue the model's next flip, from rank `first` on, that leads somewhere new."""
-        claimed, bits, order = self._claimed, self._bits, node.order
-        for rank in range(first, len(order)):
-            if model ^ bits[order[rank]] not in claimed:
-                gain = node.gains[order[rank]]
-                heappush(self._heap, (-node.log_p - (gain if gain < 0 else 0), model, rank))
-                return
-
-    def _revise(self, node: _Node, term: int) -> float:
-        """The gain of a flip, from what it has done to the model's neighbours by now."""
-        known, bit = self._known, self._bits[term]
-        total, seen = 0.0, 0
-        for neighbour in node.neighbours:
-            value = known.get(neighbour ^ bit)
-            if value is not None and neighbour ^ bit not in self._ruled_out:
-                total += value - known[neighbour]
-                seen += 1
-        if not seen:
-            return min(node.gains[term], 0.0)
-        gain = node.gains[term] = _bounded(total / seen)
-        return gain
-
-
-def _bounded(gain: float) -> float:
-    return gain if -_LARGEST_GAIN < gain < _LARGEST_GAIN else math.copysign(_LARGEST_GAIN, gain)
 
 
 class RoundRobin:
@@ -286,10 +140,13 @@ class Guided(Plain):
         else:
             in_reach = frontier.best_prediction + math.log(total / _NEGLIGIBLE)
             self.saturated = in_reach < self._log_mass
-            chain_budget = total * (_LATE_CHAIN_SHARE if self.saturated else _CHAIN_SHARE)
+            first = min(total, _FIRST_MODELS_A_TERM * cache.n_terms)
+            chain_budget = first * _FIRST_CHAIN_SHARE + (total - first) * _CHAIN_SHARE
+            chain_budget = total * _LATE_CHAIN_SHARE if self.saturated else chain_budget
             # Restarts that keep coming back with the same modes get less.
             novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
-            share = min(_RESTART_SHARE_A_TERM * cache.n_terms, _MOST_RESTART_SHARE)
+            a_term = _LATE_RESTART_SHARE_A_TERM if self.saturated else _RESTART_SHARE_A_TERM
+            share = min(a_term * cache.n_terms, _MOST_RESTART_SHARE)
             restart_budget = total * share * novelty
         settled = size == 0 or total > 10 * cache.n_terms or not cache.queue
         if settled and self._log_mass > -math.inf:
