@@ -5,7 +5,8 @@
 Each data set has 500 sites of 8 reads on average, and 20 independent fair binary covariates. Two
 expressions, of two and of three leaves with random operators and negations, each add 1 to the
 logit; or nothing does. An expression is found if one that is equivalent to it, or to its negation,
-has a probability above 0.5. Exits with status 1 if a target is missed.
+has a probability above 0.5. The one of three leaves must also be written with three, and as it was
+planted, unless that negates every leaf. Exits with status 1 if a target is missed.
 """
 
 import sys
@@ -52,8 +53,18 @@ def run(has_effects: bool, models: int, seed: int) -> xr.Dataset:
         any((fresh.eval(each) == fresh.eval(term)).nunique() == 1 for term in chosen)
         for each in true
     )
+    as_planted = has_effects and any(
+        term.count("x") == 3
+        and ((fresh.eval(true[1]) == fresh.eval(term)) != (true[1].count("not") == 3)).all()
+        for term in chosen
+    )
     return xr.Dataset(
-        {"found": found, "false": len(chosen) - found, "expressions": result.n_expressions.item()},
+        {
+            "as_planted": as_planted,
+            "found": found,
+            "false": len(chosen) - found,
+            "expressions": result.n_expressions.item(),
+        },
         attrs={"true": "; ".join(true), "chosen": "; ".join(chosen)},
     )
 
@@ -67,11 +78,12 @@ def main() -> int:
         runs[name] = xr.concat(cells, "seed").drop_attrs()
         study.save(runs[name], name)
     print_table(
-        f"{len(seeds)} runs of {models:,} models (targets: 80% find both, 10% of idle runs err)",
+        f"{len(seeds)} runs of {models:,} models (targets: 80% find both, 95% the three leaves, 10% of idle runs err)",
         (
             {
                 "true expressions": name,
                 "runs that find both": (each.found == 2).sum().item() if name == "two" else "",
+                "three leaves, as planted": each.as_planted.sum().item() if name == "two" else "",
                 "runs with a false term above 0.5": (each.false > 0).sum().item(),
                 "expressions tried, median": f"{each.expressions.median():,.0f}",
             }
@@ -79,7 +91,7 @@ def main() -> int:
         ),
     )
     met = (runs["two"].found == 2).mean() >= 0.8 and (runs["none"].false > 0).mean() <= 0.1
-    return study.full and not met
+    return study.full and not (met and runs["two"].as_planted.mean() >= 0.95)
 
 
 if __name__ == "__main__":

@@ -299,11 +299,10 @@ def _pilot(arrays: Arrays, shell: Design, mean: np.ndarray) -> list[InitialPoint
     modes = engine.modes(engine.starts) if d else []
     points = []
     for theta in [mode.centre for mode in modes] or engine.starts.theta[:1]:
-        back, coefficients = engine.solver.basis.back, np.zeros(1 + len(mean))
-        coefficients[0] = engine.observed.start.mean()
-        if np.isfinite(engine.log_density(theta[None])[0]):
-            coefficients = back @ engine.solver.normal.coefficients[: len(back), 0]
-            coefficients[0] += mean @ coefficients[1:]
+        coefficients = engine.coefficients_at(theta)
+        coefficients[0] += mean @ coefficients[1:]
+        if np.isnan(coefficients[0]):
+            coefficients = np.append(engine.observed.start.mean(), np.zeros(len(mean)))
         points.append(InitialPoint(theta, coefficients))
     return points
 

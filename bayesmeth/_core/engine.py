@@ -157,6 +157,13 @@ class Engine:
 
     _evaluate = staticmethod(ep.evaluate_batch)
 
+    def coefficients_at(self, theta: np.ndarray) -> np.ndarray:
+        """The intercept and the coefficients at their mode given theta, or NaN."""
+        back = self.solver.basis.back
+        if np.isnan(self.laplace_density(theta[None])[0]):
+            return np.full(len(back), np.nan)
+        return back @ self.solver.normal.coefficients[: len(back), 0]
+
     def integrate(self, rule: str = "auto") -> Integrated:
         return integrate(self._from_cold(), self.best_starts(), rule, self.budget)
 

@@ -55,13 +55,14 @@ def leaves(tree: Tree) -> list[int]:
     return [tree] if isinstance(tree, int) else [leaf for each in tree[1] for leaf in leaves(each)]
 
 
+def _awkwardness(tree: Tree) -> tuple[int, int, bool]:
+    is_disjunction = isinstance(tree, tuple) and tree[0] == "or"
+    return len(leaves(tree)), sum(leaf < 0 for leaf in leaves(tree)), is_disjunction
+
+
 def plainer(tree: Tree) -> Tree:
     """Of an expression and its negation, the one with fewer "not"; in a tie, the conjunction."""
-
-    def awkwardness(each: Tree) -> tuple[int, bool]:
-        return sum(leaf < 0 for leaf in leaves(each)), isinstance(each, tuple) and each[0] == "or"
-
-    return min(tree, negate(tree), key=awkwardness)
+    return min(tree, negate(tree), key=_awkwardness)
 
 
 def without(tree: Tree, dropped: set[int]) -> Tree | None:
@@ -170,16 +171,25 @@ class Expressions:
             shorter = without(tree, {abs(leaf)})
             if shorter is not None and self._split(self._evaluate(shorter)) == split:
                 return self.add(shorter)
+        tree = plainer(tree)
         if split not in self._numbers:
-            tree = plainer(tree)
             self._numbers[split] = len(self.entries)
             self.entries.append(Entry(tree, self._evaluate(tree)))
         number = self._numbers[split]
-        if number is not None and len(leaves(tree)) < len(self.leaves(number)):
-            # The column stays as it was scored, so only the spelling changes.
-            known = self.entries[number].sites
-            self.entries[number] = Entry(tree if column == known else negate(tree), known)
+        known = None if number is None else self.entries[number].tree
+        if number is not None and known is not None and number >= self.n_founders:
+            self._spell(number, min(known, tree, key=_awkwardness))
         return number
+
+    def make_positive(self, number: int) -> None:
+        """Negate an expression that lowers the level, if that adds no more than one "not"."""
+        tree = self.entries[number].tree
+        assert tree is not None
+        if _awkwardness(negate(tree))[1] == _awkwardness(tree)[1] + 1:
+            self._spell(number, negate(tree))
+
+    def _spell(self, number: int, tree: Tree) -> None:
+        self.entries[number] = Entry(tree, self._evaluate(tree))
 
     def leaves(self, number: int) -> set[int]:
         tree = self.entries[number].tree

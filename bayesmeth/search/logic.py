@@ -12,7 +12,7 @@ models in which the selection is made.
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmeth._core.engine import Engine
 from bayesmeth._design.build import build_designs
 from bayesmeth._design.design import Design
 from bayesmeth._design.logic import (
@@ -93,15 +94,15 @@ class LogicPool:
 
         return log_prior
 
-    def scorer(self, terms: Sequence[int]) -> BatchFunction:
-        """On the design of the formula's terms among `terms`, with a column for each other one."""
+    def _designs(self, terms: Sequence[int]) -> tuple[Design, Design]:
+        """That of the formula's terms among `terms`, and it with a column for each other one."""
         whole = self._expressions.design
         marked = np.isin(np.arange(self.n_founders), terms)
         kept = whole.keep(with_always(whole, marked[None])[0])
-        design, n_free = kept.by_column(), int(marked.sum())
+        design = kept.by_column()
         bred = [term for term in terms if term >= self.n_founders]
         names, count = tuple(map(str, bred)), len(bred)
-        design = replace(
+        return kept, replace(
             design,
             x=np.column_stack([design.x, *map(self._expressions.column, bred)]),
             columns=design.columns + names,
@@ -110,10 +111,23 @@ class LogicPool:
             always=np.append(design.always, np.zeros(count, dtype=bool)),
             inclusion=np.append(design.inclusion, list(map(self.inclusion, bred))),
         )
+
+    def scorer(self, terms: Sequence[int]) -> BatchFunction:
+        (kept, design), n_free = self._designs(terms), sum(t < self.n_founders for t in terms)
         score = partial(self._workers.share(design, self._method), Evaluator.score, self._method)
         return lambda rows: score(
             np.hstack([kept.marks(with_always(kept, rows[:, :n_free])), rows[:, n_free:]])
         )
+
+    def orient(self, model: Terms) -> None:
+        """The data cannot tell an expression from its negation, so its effect may decide."""
+        bred = sorted(term for term in model if term >= self.n_founders)
+        engine = Engine(self._designs(sorted(model))[1])
+        with suppress(FitError):
+            effects = engine.coefficients_at(engine.integrate().modes[0].centre)
+            for term, effect in zip(bred, effects[len(effects) - len(bred) :], strict=True):
+                if effect < 0:
+                    self._expressions.make_positive(term)
 
     def key(self, term: int) -> int:
         """A random number that stands for the term in any run."""
@@ -322,6 +336,7 @@ def open_logic(
         if evolution.heights[evolution.best] == -np.inf:
             raise FitError(f"none of the {spent:,} models tried could be fitted; try fit on one")
 
+        pool.orient(evolution.best)
         extended, names = _extended(model, expressions, pool, _likeliest(evolution, pool))
         rest = replace(
             settings,

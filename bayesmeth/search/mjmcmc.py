@@ -27,11 +27,12 @@ N_CHAINS = 8
 _N_RESTARTS = 8
 # Shares of the budget. The frontier has the rest. More terms hide more modes, so the share of the
 # annealed restarts grows with their number.
-_RESTART_SHARE_A_TERM, _LATE_RESTART_SHARE_A_TERM, _MOST_RESTART_SHARE = 0.005, 0.014, 0.35
+_RESTART_SHARE_A_TERM, _FULL_RESTART_SHARE_A_TERM, _MOST_RESTART_SHARE = 0.005, 0.014, 0.35
+_FIRST_ASCENT = 64  # models, until which the restarts have their full share
 # Chains of a few steps tell little, so they have the first share for the first models.
 _FIRST_CHAIN_SHARE, _CHAIN_SHARE, _LATE_CHAIN_SHARE = 0.05, 0.14, 0.75
 _FIRST_MODELS_A_TERM = 64
-# Both get their late share once as many models again promise less than this share of the mass.
+# Both get their largest share once as many models again promise less than this share of the mass.
 _NEGLIGIBLE = 3e-3
 # Once one model in this many is scored, most neighbours are, and ranking the rest costs much.
 _CROWDED, _FEWEST_IN_A_CROWD = 16, 2048
@@ -145,7 +146,8 @@ class Guided(Plain):
             chain_budget = total * _LATE_CHAIN_SHARE if self.saturated else chain_budget
             # Restarts that keep coming back with the same modes get less.
             novelty = (len(self._modes) + 1) / (self._modes.total() + 1)
-            a_term = _LATE_RESTART_SHARE_A_TERM if self.saturated else _RESTART_SHARE_A_TERM
+            is_free = self.saturated or total <= _FIRST_ASCENT  # The frontier has little to lose.
+            a_term = _FULL_RESTART_SHARE_A_TERM if is_free else _RESTART_SHARE_A_TERM
             share = min(a_term * cache.n_terms, _MOST_RESTART_SHARE)
             restart_budget = total * share * novelty
         settled = size == 0 or total > 10 * cache.n_terms or not cache.queue

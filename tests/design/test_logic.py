@@ -67,9 +67,17 @@ def test_what_the_data_make_equal_counts_once():
     assert found.add(("and", (1, 2))) is None and found.add(-4) is None
 
     longer = found.add(("and", (-1, -2, 4)))
-    column = found.column(longer)
+    before = found.column(longer)
     assert found.add(("and", (3, 4))) == longer and len(found.leaves(longer)) == 2
-    np.testing.assert_array_equal(table.eval(found.term(longer).name), column)
+    np.testing.assert_array_equal(table.eval(found.term(longer).name), found.column(longer))
+    assert len(set(found.column(longer) == before)) == 1
+
+
+def test_an_expression_ends_in_its_plainest_spelling_whichever_came_first():
+    found = expressions(table=TABLE[~(TABLE.a & TABLE.b)].assign(c=lambda t: ~t.a & ~t.b))
+    number = found.add(("and", (-1, -2, 4)))
+    assert found.term(number).name == "a or b or not d"
+    assert found.add(("or", (-3, -4))) == number and found.term(number).name == "c and d"
 
 
 def test_a_term_of_the_formula_is_not_bred_again():

@@ -29,7 +29,9 @@ def discover(model, sites, **options):
     return bm.select(model, sites, logic=True, **{"seed": 1, "threshold": None} | options)
 
 
-@pytest.mark.parametrize("true", [[], ["a and not b", "c and (d or e)"], ["h", "a or b or c"]])
+@pytest.mark.parametrize(
+    "true", [[], ["a and not b", "c and (d or e)"], ["h", "a or b or c"], ["a and not b and not c"]]
+)
 def test_true_expressions_are_found_and_no_others(true):
     result = discover(MODEL, simulate(true, seed=len(true)), models=1500)
     assert sorted(result.term.values[result.median_model]) == sorted(true)
