@@ -1,9 +1,10 @@
 """A design on disk, in order of (segment, position), from which any stretch can be read."""
 
 import ast
+import errno
 import hashlib
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -39,7 +40,7 @@ class _Page(NamedTuple):
 
 
 class Store:
-    """Pages of sites in one file. Each field of a page has the smallest type that holds it."""
+    """Pages of sites in one file. A field's type may differ from page to page."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -50,24 +51,31 @@ class Store:
         fields = {}
         with spilling(), self.path.open("ab") as file:
             for name, values in arrays.items():
-                values = narrowest(values)
                 fields[name] = file.tell(), values.dtype
                 file.write(np.ascontiguousarray(values).data)
         self._pages.append(_Page(self.n_sites, self.n_sites + len(values), fields))
         self.n_sites += len(values)
 
-    def read(self, start: int, stop: int, names: Iterable[str | int] | None = None) -> Arrays:
-        """Files are read, not mapped, so that they never count as this process's memory."""
+    def around(self, start: int, stop: int) -> "Store":
+        """One that knows only the pages of these sites."""
         first = bisect_right(self._pages, start, key=lambda page: page.stop)
         last = bisect_right(self._pages, stop - 1, key=lambda page: page.stop)
-        pages, arrays = self._pages[first : last + 1], {}
+        part = Store(self.path)
+        part._pages = self._pages[first : last + 1]
+        return part
+
+    def read(self, start: int, stop: int, names: Iterable[str | int] | None = None) -> Arrays:
+        """Files are read, not mapped, so that they never count as this process's memory."""
+        pages, arrays = self.around(start, stop)._pages, {}
         with self.path.open("rb", buffering=0) as file:
             for name in pages[0].fields if names is None else names:
                 parts = []
                 for page in pages:
                     (byte, kind), begin = page.fields[name], max(start, page.start)
                     file.seek(byte + (begin - page.start) * kind.itemsize)
-                    raw = file.read((min(stop, page.stop) - begin) * kind.itemsize)
+                    raw = file.read(size := (min(stop, page.stop) - begin) * kind.itemsize)
+                    if len(raw) < size:
+                        raise OSError(errno.EIO, "the file ends too soon", str(self.path))
                     parts.append(np.frombuffer(raw, kind))
                 arrays[name] = np.concatenate(parts)
         return arrays
@@ -82,6 +90,9 @@ class Stretch(NamedTuple):
 
     def read(self) -> Arrays:
         return self.store.read(self.start, self.stop)
+
+    def portable(self) -> "Stretch":
+        return self._replace(store=self.store.around(self.start, self.stop))
 
 
 # Coding covariates a page at a time, with the result that the whole table would give.
@@ -217,38 +228,82 @@ class StoredDesign:
         return hashlib.sha256(b"".join(each.digest() for each in digests.values())).hexdigest()
 
 
-class _ColumnSums:
-    """What must be known of the columns over all fitted sites."""
+class _ColumnSums(NamedTuple):
+    """What must be known of the columns over some fitted sites."""
 
-    def __init__(self, p: int) -> None:
-        self.n_sites = 0
-        self._shift: np.ndarray | None = None
-        self._triangle = np.zeros((1 + p, 1 + p))
-        # For each page, numbers that are equal for equal columns, and for a constant one.
-        self.sketches: list[np.ndarray] = []
-        self.has_count, self.has_room = np.zeros((2, p), dtype=bool)
+    n_sites: int
+    shift: np.ndarray
+    triangle: np.ndarray  # R in the QR of [1, x - shift]
+    # For each page, numbers that are equal for equal columns, and for a constant one.
+    sketches: list[np.ndarray]
+    has_count: np.ndarray
+    has_room: np.ndarray
 
-    def add(self, x: np.ndarray, has_count: np.ndarray, has_room: np.ndarray) -> None:
+    @classmethod
+    def of(cls, x: np.ndarray, has_count: np.ndarray, has_room: np.ndarray) -> "_ColumnSums":
         """`x` is by [column, site]."""
-        self.n_sites += x.shape[1]
-        if self._shift is None:
-            self._shift = x.mean(axis=1)
-        rows = np.vstack([np.ones(x.shape[1]), x - self._shift[:, None]])
+        shift, triangle = x.mean(axis=1), np.zeros((1 + len(x), 1 + len(x)))
+        rows = np.vstack([np.ones(x.shape[1]), x - shift[:, None]])
         for first in range(0, x.shape[1], 4096):  # stays in the cache
-            stacked = np.hstack([self._triangle.T, rows[:, first : first + 4096]])
-            self._triangle = np.asarray(np.linalg.qr(stacked.T, mode="r"))
+            triangle = _triangle(np.hstack([triangle.T, rows[:, first : first + 4096]]).T)
         weights = np.random.default_rng(0).dirichlet(np.ones(x.shape[1]))
         low, high = x.min(axis=1), x.max(axis=1)
-        self.sketches += [low, high, np.clip([(each * weights).sum() for each in x], low, high)]
-        self.has_count |= (x != 0).any(axis=1, where=has_count)
-        self.has_room |= (x != 0).any(axis=1, where=has_room)
+        sketches = [low, high, np.clip([(each * weights).sum() for each in x], low, high)]
+        marks = ((x != 0).any(axis=1, where=each) for each in (has_count, has_room))
+        return cls(x.shape[1], shift, triangle, sketches, *marks)
+
+    def plus(self, other: "_ColumnSums") -> "_ColumnSums":
+        shifted = other.triangle.copy()
+        shifted[0, 1:] += shifted[0, 0] * (other.shift - self.shift)
+        return _ColumnSums(
+            self.n_sites + other.n_sites,
+            self.shift,
+            _triangle(np.vstack([self.triangle, shifted])),
+            self.sketches + other.sketches,
+            self.has_count | other.has_count,
+            self.has_room | other.has_room,
+        )
 
     def candidates(self, intercept_precision: float) -> Candidates:
         """The QR of [1, x] holds the mean of x, and the QR of x centred."""
-        triangle = self._triangle
-        mean = self._shift + triangle[0, 1:] / triangle[0, 0]
+        triangle = self.triangle
+        mean = self.shift + triangle[0, 1:] / triangle[0, 0]
         lower = np.ascontiguousarray(triangle[1:, 1:].T)
         return Candidates(np.empty((len(mean), 0)), mean, lower, float(intercept_precision))
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+class _CodedPage(NamedTuple):
+    arrays: Arrays
+    shell: Design
+    sums: _ColumnSums | None  # unless no site is fitted
+    constant: float
+    witnesses: pd.DataFrame  # rows that hold something to fit if any do
+
+
+def _code_page(
+    model: Model, coder: Coder, subsets: bool, group: pd.DataFrame, along: Arrays
+) -> _CodedPage:
+    page, family = group.iloc[along["row"]], model.response
+    value, size, fitted = family.read(Columns(page))
+    marks = [fitted & each for each in family.bounds(value, size)]
+    witnesses = page.iloc[[each.argmax() for each in (fitted, size, *marks)]]
+    coding = coder.code(page)
+    keys = coding.keys if subsets else [*coding.columns.values()]
+    x = np.array(list(map(coding.column, keys)), dtype=float).reshape(-1, len(page))
+    if family.has_plateau:  # No row bounds the level there, though many together do.
+        marks = [fitted & (value > 0), fitted & (value < size)]
+    sums = None
+    if fitted.any():
+        sums = _ColumnSums.of(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
+    observed = observations(family, value * fitted, size * fitted)
+    arrays = along | {"naive": family.naive(value, size)}
+    arrays |= {name: getattr(observed, name) for name in OBSERVED} | dict(enumerate(x))
+    narrow = {name: narrowest(values) for name, values in arrays.items()}
+    return _CodedPage(narrow, empty_design(model, coding), sums, observed.constant, witnesses)
 
 
 def code(
@@ -257,54 +312,36 @@ def code(
     path: Path,
     advance: Callable[[int], object] = lambda n_sites: None,
     subsets: bool = False,
+    map_pages: Callable[..., Iterator[_CodedPage]] = map,
 ) -> StoredDesign:
     """`groups()` gives tables of whole segments, as often as it is called.
 
     With `subsets`, the shell's columns are followed by those that only smaller models have.
     """
-    coder, store, family = Coder(model.covariates.terms, groups), Store(path), model.response
-    shell, sums, constant, n_segments = None, _ColumnSums(0), 0.0, 0
-    bounds, witnesses = [], []
+    coder, store = Coder(model.covariates.terms, groups), Store(path)
+    sums, constant, n_segments, bounds, witnesses = None, 0.0, 0, [], []
     for group in groups():
         segment, position = segments(model.process, group)
         order, start = np.lexsort((position, segment)), store.n_sites
-        for first in range(0, len(order), PAGE_SITES):
-            rows = order[first : first + PAGE_SITES]
-            page = group.iloc[rows]
-            value, size, fitted = model.response.read(Columns(page))
-            marks = [fitted & each for each in family.bounds(value, size)]
-            witnesses.append(page.iloc[[each.argmax() for each in (fitted, size, *marks)]])
-            coding = coder.code(page)
-            keys = coding.keys if subsets else [*coding.columns.values()]
-            if shell is None:
-                shell = empty_design(model, coding)
-                sums = _ColumnSums(len(keys))
-            x = np.array(list(map(coding.column, keys)), dtype=float)
-            x = x.reshape(-1, len(rows))
-            if family.has_plateau:  # No row bounds the level there, though many together do.
-                marks = [fitted & (value > 0), fitted & (value < size)]
-            if fitted.any():
-                sums.add(x.compress(fitted, axis=1), *(each[fitted] for each in marks))
-            observed = observations(family, value * fitted, size * fitted)
-            constant += observed.constant
-            naive = family.naive(value, size)
-            along: Arrays = {
-                "row": rows,
-                "segment": n_segments + segment[rows],
-                "position": position[rows],
-            }
-            response: Arrays = {name: getattr(observed, name) for name in OBSERVED}
-            store.append({**along, "naive": naive, **response, **dict(enumerate(x))})
-            advance(len(rows))
+        pages = (
+            {"row": rows, "segment": n_segments + segment[rows], "position": position[rows]}
+            for rows in np.split(order, range(PAGE_SITES, len(order), PAGE_SITES))
+        )
+        for page in map_pages(partial(_code_page, model, coder, subsets, group), pages):
+            store.append(page.arrays)
+            advance(len(page.arrays["row"]))
+            sums = sums.plus(page.sums) if sums and page.sums else sums or page.sums
+            shell, constant = page.shell, constant + page.constant
+            witnesses.append(page.witnesses)
         bounds.append((start, store.n_sites))
         n_segments += int(segment.max()) + 1
         attrs = group.attrs
         del group
 
-    assert shell is not None
     witnessed = pd.concat(witnesses)
     witnessed.attrs = attrs
-    read_response(model, witnessed)  # These rows hold something to fit if any do.
+    read_response(model, witnessed)
+    assert sums is not None
     sketches = np.array(sums.sketches).T[: len(shell.columns)]
     warn_if_redundant(
         dict(zip(shell.columns, sketches, strict=True)), np.ones(len(sums.sketches), dtype=bool)

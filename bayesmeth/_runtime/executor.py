@@ -18,7 +18,11 @@ from bayesmeth._errors import FitError, InputError, warn
 
 
 class Chunk(Protocol):
-    """Data that can be read again at any time. Equal chunks hold equal data."""
+    """Data that can be read again at any time. Equal chunks hold equal data.
+
+    One that is in a file may have a method `portable`, which gives a small chunk that reads the
+    same in another process, and raises OSError where that file is not to be had.
+    """
 
     def read(self) -> Any: ...
 
@@ -65,6 +69,9 @@ class Executor:
                 if future is not None:
                     future.cancel()
 
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        return self.run(Task(function, Shared(item), ()) for item in items)
+
     def one(self, task: Task) -> Any:
         return self._finish(task, self._start(task))
 
@@ -84,8 +91,9 @@ class Executor:
 # The workers of a Dask scheduler as an executor.
 
 _SECONDS_TO_CONNECT = 4
+_MOST_LOCAL_THREADS = 8
 _SECONDS_BEFORE_WARNING = 5.0
-_ATTEMPTS = 5
+_ATTEMPTS, _TASKS_BETWEEN_COUNTS = 5, 32
 _NO_WORKERS = "the Dask scheduler has no workers; waiting for one to join"
 _PAUSED = (
     "waiting for a Dask worker that has paused, as one does when its memory is nearly full; "
@@ -108,8 +116,18 @@ def _work(data: _Sealed, task: _Sealed) -> _Sealed:
     return _Sealed(function(data.content, *arguments))
 
 
+def _read_and_work(chunk: _Sealed, task: _Sealed) -> _Sealed | None:
+    """None if this worker cannot read the chunk."""
+    try:
+        data = chunk.content.read()
+    except OSError:
+        return None
+    return _work(_Sealed(data), task)
+
+
 class Cluster(Executor):
-    """A chunk is sent once, to one worker, and again only if that worker is lost."""
+    """Workers read their own chunks if they share the disk. If one does not, a chunk is sent once,
+    to one worker, and again only if that worker is lost."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._lock = client, threading.Lock()
@@ -117,7 +135,7 @@ class Cluster(Executor):
         self._shared: WeakKeyDictionary[Chunk, Any] = WeakKeyDictionary()
         self._checked: set[str] = set()
         self._warned: set[str] = set()
-        self._sent = 0
+        self._sent, self._shares_disk = 0, True
         self.threads = len(self._slots())
 
     def release(self, chunks: Iterable[Chunk]) -> None:
@@ -206,9 +224,16 @@ class Cluster(Executor):
             raise FitError("cannot send data to the Dask workers; check their logs and the network")
 
     def _start(self, task: Task) -> Any:
-        data, sealed = self._data(task.chunk), _Sealed((task.function, task.arguments))
+        work: Callable[..., Any] = _read_and_work
+        if self._shares_disk and (portable := getattr(task.chunk, "portable", None)):
+            data, self._sent = _Sealed(portable()), self._sent + 1
+            if self._sent % _TASKS_BETWEEN_COUNTS == 0:  # More workers may have joined.
+                self.threads = len(self._slots())
+        else:
+            work, data = _work, self._data(task.chunk)
+        sealed = _Sealed((task.function, task.arguments))
         with self._connected(), suppress(CancelledError):
-            return self._client.submit(_work, data, sealed, pure=False)
+            return self._client.submit(work, data, sealed, pure=False)
         return None
 
     def _wait(self, future: Any) -> None:
@@ -218,6 +243,7 @@ class Cluster(Executor):
             except TimeoutError:
                 if self._paused():
                     self._warn_once(_PAUSED)
+                self.threads = len(self._slots())
 
     def _finish(self, task: Task, future: Any) -> Any:
         from distributed import KilledWorker
@@ -227,7 +253,9 @@ class Cluster(Executor):
             with self._connected(), suppress(CancelledError, asyncio.CancelledError, KilledWorker):
                 if future is not None:
                     self._wait(future)
-                    return future.result().content
+                    if result := future.result():
+                        return result.content
+                    self._shares_disk = False
             time.sleep(0.2 * attempt)
             future = self._start(task)
         raise FitError(
@@ -250,6 +278,14 @@ def open_executor(scheduler: Any, threads: int) -> Iterator[Executor]:
         if client is not None and client is not scheduler:
             with suppress(OSError):
                 client.close(timeout=_SECONDS_TO_CONNECT)
+
+
+@contextmanager
+def local_map(threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """`map` on this machine's threads, for the reading and writing around a search. A few are
+    enough for it, and more would only hold more memory."""
+    with open_executor(None, min(threads, _MOST_LOCAL_THREADS)) as executor:
+        yield executor.map
 
 
 def check_scheduler(scheduler: Any) -> None:

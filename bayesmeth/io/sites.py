@@ -206,6 +206,7 @@ class SiteTable:
 
     spooled = False
     reported = False  # whether a report will follow, for which a selection leaves its `best_fit`
+    threads = 1  # that the fit had, and that writing may use
 
     def __init__(self, sites: pd.DataFrame, chrom: pd.Series | None) -> None:
         self.attrs, self.n_sites = sites.attrs, len(sites)

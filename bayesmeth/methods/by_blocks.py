@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,14 +27,13 @@ from bayesmeth._blocks.modes import (
     subsamples,
 )
 from bayesmeth._blocks.passes import EP_COST, LEVELS_COST, PASS_KEY_BITS, Passes, PassProgress
-from bayesmeth._blocks.store import code
+from bayesmeth._blocks.store import Arrays, code
 from bayesmeth._blocks.tiling import Block, Tiling
 from bayesmeth._core.engine import Engine, EPEngine
-from bayesmeth._core.marginals.levels import Levels
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import Scratch
 from bayesmeth._runtime.checkpoint import Checkpoint
-from bayesmeth._runtime.executor import Task, open_executor
+from bayesmeth._runtime.executor import Task, local_map, open_executor
 from bayesmeth.io.sites import SiteTable, spilling
 from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
 from bayesmeth.model.spec import Model
@@ -88,28 +87,37 @@ def blend(modes: Sequence[JointMode], shares: np.ndarray) -> JointMode:
     return modes[0]._replace(theta=theta, coefficients=mean, covariance=covariance)
 
 
-def site_levels(
-    passes: Passes, axes: Axes, mode: JointMode, threshold: float, scores: np.ndarray
-) -> Iterator[Levels]:
+def _estimates(
+    arrays: Arrays, where: tuple[slice, slice], request: solver.Request, threshold: float
+) -> dict[str, np.ndarray]:
+    """The columns of the result for the core of one block, with its rows."""
+    levels = solver.levels(arrays, where, request, threshold, LIMIT_SCORES)
+    row, size, naive = (arrays[name][where[1]] for name in ("row", "size", "naive"))
+    summary = vars(summarise_levels(request.shell, levels))
+    return summary | {"imputed": size == 0, "naive": naive.astype(float), "row": row}
+
+
+def site_estimates(
+    passes: Passes, axes: Axes, mode: JointMode, threshold: float
+) -> Iterator[dict[str, np.ndarray]]:
     """For each group of chromosomes, in the order of its rows. Theta is held at its mode."""
-    coded, passes = passes.coded, passes.given(mode.covariance)
+    passes = passes.given(mode.covariance)
     request = passes.request(axes, axes.embed.T @ mode.coefficients, mode.theta[None])
-    arguments = request, threshold, scores
     tasks = (
-        Task(solver.levels, each.stretch, ((each.pieces[0].sites, each.core), *arguments))
+        Task(_estimates, each.stretch, ((each.pieces[0].sites, each.core), request, threshold))
         for each in passes.blocks
     )
-    results = zip(passes.blocks, passes.executor.run(tasks), strict=True)
-    for start, stop in coded.groups:
-        n_sites = stop - start
-        found = Levels(np.empty(n_sites), np.empty(n_sites), np.empty((n_sites, len(scores))))
-        while start < stop:
-            block, part = next(results)
-            rows = coded.store.read(start, start + block.n_sites, ("row",))["row"]
-            for whole, values in zip(found, part, strict=True):
-                whole[rows] = values
-            start += block.n_sites
-            passes.progress.advance(block.n_sites, LEVELS_COST)
+    results = passes.executor.run(tasks)
+    for start, stop in passes.coded.groups:
+        found, left = dict[str, np.ndarray](), stop - start
+        while left:
+            rows = (part := next(results)).pop("row").astype(np.intp)
+            for name, values in part.items():
+                if name not in found:
+                    found[name] = np.empty(stop - start, values.dtype)
+                found[name][rows] = values
+            left -= len(rows)
+            passes.progress.advance(len(rows), LEVELS_COST)
         yield found
 
 
@@ -176,20 +184,15 @@ class Genome:
 
     def site_levels(self, axes: Axes, mode: JointMode, threshold: float) -> xr.Dataset:
         """The table takes them. They are returned too if it is in memory, and else counted."""
-        passes, coded = self.passes.by(EPEngine), self.passes.coded
+        passes = self.passes.by(EPEngine)
         passes.progress.begin("levels")
         counts = {"n_sites": self.table.n_sites, "n_imputed": 0, "n_methylated": 0}
 
         def estimates() -> Iterator[Mapping[str, np.ndarray]]:
-            found = site_levels(passes, axes, mode, threshold, LIMIT_SCORES)
-            for bounds, levels in zip(coded.groups, found, strict=True):
-                stored = coded.store.read(*bounds, ("row", "size", "naive"))
-                imputed, naive = np.empty(len(levels.mean), bool), np.empty(len(levels.mean))
-                imputed[stored["row"]], naive[stored["row"]] = stored["size"] == 0, stored["naive"]
-                counts["n_imputed"] += int(imputed.sum())
-                counts["n_methylated"] += int((levels.above > 0.5).sum())
-                summary = summarise_levels(coded.shell, levels)
-                yield vars(summary) | {"imputed": imputed, "naive": naive}
+            for found in site_estimates(passes, axes, mode, threshold):
+                counts["n_imputed"] += int(found["imputed"].sum())
+                counts["n_methylated"] += int((found["p_methylated"] > 0.5).sum())
+                yield found
 
         self.table.keep(estimates(), together=self.together)
         if self.table.spooled:
@@ -249,13 +252,10 @@ def open_genome(
     with scratch as folder, ExitStack() as stack:
         executor = stack.enter_context(open_executor(resources.scheduler, resources.threads))
         progress.begin("coding")
-        coded = code(
-            model,
-            lambda: table.groups(together=together),
-            folder / "design",
-            progress.advance,
-            subsets,
-        )
+        with local_map(resources.threads) as map_pages:
+            groups = partial(table.groups, together=together)
+            coded = code(model, groups, folder / "design", progress.advance, subsets, map_pages)
+        table.threads = resources.threads
         checkpoint = None
         if resources.checkpoint is not None:
             identity = {

@@ -68,7 +68,9 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
         raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
     with storage.replacing_outputs(folder) as scratch:
         with closing(run.chunks(scratch)) as rows:
-            n_regions = write_site_files(rows, scratch, run.sites.attrs.get("chrom_sizes"))
+            n_regions = write_site_files(
+                rows, scratch, run.sites.attrs.get("chrom_sizes"), run.threads
+            )
         (scratch / storage.RESULT).write_bytes(storage.netcdf_bytes(run.result))
         fit, found = run.fit_and_effects()
         tables = {} if fit is None else {"parameters": summaries.parameters(fit).reset_index()}

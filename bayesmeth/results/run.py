@@ -46,6 +46,8 @@ def kind_of(result: Any) -> str | None:
 class FinishedRun:
     """The result of `fit` or `select`, with its model, design and table of sites."""
 
+    threads = 1  # that writing may use
+
     def __init__(self, result: Any, sites: pd.DataFrame) -> None:
         self._read(result)
         self.sites, self.design = sites, prepare(self.model, sites)
@@ -173,7 +175,7 @@ class GenomeRun(FinishedRun):
 
     def __init__(self, result: Any, table: SiteTable) -> None:
         self._read(result)
-        self._table, levels = table, self.levels
+        self._table, levels, self.threads = table, self.levels, table.threads
         if "mean" in levels:
             table.estimates = {name: levels[name].values for name in ESTIMATES}
         elif "n_sites" not in levels:

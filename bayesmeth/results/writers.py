@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 
 from bayesmeth._errors import InputError, warn
 from bayesmeth._files import replacing
+from bayesmeth._runtime.executor import local_map
 from bayesmeth.io.names import chromosome_key
 from bayesmeth.io.reference import chromosome_sizes
 from bayesmeth.results import storage
@@ -50,14 +51,20 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             file.writelines(blocks(table, separator, header=True))
 
 
-def blocks(table: pd.DataFrame, separator: str, *, header: bool) -> Iterator[memoryview]:
+def blocks(
+    table: pd.DataFrame, separator: str, *, header: bool, threads: int = 1
+) -> Iterator[memoryview]:
     """The table as UTF-8 lines."""
     if header:
         names = _quoted(pa.array(map(str, table.columns), pa.string()), separator)
         yield memoryview((separator.join(names.to_pylist()) + "\n").encode())
-    for start in range(0, len(table), _ROWS_A_BLOCK):
+
+    def block(start: int) -> memoryview:
         part = table.iloc[start : start + _ROWS_A_BLOCK]
-        yield lines([_cells(column, separator) for _, column in part.items()], separator)
+        return lines([_cells(column, separator) for _, column in part.items()], separator)
+
+    with local_map(threads) as each:
+        yield from each(block, range(0, len(table), _ROWS_A_BLOCK))
 
 
 def lines(columns: list[Any], separator: str = "\t") -> memoryview:
@@ -111,7 +118,7 @@ def _quoted(text: pa.Array, separator: str) -> pa.Array:
 
 
 def write_site_files(
-    chunks: Iterable[pd.DataFrame], folder: Path, chrom_sizes: str | None = None
+    chunks: Iterable[pd.DataFrame], folder: Path, chrom_sizes: str | None = None, threads: int = 1
 ) -> dict[str, int] | None:
     """Write chunks of `site_rows`, which come in input order, in one pass.
 
@@ -125,7 +132,7 @@ def write_site_files(
         tracks = Tracks(spool)
         for chunk in chunks:
             header, columns = not columns, columns or list(chunk.columns)
-            table.writelines(blocks(chunk[columns], "\t", header=header))
+            table.writelines(blocks(chunk[columns], "\t", header=header, threads=threads))
             if placed := placed and has_coordinates(chunk):
                 tracks.add(chunk)
         if placed:

@@ -127,7 +127,7 @@ def test_a_worker_of_another_version_is_refused(client, sites, model_of, monkeyp
 
 
 def test_blocks_equal_threads_also_if_a_worker_is_killed(
-    client, sites, model_of, shrink, monkeypatch
+    client, sites, model_of, shrink, monkeypatch, tmp_path
 ):
     shrink()
     model, sent, read = model_of("CG + CHG + STRD", "rw1", "iid"), Counter(), Stretch.read
@@ -135,6 +135,16 @@ def test_blocks_equal_threads_also_if_a_worker_is_killed(
     monkeypatch.setattr(Stretch, "read", lambda self: sent.update([self[1:]]) or read(self))
     # Here the work would fail. The workers have their own copy of the code.
     monkeypatch.setattr(solver, "BlockSolver", None)
+    assert_equal(bm.select(model, sites, seed=1, scheduler=client), expected)
+    assert max(stop - start for start, stop in sent) < 1000  # The workers read the blocks.
+
+    def on_another_machine(stretch):
+        (elsewhere := portable(stretch)).store.path = tmp_path / "missing"
+        return elsewhere
+
+    portable = Stretch.portable
+    monkeypatch.setattr(Stretch, "portable", on_another_machine)
+    sent.clear()
     assert_equal(bm.select(model, sites, seed=1, scheduler=client), expected)
     whole = {key: count for key, count in sent.items() if key[1] - key[0] > 1000}
     assert len(whole) >= 4 and min(whole.values()) == 1 and max(whole.values()) <= 2
