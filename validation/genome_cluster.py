@@ -2,7 +2,9 @@
 
     python validation/genome_cluster.py [SITES]
 
-The scheduler runs in this process and the workers in their own, all on loopback.
+The scheduler runs in this process and the workers in their own, all on loopback. The reference
+is the run on threads, whose median model must be the simulation's true one. It exits with status 1
+unless that is so and every number from the workers is within 1e-6 of it.
 """
 
 import os
@@ -40,12 +42,13 @@ def counting_tasks(counts: list[int]) -> None:
     Executor.run = counted
 
 
-def main(n_sites: int) -> None:
+def main(n_sites: int) -> bool:
     warnings.simplefilter("ignore", bm.BayesmethWarning)
     sites = bm.simulate(n_sites, latent="ou", chromosomes=2, seed=1)
     select, counts, rows = partial(bm.select, MODEL, sites, seed=1), [0], []
     counting_tasks(counts)
     expected = select(threads=2)
+    right = set(expected.term.values[expected.median_model]) == {"CG", "CHG", "CODE"}
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
@@ -64,6 +67,7 @@ def main(n_sites: int) -> None:
             seconds = time.process_time() - began
             numbers = [name for name, values in found.data_vars.items() if values.dtype.kind == "f"]
             apart = max(np.nanmax(abs(found[n].values - expected[n].values)) for n in numbers)
+            right &= bool(apart <= 1e-6) and not victims
             rows.append(
                 {
                     "run": name,
@@ -74,7 +78,8 @@ def main(n_sites: int) -> None:
                 }
             )
     print_table(f"{n_sites:,} sites", rows)
+    return not right
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200_000)
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 200_000))

@@ -3,11 +3,15 @@
     BAYESMETH_DATA=FOLDER python validation/genome_screening.py --full
 
 One screens from the summary of a pass over all sites, which is what `select` does. The other scores
-each model on an eighth of the sites. `--quick` is one small simulation.
+each model on an eighth of the sites. `--quick` is one small simulation. The reference values are
+Laplace evidences of all sites in memory, integrated over the hyperparameters, which share only the
+filter with the blocks. It exits with status 1 if `select` is off by over 0.01 in an inclusion
+probability, or by over 0.1 in the best log evidence.
 """
 
 import itertools
 import os
+import sys
 import time
 import warnings
 from dataclasses import replace
@@ -45,7 +49,7 @@ def always(model: bm.Model, term: str) -> bm.Model:
 def simulated(n_sites: int, n_weak: int, seed: int) -> tuple[bm.Model, pd.DataFrame]:
     effects = STRONG | dict(list(WEAK.items())[:n_weak])
     sites = bm.simulate(n_sites, effects=effects, latent="ou", seed=seed)
-    tables = as_model("methylome").with_terms(" + ".join(effects)).model_dump()
+    tables = as_model("methylome-one-scale").with_terms(" + ".join(effects)).model_dump()
     tables["covariates"]["precision"] = 1.0
     tables["latent"][0]["decay"] = 0.01
     return always(bm.Model(**tables), "CG"), sites.assign(strand_group="all")
@@ -57,7 +61,9 @@ def real() -> tuple[bm.Model, pd.DataFrame]:
     sites = load_sites(
         folder / "dmrcaller_WT_Chr3.CX_report.txt.gz", annotation=folder / "dmrcaller_Chr3.gff3.gz"
     )
-    model = as_model("methylome").with_terms(" + ".join(["context", *sites.attrs["candidates"]]))
+    model = as_model("methylome-one-scale").with_terms(
+        " + ".join(["context", *sites.attrs["candidates"]])
+    )
     return always(model, "context"), sites
 
 
@@ -134,3 +140,5 @@ if __name__ == "__main__":
         for name, make in cases.items()
     ]
     print_table("The largest error of an inclusion probability", rows)
+    limits = {"select: error": 0.01, "select: evidence off by": 0.1}
+    sys.exit(not all(abs(float(row[key])) <= limits[key] for row in rows for key in limits))

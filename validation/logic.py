@@ -78,7 +78,8 @@ def main() -> int:
         runs[name] = xr.concat(cells, "seed").drop_attrs()
         study.save(runs[name], name)
     print_table(
-        f"{len(seeds)} runs of {models:,} models (targets: 80% find both, 95% the three leaves, 10% of idle runs err)",
+        f"{len(seeds)} runs of {models:,} models "
+        "(targets: 80% find both, 95% the three leaves, 10% of idle runs err)",
         (
             {
                 "true expressions": name,

@@ -8,6 +8,7 @@ cores. Exits with status 1 if a target is missed.
 
 import argparse
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -30,6 +31,14 @@ from bayesmeth.model.spec import as_model
 
 HERE = Path(__file__).parent
 BEST = ("CHG", "CG", "CODE")
+FIRST_COMMANDS = (
+    "select paper sites.csv --seed 1 --out results",
+    "select methylome sites.csv --seed 1 --out results",
+    "fit paper sites.csv --seed 1 --method laplace",
+    "evidence paper sites.csv --seed 1 --method exact --terms CG",
+    "evidence paper-structures sites.csv --structure ar2 --terms CG",
+    "evidence methylome sites.csv --error-rate 0.005 --region chr1:1-2000",
+)
 
 
 def least(work: Callable[[], object], runs: int = 3, clock: Callable = time.process_time) -> float:
@@ -81,9 +90,14 @@ def tmb() -> Iterator[bool]:
         cost = least(lambda chosen=chosen: scorer.score(np.tile(rows[chosen], (5, 1))), 9)
         cost /= 5 * chosen.sum()
         figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
-        yield verdict(
-            f"Laplace, {chosen.sum()} models {name}", figure, "1/400", theirs > 400 * cost
-        )
+        label = f"Laplace, {chosen.sum()} models {name}"
+        yield verdict(label, figure, "1/800", theirs > 800 * cost)
+    search = partial(bm.select, "paper", sites, seed=1, threads=1, threshold=None)
+    cost = min(search().search_seconds for _ in range(3)) / 10_000
+    figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
+    yield verdict(
+        "Laplace inside select, with all its overhead", figure, "1/800", theirs > 800 * cost
+    )
     apart = np.abs(ours - peer["log_evidence"])[fitted]
     print(f"TMB failed on {(~fitted).sum()}; the others differ by at most {apart.max():.3f} nats")
 
@@ -159,23 +173,61 @@ def scaling() -> Iterator[bool]:
         yield verdict(label, figure, "12 times", growth.max() <= 12)
 
 
+def cliffs() -> Iterator[bool]:
+    """CPU seconds of `select` on the first sites of one simulation."""
+    paper, sites = as_model("paper"), bm.simulate(1_000_000, latent="ou", seed=1)
+    sites["strand_group"], few = "all", "CG + CHG + CODE + STRD"
+    jobs = {"paper": paper, "paper, 4 terms": paper.with_terms(few)}
+    jobs["methylome, 4 terms"] = as_model("methylome").with_terms(few)
+    sizes = [1000, 2000, 3500, 5000, 7000, 10_000, 20_000, 60_000, 150_000, 400_000, 1_000_000]
+    print(f"{'Thousands of sites':20}", *(f"{size / 1000:6g}" for size in sizes))
+    for name, model in jobs.items():
+        select = partial(bm.select, model, seed=1, threads=1)
+        # The small sizes take turns, so that a busy spell of the machine falls on them alike.
+        seconds = np.full(len(sizes), np.inf)
+        for turn in range(3):
+            for k, size in enumerate(sizes):
+                if turn == 0 or size <= 20_000:
+                    seconds[k] = min(seconds[k], least(partial(select, sites[:size]), 1))
+        print(f"{name:20}", *(f"{each:6.1f}" for each in seconds))
+        worst = (seconds / np.minimum.accumulate(seconds[::-1])[::-1]).max()
+        yield verdict("  the most against a larger job", f"{worst:.2f}", "1.3", worst <= 1.3)
+
+
+def command(line: str, folder: str) -> subprocess.CompletedProcess[str]:
+    """In a new process, with the compiled code that `folder` holds."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
+    words = [sys.executable, "-m", "bayesmeth", *shlex.split(line)]
+    options = {"check": True, "capture_output": True, "text": True}
+    return subprocess.run(words, cwd=folder, env=environment, **options)
+
+
+def compiling() -> Iterator[bool]:
+    """CPU seconds. The first command counts whole, and later ones by their compiling."""
+
+    def cpu() -> float:
+        return sum(os.times()[2:4])
+
+    with tempfile.TemporaryDirectory() as folder:
+        command("simulate --out sites.csv --seed 1", folder)
+        for line in FIRST_COMMANDS:
+            kept, began = len([*Path(folder).rglob("*.nbc")]), cpu()
+            said = "compiling" in command(line, folder).stderr
+            first, compiled = cpu() - began, len([*Path(folder).rglob("*.nbc")]) > kept
+            again = least(partial(command, line, folder), 1, cpu)
+            counted = first if line == FIRST_COMMANDS[0] else first - again
+            figure = f"{first:.1f} s, then {again:.1f} s"
+            label = line.replace("sites.csv ", "").replace(" --seed 1", "")[:43]
+            yield verdict(label, figure, "30 s, and says so", counted <= 30 and said == compiled)
+
+
 def start() -> Iterator[bool]:
     """Wall seconds of whole processes."""
-    with tempfile.TemporaryDirectory() as scratch:
-        bm.load_paper_data().to_csv(data := Path(scratch, "paper.csv"), index=False)
-        environment = os.environ | {"NUMBA_CACHE_DIR": scratch, "PYTHONDONTWRITEBYTECODE": ""}
-
-        def command(*arguments: object) -> Callable[[], object]:
-            line = [sys.executable, "-m", "bayesmeth", *map(str, arguments)]
-            return lambda: subprocess.run(line, check=True, capture_output=True, env=environment)
-
-        for label, work, runs, target in (
-            ("evidence, compiling", command("evidence", "paper", data), 1, 60),
-            ("evidence, from the cache", command("evidence", "paper", data), 5, 3),
-            ("--help", command("--help"), 5, 0.5),
-        ):
-            seconds = least(work, runs, time.perf_counter)
-            yield verdict(f"bayesmeth {label}", f"{seconds:.2f} s", f"{target} s", seconds < target)
+    with tempfile.TemporaryDirectory() as folder:
+        bm.load_paper_data().to_csv(Path(folder, "paper.csv"), index=False)
+        for line, target in (("evidence paper paper.csv", 3), ("--help", 0.5)):
+            seconds = least(partial(command, line, folder), 6, time.perf_counter)
+            yield verdict(f"bayesmeth {line}", f"{seconds:.2f} s", f"{target} s", seconds < target)
 
 
 def wide_grid(engine: Engine) -> float:
@@ -202,7 +254,7 @@ def all_models() -> Iterator[bool]:
         engine.choose(result["models"].values[index])
         errors.append(abs(log_evidence[index] - wide_grid(engine)))
     figure = f"mean {np.mean(errors):.3f}, most {np.max(errors):.3f}"
-    yield verdict("200 of them against a fine, wide grid", figure, "0.05", np.max(errors) < 0.05)
+    yield verdict("200 of them against a fine, wide grid", figure, "0.02", np.max(errors) < 0.02)
 
 
 def search() -> Iterator[bool]:
@@ -210,7 +262,7 @@ def search() -> Iterator[bool]:
 
 
 def main() -> int:
-    every = tmb, corrected, threads, scaling, start, all_models, search
+    every = tmb, corrected, threads, scaling, cliffs, compiling, start, all_models, search
     parts = {part.__name__.replace("_", "-"): part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -36,7 +36,7 @@ from bayesmeth._runtime.checkpoint import Checkpoint
 from bayesmeth._runtime.executor import Task, local_map, open_executor
 from bayesmeth.io.sites import SiteTable, spilling
 from bayesmeth.methods.marginals import CHAINS, LIMIT_SCORES, summarise_levels
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, is_sum
 from bayesmeth.results import posterior
 from bayesmeth.search.estimates import renormalise
 from bayesmeth.search.mjmcmc import Progress
@@ -151,7 +151,9 @@ class Genome:
     def ep_modes(self, axes: Axes, starts: Sequence[InitialPoint | JointMode]) -> list[JointMode]:
         passes = self.passes.by(EPEngine)
         passes.progress.begin("ep")
-        starts = approach(passes, self.samples, axes, starts)
+        # Under a sum Laplace's mode and curvature on all sites are nearer than a subsample's.
+        if not (isinstance(starts[0], JointMode) and is_sum(passes.coded.shell.model)):
+            starts = approach(passes, self.samples, axes, starts)
         return require(modes_of(passes, axes, starts, probing=True))
 
     def cut_error(self, axes: Axes, mode: JointMode) -> float:

@@ -36,7 +36,7 @@ from bayesmeth.io.sites import SiteTable
 from bayesmeth.methods.base import Method
 from bayesmeth.methods.by_blocks import Genome, Resources, blend, open_genome
 from bayesmeth.methods.deterministic import Deterministic
-from bayesmeth.model.spec import Model
+from bayesmeth.model.spec import Model, is_sum
 from bayesmeth.search.estimates import inclusion, renormalise
 from bayesmeth.search.mjmcmc import MOST_TO_ENUMERATE, Budget, Outcome
 from bayesmeth.search.scores import BatchFunction
@@ -103,7 +103,7 @@ class Screening:
     every: bool = False
     deadline: float = np.inf
     probing: bool = True  # for modes that the starts lack
-    excess: float | None = None  # as in `Screened`, if a like method has shown it
+    excess: float | None = None  # as in `Screened`, if another method has shown it well enough
 
     def __post_init__(self) -> None:
         self._rows: dict[bytes, np.ndarray] = {}
@@ -305,6 +305,7 @@ class Blocks(Space):
 
     def rescore(self, outcome: Outcome) -> Rescoring:
         """The screening again, by the final method, of the models that the search has met."""
+        is_alike = self.screening.passes.engine.matches_moments or is_sum(self.model)
         again = replace(
             self.screening,
             passes=self._genome.passes.by(_engine(self.settings.final)),
@@ -313,7 +314,7 @@ class Blocks(Space):
             every=False,
             deadline=np.inf,
             probing=False,
-            excess=self._found.excess if self.screening.passes.engine.matches_moments else None,
+            excess=self._found.excess if is_alike else None,
         ).run(self._terms[~self.design.always], require(self._modes))
         self._screen, self._terms, self._modes = again.screen, again.terms, again.modes
         failed = again.in_full & np.isnan(again.outcome.scores)
