@@ -440,7 +440,9 @@ def excess_of(passes: Passes, axes: Axes, modes: Sequence[JointMode]) -> float:
     wide = varied & (sd > (_WIDE if is_sum(passes.coded.shell.model) else _NORMAL_SD))
     if passes.n_sites > _MOST_SITES_IN_QUADRATURE:
         return 0.0
-    found = [_integrated(passes, axes, modes, varied, axis) for axis in np.flatnonzero(wide)]
+    found = [
+        _integrated(passes, axes, modes, varied, axis) for axis in np.flatnonzero(wide).tolist()
+    ]
     return float(np.nansum(np.subtract(found, log_evidence(modes))))
 
 

@@ -105,7 +105,7 @@ class Reference:
                 pivots.append(math.sqrt(covariance[k] + _NUGGET))
                 loadings[:, m] = covariance / pivots[-1]
                 variance = np.maximum(variance - loadings[:, m] ** 2, 0.0)
-                chosen.append(k)
+                chosen.append(int(k))
             factor = np.tril(loadings[chosen], -1) + np.diag(pivots)
             points = theta[chosen[-WIDTH:]]
             values, eta = engine.modes_of_eta(self._terms, points)

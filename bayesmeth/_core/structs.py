@@ -43,7 +43,7 @@ def struct(named_tuple: _Class) -> _Class:
     return named_tuple
 
 
-_struct_of = cache(Struct)
+_struct_of: Any = cache(Struct)
 
 
 @cache

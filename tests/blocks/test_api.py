@@ -9,6 +9,9 @@ import xarray as xr
 
 import bayesmeth as bm
 from bayesmeth._blocks import modes, passes
+from bayesmeth.methods import METHODS
+from bayesmeth.model.spec import as_model
+from bayesmeth.search.blocks import route_search
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmeth.BayesmethWarning")
 LEVELS = ("mean", "lower", "upper", "p_methylated")
@@ -251,3 +254,40 @@ def test_a_product_is_coded_as_each_model_would_have_it(model_of, shrink, precis
         both = (evidence_by_model(each, name) for each in (found, expected))
         np.testing.assert_allclose(*both, atol=tolerance)
     assert_same_levels(found, expected, 0.01)
+
+
+def test_error_rates_converge_where_most_sites_lie_at_the_floor(model_of, shrink, monkeypatch):
+    """EP holds many weights at 0 there, and its evidence is then not stationary in the factors."""
+    effects = {"CG": 4.0, "STRD": 0.3}
+    sites = bm.simulate(2500, effects=effects, intercept=-6.5, latent="ou", decay=0.03, seed=5)
+    sites["methylated"] += np.random.default_rng(1).binomial(sites.total - sites.methylated, 0.01)
+    process = {"kind": "ou", "by": "chrom", "decay": 0.03, "precision": {"gamma": [1, 1]}}
+    response = {"family": "binomial", "error_rates": [0.01, 0]}
+    priors = {"precision": 0.3, "intercept": {"precision": 0.01}, "always": ["CG"]}
+    model = model_of("CG + STRD", process, response=response, **priors)
+    options = {"seed": 1, "threshold": None, "method": "ep", "rescore": "ep"}
+    expected = bm.select(model, sites, **options)
+    shrink()
+    made, expand = [], passes.Passes.expand
+    monkeypatch.setattr(passes.Passes, "expand", lambda *a: made.append(1) or expand(*a))
+    found = bm.select(model, sites, **options)
+    assert len(made) < 30
+    np.testing.assert_allclose(evidence_by_model(found), evidence_by_model(expected), atol=0.05)
+
+
+def test_a_search_goes_the_cheaper_way_unless_it_is_resumed(model_of, tmp_path):
+    def by_blocks(model, n_sites, models=10_000, checkpoint=None):
+        how = {"logic": False, "checkpoint": checkpoint}
+        routed = route_search(model, sites[:n_sites], METHODS["laplace"], models, **how)
+        return not isinstance(routed, pd.DataFrame)
+
+    sites, paper = bm.simulate(20_000, seed=1), as_model("paper")
+    assert not by_blocks(paper, 1502) and by_blocks(paper, 20_000)
+    assert not by_blocks(paper, 20_000, 50) and not by_blocks(paper, 20_000, "all")
+    assert by_blocks(as_model("methylome"), 1000) and not by_blocks(as_model("methylome"), 999)
+
+    small = model_of("CG", "iid")
+    options = {"seed": 1, "threshold": None, "rescore": "laplace"}
+    bm.select(small, sites[:100], checkpoint=tmp_path / "in memory", **options)
+    assert by_blocks(small, 20_000)
+    assert not by_blocks(small, 20_000, checkpoint=tmp_path / "in memory")

@@ -1,6 +1,9 @@
 """Where compiled code is kept."""
 
 import errno
+import os
+import subprocess
+import sys
 
 import numba
 import pytest
@@ -63,3 +66,45 @@ def test_code_runs_if_the_cache_is_full(nowhere, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(jit.caching.IndexDataCacheFile, "save", full)
     assert jit.compiled(double)(4) == 8
     assert "chosen/bayesmeth: No space left on device" in capsys.readouterr().err
+
+
+SCRIPT = """
+from typing import NamedTuple
+import numpy as np
+from bayesmeth._core.jit import kernel
+from bayesmeth._core.structs import struct
+
+@struct
+class Inner(NamedTuple):
+    bounds: tuple
+    values: np.ndarray
+
+@struct
+class Outer(NamedTuple):
+    negated: bool
+    inner: Inner
+    scale: float
+
+@kernel
+def total(inner):
+    found = 0.0
+    for row in range(inner.bounds[0], inner.bounds[1]):
+        found += inner.values[row, 1]
+    return found
+
+@kernel
+def scaled(outer):
+    return (-outer.scale if outer.negated else outer.scale) * total(outer.inner)
+
+inner = Inner((1, 3), np.arange(16.0).reshape(4, 4)[:, ::2])
+print(scaled(Outer(True, inner, 0.5)), scaled(Outer(False, inner, 2.0)), total(inner))
+"""
+
+
+def test_a_cached_function_brings_the_code_of_those_that_it_calls(tmp_path):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for is_first in (True, False):
+        done = subprocess.run([sys.executable, script], env=environment, capture_output=True)
+        assert done.stdout.split() == [b"-8.0", b"32.0", b"16.0"], done.stderr
+        assert (b"compiling" in done.stderr) == is_first
