@@ -93,10 +93,10 @@ def tmb() -> Iterator[bool]:
         label = f"Laplace, {chosen.sum()} models {name}"
         yield verdict(label, figure, "1/800", theirs > 800 * cost)
     search = partial(bm.select, "paper", sites, seed=1, threads=1, threshold=None)
-    cost = min(search().search_seconds for _ in range(3)) / 10_000
+    cost = least(search) / 10_000
     figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
     yield verdict(
-        "Laplace inside select, with all its overhead", figure, "1/800", theirs > 800 * cost
+        "A whole select, over its 10,000 models", figure, "1/800", theirs > 800 * cost
     )
     apart = np.abs(ours - peer["log_evidence"])[fitted]
     print(f"TMB failed on {(~fitted).sum()}; the others differ by at most {apart.max():.3f} nats")
@@ -117,9 +117,10 @@ def corrected() -> Iterator[bool]:
     """CPU seconds a model inside the search, and the scores against those of another route."""
     select = partial(bm.select, "paper", bm.load_paper_data(), models=2000, threshold=None)
     methods, seconds, found = ("laplace", "ep-corrected"), {}, {}
-    for method in methods * 3:
+    for method in methods * 2:
+        began = time.process_time()
         found[method] = select(method=method, rescore=method, seed=1, threads=1)
-        cost = found[method].search_seconds / int(found[method]["n_models"])
+        cost = (time.process_time() - began) / int(found[method]["n_models"])
         seconds[method] = min(cost, seconds.get(method, np.inf))
     fast, slow = seconds.values()
     figure = f"{1e3 * slow:.2f} ms / {1e3 * fast:.2f} ms = {slow / fast:.1f}"
@@ -185,7 +186,7 @@ def cliffs() -> Iterator[bool]:
         select = partial(bm.select, model, seed=1, threads=1)
         # The small sizes take turns, so that a busy spell of the machine falls on them alike.
         seconds = np.full(len(sizes), np.inf)
-        for turn in range(3):
+        for turn in range(2):
             for k, size in enumerate(sizes):
                 if turn == 0 or size <= 20_000:
                     seconds[k] = min(seconds[k], least(partial(select, sites[:size]), 1))
