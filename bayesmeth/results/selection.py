@@ -96,9 +96,8 @@ def build_selection(
             "log_evidence_laplace": ("model", laplace[order]),
             "inclusion_laplace": ("term", estimates.inclusion(before, included)),
             "rescore_shift": abs(probability - before).sum() / 2,
+            "rescore_error": rescoring.error,
         }
-        if rescoring.error is not None:
-            variables["rescore_error"] = rescoring.error
     coords = {"term": terms, "scored": np.arange(1, len(included) + 1)}
     result = xr.Dataset(variables, coords, attrs | {"search_seconds": outcome.seconds})
     return result.assign(long_enough=not _doubts(result))

@@ -327,7 +327,7 @@ class Blocks(Space):
         corrections[far] = again.screen.look_up(rows)[0] - self._found.screen.look_up(rows)[0]
         corrections[far] += again.excess - self._found.excess
         corrections[np.isnan(corrections)] = np.nanmedian(corrections)
-        return Rescoring(corrections, again.in_full & ~failed, failed)
+        return Rescoring(corrections, again.in_full & ~failed, failed, np.nan)
 
     def laplace_error(self, result: xr.Dataset) -> float:
         passes, modes = self._genome.passes, self._found.modes

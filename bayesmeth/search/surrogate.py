@@ -77,7 +77,7 @@ class Rescoring(NamedTuple):
     corrections: np.ndarray
     rescored: np.ndarray
     failed: np.ndarray
-    error: float | None = None  # what the predictions may do to an inclusion probability
+    error: float  # what the predictions may do to an inclusion probability, or NaN if unknown
 
 
 def rescore_best(
