@@ -95,9 +95,7 @@ def tmb() -> Iterator[bool]:
     search = partial(bm.select, "paper", sites, seed=1, threads=1, threshold=None)
     cost = least(search) / 10_000
     figure = f"{1e3 * cost:.2f} ms, 1/{theirs / cost:.0f} of {theirs:.2f} s"
-    yield verdict(
-        "A whole select, over its 10,000 models", figure, "1/800", theirs > 800 * cost
-    )
+    yield verdict("A whole select, over its 10,000 models", figure, "1/800", theirs > 800 * cost)
     apart = np.abs(ours - peer["log_evidence"])[fitted]
     print(f"TMB failed on {(~fitted).sum()}; the others differ by at most {apart.max():.3f} nats")
 

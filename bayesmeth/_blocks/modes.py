@@ -201,7 +201,8 @@ def optimise(
         # Measuring costs as many passes as d steps, so on the way it is done no more often.
         is_due = fell or left < _SETTLED or strayed and unmeasured >= len(theta) - 1
         if not (hessian and steering) or is_due and not hessian.holds(best.theta, same):
-            hessian = steering = _measure(expand, axes, best)
+            kept = hessian if same >= _SAME_UNDER_A_SUM else None
+            hessian = steering = _measure(expand, axes, best, kept)
             if hessian is None or steering is None:
                 return None
             trusted_at, unmeasured = best.theta, 0
@@ -230,11 +231,19 @@ def _is_lower(new: Profile, old: Profile) -> bool:
     return new.value < old.value - 0.1 - 0.3 * (old.decrement + new.decrement)
 
 
-def _measure(expand: Expand, axes: Axes, at: Profile) -> Hessian | None:
-    """By differences along the ridge. The curvature is made positive, for steps off a saddle."""
+def _measure(expand: Expand, axes: Axes, at: Profile, old: Hessian | None) -> Hessian | None:
+    """By differences along the ridge. The curvature is made positive, for steps off a saddle.
+
+    An `old` one is kept among those axes on which theta is still near where it was measured.
+    """
     rows, lag = np.zeros((len(at.theta), len(at.theta))), np.zeros_like(at.trend)
     bias = np.zeros(len(rows))
-    for index, nudge in enumerate(_NUDGE * np.eye(len(rows))):
+    kept, measured_at = np.zeros(len(rows), dtype=bool), at.theta
+    if old and old.measured_at is not None:
+        kept = np.abs(at.theta - old.measured_at) < _SAME_UNDER_A_SUM
+        lag[:], measured_at = axes.embed.T @ old.lag, np.where(kept, old.measured_at, at.theta)
+    for index in np.flatnonzero(~kept):
+        nudge = _NUDGE * np.eye(len(rows))[index]
         beside = expand(axes, at.start + at.trend @ nudge, at.theta + nudge).profile(axes)
         if beside is None:
             return None
@@ -244,11 +253,13 @@ def _measure(expand: Expand, axes: Axes, at: Profile) -> Hessian | None:
             rise = beside.value - at.value - (beside.gradient + at.gradient) @ nudge / 2
             bias[index] = rise / _NUDGE - (at.step @ at.precision + at.drift) @ lag[:, index]
     # Of two estimates of a cross term, that from the gentler gradient has the smaller error.
-    steepness = np.abs(np.diag(rows))
-    rows = np.where(steepness[:, None] > steepness, rows, rows.T)
-    values, vectors = np.linalg.eigh(rows - lag.T @ at.precision @ lag)
+    steepness = np.where(kept, -1.0, np.abs(np.diag(rows)))
+    rows = np.where(steepness[:, None] > steepness, rows, rows.T) - lag.T @ at.precision @ lag
+    values, vectors = np.linalg.eigh(
+        np.where(np.outer(kept, kept), old.curvature, rows) if old else rows
+    )
     curvature = vectors * np.maximum(np.abs(values), _FLATTEST) @ vectors.T
-    return Hessian(curvature, axes.embed @ lag, at.theta, bias)
+    return Hessian(curvature, axes.embed @ lag, measured_at, bias)
 
 
 # Getting near the modes on ever larger subsamples, and choosing the blocks from what they show.
