@@ -98,7 +98,8 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    dispatcher = _dispatcher(function, nogil=True, **options)
+    # Called from an `inline`, it would inherit that option, and be cached without machine code.
+    dispatcher = _dispatcher(function, nogil=True, forceinline=False, **options)
     if _Locator.from_function(function, function.__code__.co_filename):
         dispatcher._cache = _MachineCodeCache(function)
     return dispatcher

@@ -71,7 +71,7 @@ def test_code_runs_if_the_cache_is_full(nowhere, tmp_path, monkeypatch, capsys):
 SCRIPT = """
 from typing import NamedTuple
 import numpy as np
-from bayesmeth._core.jit import kernel
+from bayesmeth._core.jit import inline, kernel
 from bayesmeth._core.structs import struct
 
 @struct
@@ -92,9 +92,13 @@ def total(inner):
         found += inner.values[row, 1]
     return found
 
+@inline
+def between(outer):
+    return total(outer.inner)
+
 @kernel
 def scaled(outer):
-    return (-outer.scale if outer.negated else outer.scale) * total(outer.inner)
+    return (-outer.scale if outer.negated else outer.scale) * between(outer)
 
 inner = Inner((1, 3), np.arange(16.0).reshape(4, 4)[:, ::2])
 print(scaled(Outer(True, inner, 0.5)), scaled(Outer(False, inner, 2.0)), total(inner))
