@@ -25,7 +25,7 @@ from bayesmeth._core.integration import (
 )
 from bayesmeth._core.jit import compiled, kernel
 from bayesmeth._core.lanes import WIDTH
-from bayesmeth._core.laplace import Problem, SinglePrecision, evaluate_mixed
+from bayesmeth._core.laplace import Objective, SinglePrecision, evaluate_mixed
 from bayesmeth._core.likelihood import (
     Factors,
     Likelihood,
@@ -97,7 +97,9 @@ class Engine:
             steps = steps_between(model, design.places, self.kept)
             work = workspace(len(fitted), p, len(steps.order))
             solver = kalman_solver(model, steps, self._basis(chosen), work)
-        self.problem = Problem(solver, self._likelihood(chosen), hyperparameters.hyperprior(model))
+        self.problem = Objective(
+            solver, self._likelihood(chosen), hyperparameters.hyperprior(model)
+        )
 
     @property
     def solver(self) -> Any:
@@ -232,7 +234,7 @@ class Engine:
             return partial(self._in_batches, self._evaluate_mixed)
         return partial(self._in_batches, None)
 
-    def _evaluate_mixed(self, problem: Problem, *arguments: Any) -> None:
+    def _evaluate_mixed(self, problem: Objective, *arguments: Any) -> None:
         evaluate_mixed(problem.solver, problem, self.single, _NO_START, *arguments)
 
     def best_starts(self) -> Starts:
@@ -259,7 +261,7 @@ class CorrectedEngine(EPEngine):
     corrects = True
 
     @staticmethod
-    def _evaluate(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
+    def _evaluate(problem: Objective, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
         # The correction is not stationary in the factors, so its error grows with the sites.
         share = np.clip(_SITES_AT_FULL_TOLERANCE / len(problem.solver.mean), 0.05, 1.0)
         ep.evaluate_batch(problem, batch, share * tolerance, out)
@@ -397,7 +399,7 @@ class Scorer:
 
 @compiled
 def _at_points(
-    problem: Problem,
+    problem: Objective,
     single: SinglePrecision,
     candidates: Candidates,
     columns: np.ndarray,

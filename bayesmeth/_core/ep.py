@@ -14,7 +14,7 @@ from bayesmeth._core.hyperparameters import REACH, predict
 from bayesmeth._core.jit import generic, kernel
 from bayesmeth._core.kalman import EXPONENT, VOLUME
 from bayesmeth._core.lanes import any_of, lanes, maximum, minimum, where
-from bayesmeth._core.laplace import MAX_STEPS, Problem, add_priors, move_to, newton, start_cold
+from bayesmeth._core.laplace import MAX_STEPS, Objective, add_priors, move_to, newton, start_cold
 from bayesmeth._core.likelihood import (
     BEFORE,
     COARSE,
@@ -83,7 +83,7 @@ def _conclude(rows: np.ndarray, tolerance: float) -> None:
     state[VALUE] = where(state[ERROR] <= max(tolerance, 1e-3), state[VALUE], math.nan)
 
 
-def start_from(problem: Problem, batch: np.ndarray, factors: Factors) -> None:
+def start_from(problem: Objective, batch: np.ndarray, factors: Factors) -> None:
     """Let the next `evaluate_batch`, of these points, begin with these factors."""
     solver = problem.solver
     reset(solver)
@@ -93,7 +93,9 @@ def start_from(problem: Problem, batch: np.ndarray, factors: Factors) -> None:
     solver.warm[0] = True
 
 
-def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
+def evaluate_batch(
+    problem: Objective, batch: np.ndarray, tolerance: float, out: np.ndarray
+) -> None:
     """As `laplace.evaluate_batch`. From cold, EP starts at Laplace's factors."""
     solver, likelihood, hyperprior = problem
     before = solver.theta.copy()
@@ -122,7 +124,7 @@ def shared_cubes(tensor: np.ndarray) -> np.ndarray:
     return (tensor * tensor).sum(axis=0) / 12
 
 
-def correction(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
+def correction(problem: Objective, count: int) -> tuple[np.ndarray, np.ndarray]:
     """In the first `count` lanes, what EP's evidence lacks to third order (Opper, Paquet and
     Winther 2013).
 

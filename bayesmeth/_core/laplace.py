@@ -48,7 +48,7 @@ _FIRST_TRUE = -1e30  # the FLOOR in the first such step; after it, there is none
 
 
 @struct
-class Problem(NamedTuple):
+class Objective(NamedTuple):
     """One model on its sites, with the memory to evaluate it."""
 
     solver: Any
@@ -152,7 +152,9 @@ def move_to(solver: Solver, hyperprior: Hyperprior, theta: np.ndarray) -> tuple[
     return moved
 
 
-def evaluate_batch(problem: Problem, batch: np.ndarray, tolerance: float, out: np.ndarray) -> None:
+def evaluate_batch(
+    problem: Objective, batch: np.ndarray, tolerance: float, out: np.ndarray
+) -> None:
     """log p(y, theta) at up to eight points, to about `tolerance`, or NaN, into `out`."""
     solver, likelihood, hyperprior = problem
     _start_at(solver, likelihood.observed, move_to(solver, hyperprior, batch)[0])
@@ -204,7 +206,7 @@ class SinglePrecision(NamedTuple):
     state: np.ndarray  # int[1]: set it to `first_state` for each new model
 
 
-def single_precision(model: Model, problem: Problem, p: int) -> SinglePrecision:
+def single_precision(model: Model, problem: Objective, p: int) -> SinglePrecision:
     """For a basis of up to p columns. If it is of no use, it is empty."""
     observed, steps, basis = problem.likelihood.observed, problem.solver.steps, problem.solver.basis
     usable = model.response.allows_single_precision and observed.size.sum() <= _MOST_READS
@@ -263,7 +265,7 @@ def _start_from(eta: np.ndarray, solver: KalmanSolver) -> None:
 @compiled
 def evaluate_mixed(
     solver: KalmanSolver,
-    problem: Problem,
+    problem: Objective,
     single: SinglePrecision,
     eta: np.ndarray,
     batch: np.ndarray,
