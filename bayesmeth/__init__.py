@@ -24,6 +24,7 @@ _HOMES = {
     "by_method": "results.studies",
     "calibration": "api",
     "compare": "api",
+    "diff": "api",
     "evidence": "api",
     "evidence_of": "api",
     "fit": "api",
@@ -34,6 +35,7 @@ _HOMES = {
     "mjmcmc": "api",
     "model_probabilities": "results.evidence",
     "plot": "results.plots",
+    "read_samples": "io.samples",
     "read_sites": "io.read",
     "select": "api",
     "simulate": "studies.simulate",
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from bayesmeth.api import bridge_sampling as bridge_sampling
     from bayesmeth.api import calibration as calibration
     from bayesmeth.api import compare as compare
+    from bayesmeth.api import diff as diff
     from bayesmeth.api import evidence as evidence
     from bayesmeth.api import evidence_of as evidence_of
     from bayesmeth.api import fit as fit
@@ -65,6 +68,7 @@ if TYPE_CHECKING:
     from bayesmeth.io.annotate import annotate as annotate
     from bayesmeth.io.paper import load_paper_data as load_paper_data
     from bayesmeth.io.read import read_sites as read_sites
+    from bayesmeth.io.samples import read_samples as read_samples
     from bayesmeth.methods import method as method
     from bayesmeth.model.spec import Model as Model
     from bayesmeth.problems.base import Problem as Problem

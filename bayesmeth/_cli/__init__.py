@@ -13,7 +13,7 @@ from typing import Any
 import typer
 
 from bayesmeth import __version__
-from bayesmeth._cli import data, models, studies
+from bayesmeth._cli import data, differences, models, studies
 from bayesmeth._cli.options import ungrouped
 from bayesmeth._cli.terminal import guarded, show, treat_termination_as_interrupt
 
@@ -22,6 +22,7 @@ COMMANDS = (
     data.sites,
     models.fit,
     models.select,
+    differences.diff,
     models.evidence,
     studies.compare,
     studies.benchmark,

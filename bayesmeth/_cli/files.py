@@ -8,11 +8,12 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesmeth._cli import terminal
-from bayesmeth._cli.options import ModelOptions, Source
+from bayesmeth._cli.options import Files, ModelOptions, Source
 from bayesmeth._cli.terminal import say
 from bayesmeth._errors import InputError, cannot, warn
 
@@ -55,7 +56,10 @@ def load(
         raise InputError("--error-rate and --control each give the same rate; keep one")
     if problem.error_rate is not None or problem.source.control:
         model = _with_error_rate(model, problem.error_rate or 0.0)
-    sites = read(problem.data, problem.source, large=large)
+    if _is_sheet(problem.data, model):
+        sites = _read_sheet(problem)
+    else:
+        sites = read(problem.data, problem.source, large=large)
     if problem.source.control:
         model = _with_error_rate(model, sites.attrs["error_rate"])
     _say_what_is_derived(model, sites)
@@ -76,6 +80,27 @@ def load(
             formula = " + ".join([*sources, *unused])
             warn(f'the formula uses nothing from the annotation; add --terms "{formula}"')
     return model, sites
+
+
+def _is_sheet(path: str, model: Model) -> bool:
+    """A table that holds the response is data, even with the columns sample and file."""
+    from bayesmeth.io.sheet import sheet_columns
+
+    names = {name.casefold() for name in sheet_columns(os.path.expanduser(path))}  # noqa: PTH111
+    return bool(names) and names.isdisjoint(map(str.casefold, model.response.columns))
+
+
+def _read_sheet(problem: ModelOptions) -> pd.DataFrame:
+    from bayesmeth.io.samples import long_table
+    from bayesmeth.io.sheet import read_sheet
+    from bayesmeth.io.sites import load_sites
+
+    if problem.source.control:
+        raise InputError("--control measures one sample, not a sheet; give --error-rate instead")
+    with terminal.working("Reading"):
+        sites = long_table(read_sheet(problem.data), partial(load_sites, **vars(problem.source)))
+    say(f"{problem.data}: {len(sites):,} rows. {sites.attrs['description']}")
+    return sites
 
 
 def _with_error_rate(model: Model, rate: float) -> Model:
@@ -154,10 +179,10 @@ def is_standard_output(path: Path | None) -> bool:
     return path in (STANDARD_OUTPUT, Path("/dev/stdout"), Path("/dev/fd/1"))
 
 
-def inputs_of(source: Source, *files: str | Path | None) -> list[str]:
+def inputs_of(source: Files, *files: str | Path | None) -> list[str]:
     annotations = [name for text in source.annotation or () for name in text.split("=", 1)]
-    named = [*files, *(source.annotation or ()), *annotations, source.fasta, source.genes]
-    named.append(source.chrom_sizes)
+    named = [*files, *(source.annotation or ()), *annotations, source.fasta, source.chrom_sizes]
+    named.append(source.genes if isinstance(source, Source) else None)
     return [os.path.expanduser(name) for name in named if name]  # noqa: PTH111
 
 
@@ -190,12 +215,16 @@ def check_outputs(folder: Path | None, problem: ModelOptions, *more_inputs: Path
     """For the --out of `fit` and `select`."""
     from bayesmeth.results.storage import NAMES
 
+    inputs = inputs_of(problem.source, problem.model, problem.data, *more_inputs)
+    check_results(folder, NAMES, inputs)
+
+
+def check_results(folder: Path | None, names: Iterable[str], inputs: list[str]) -> None:
     if folder is None:
         return
     if is_standard_output(folder):
         raise InputError("--out names a folder here; for standard output, use --json")
-    inputs = inputs_of(problem.source, problem.model, problem.data, *more_inputs)
-    for name in NAMES:
+    for name in names:
         check_file(folder / name, inputs)
 
 

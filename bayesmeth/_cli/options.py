@@ -45,8 +45,8 @@ Engine: TypeAlias = choice(("auto", "cmdstan", "stanli"), "What runs Stan: ")  #
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
-    """How to read sites. The fields are the keywords of `load_sites`."""
+class Files:
+    """How to read the files of one sample or of several."""
 
     format: Annotated[
         str | None, option("The file's format, if its content leaves it open.", "NAME")
@@ -69,14 +69,20 @@ class Source:
     fasta: Annotated[
         str | None, option("The reference, for context, strand and uncovered sites.", "FILE")
     ] = None
+    chrom_sizes: Annotated[str | None, option("Chromosome sizes, for a bigWig track.", "FILE")] = (
+        None
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Files):
+    """How to read sites. The fields are the keywords of `load_sites`."""
+
     genes: Annotated[str | None, option("A table of genes' groups and expression.", "FILE")] = None
     all_cg: Annotated[bool, option("All sites are CG.", None, "--all-cg")] = False
     control: Annotated[
         str | None, option("An unmethylated sequence, for the rate of failed conversion.", "REGION")
     ] = None
-    chrom_sizes: Annotated[str | None, option("Chromosome sizes, for a bigWig track.", "FILE")] = (
-        None
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

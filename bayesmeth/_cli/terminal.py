@@ -113,6 +113,12 @@ class ProgressMeter:
         self._history: deque[tuple[float, int]] = deque(maxlen=_UPDATES_FOR_THE_RATE)
         self._began = self._last_line = 0.0
 
+    def count(self, unit: str) -> None:
+        """For work in stages: the rate starts afresh with a new unit."""
+        if unit != self._unit:
+            self._unit = unit
+            self._history.clear()
+
     def __call__(self, done: int, total: int | None) -> None:
         now = time.monotonic()
         if not self._history:

@@ -277,7 +277,9 @@ def annotate_part(
     attrs["derived"] = list(dict.fromkeys([*attrs.get("derived", []), *derived]))
 
     positions.whole = whole
-    annotations = [features.read_annotation(p, name, positions) for name, p in _named(annotation)]
+    annotations = [
+        features.read_annotation(p, name, positions) for name, p in named_files(annotation)
+    ]
     added = features.indicators(annotations, positions) if annotations else {}
     if genes is not None:
         known = pd.concat([a.genes for a in annotations]) if annotations else None
@@ -337,7 +339,7 @@ def _coordinates(sites: pd.DataFrame, quiet: bool = False) -> tuple[pd.Categoric
     return chrom, pos.astype(np.int64)
 
 
-def _named(annotation: Annotations) -> list[tuple[str | None, str]]:
+def named_files(annotation: Annotations) -> list[tuple[str | None, str]]:
     pairs: list[tuple[str | None, str]] = []
     if isinstance(annotation, Mapping):
         pairs = [(str(name), as_path(path)) for name, path in annotation.items()]

@@ -16,6 +16,7 @@ from bayesmeth._arguments import one_of
 from bayesmeth._errors import InputError
 from bayesmeth.io.names import UNKNOWN
 from bayesmeth.io.read import SiteFilter, natural_order
+from bayesmeth.results.difference_plots import plot_region, plot_samples
 from bayesmeth.results.figures import (
     BLUE,
     DARK,
@@ -47,10 +48,12 @@ def plot(
         "correlation" (of the covariates). For `select` and `mjmcmc`: "inclusion", "models" (the
         best ones) or "trace" (what the search found as it went on). For a `select` among latent
         structures: "structures". For `compare`: "comparison". For `benchmark`: "benchmark".
+        For `diff`: "samples" (their clustering and depth) or "region" (every sample's levels).
     sites
         The table that the result came from, for "sites" and "correlation".
     region
         For "sites": "chr1" or "chr1:1000-2000". Over 3,000 sites are averaged in windows.
+        For "region": such a place, by default that of the best region.
 
     Examples
     --------
@@ -59,16 +62,18 @@ def plot(
     """
     # Plots of a result alone: the function, the kinds of result it takes, and what makes those.
     of_search = ("selection", "search"), "select or mjmcmc"
-    of_result = {
+    of_result: dict[str, tuple[Any, tuple[str, ...], str]] = {
         "inclusion": (plot_inclusion, *of_search),
         "models": (plot_models, *of_search),
         "structures": (plot_structures, ("selection",), "select"),
         "trace": (plot_trace, *of_search),
         "comparison": (plot_comparison, ("comparison",), "compare"),
         "benchmark": (plot_benchmark, ("benchmark",), "benchmark"),
+        "samples": (plot_samples, ("diff",), "diff"),
+        "region": (lambda result: plot_region(result, region), ("diff",), "diff"),
     }
     one_of("kind", kind, ("sites", "correlation", *of_result))
-    if region is not None and kind != "sites":
+    if region is not None and kind not in ("sites", "region"):
         raise InputError(f"a region belongs to the plot 'sites', not to {kind!r}")
     if kind in of_result:
         draw, kinds, makers = of_result[kind]

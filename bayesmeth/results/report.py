@@ -16,16 +16,19 @@ import pandas as pd
 from bayesmeth._design.columns import find_column, levels
 from bayesmeth._errors import BayesmethWarning, InputError
 from bayesmeth.io.formats import TABLE
-from bayesmeth.results import plots, storage, summaries, writers
+from bayesmeth.results import difference_plots, differences, plots, storage, summaries, writers
 from bayesmeth.results.figures import save_png
-from bayesmeth.results.run import FinishedRun, open_run
+from bayesmeth.results.run import FinishedRun, kind_of, open_run
 from bayesmeth.results.summaries import Effect
 from bayesmeth.results.writers import blocks, write_site_files
 
 _MOST_MODELS_IN_THE_TABLE = 1000
+_MOST_REGIONS_LISTED = 30
 
 
-def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
+def write_outputs(
+    result: Any, sites: pd.DataFrame | None = None, folder: str | Path | None = None
+) -> Path:
     """Write a result as the command's ``--out`` does, and return the path of its report.
 
     The folder gets the result as netCDF, sites.tsv, tracks, tables, plots and report.html. They
@@ -34,9 +37,9 @@ def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
     Parameters
     ----------
     result
-        From `fit`, `select` or `load`.
+        From `fit`, `select`, `diff` or `load`.
     sites
-        The table that the result came from, in the same order.
+        The table that the result came from, in the same order. A result of `diff` needs none.
     folder
         Where to write. It is made if need be.
 
@@ -47,6 +50,10 @@ def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
     >>> bm.write_outputs(result, sites, "results").name
     'report.html'
     """
+    if folder is None:
+        raise InputError('name the folder to write in, as in folder="results"')
+    if kind_of(result) == differences.KIND:
+        return write_differences(result, Path(folder), list)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesmethWarning)
         run = open_run(result, sites)  # Its warnings are those that the fit gave of the design.
@@ -63,9 +70,7 @@ def write_outputs(result: Any, sites: pd.DataFrame, folder: str | Path) -> Path:
 
 def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]) -> Path:
     """`notes` gives the warnings that the result does not hold, once all else is written."""
-    source = Path(run.sites.attrs.get("path", folder))
-    if source.name in storage.NAMES and source.resolve() == (folder / source.name).resolve():
-        raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
+    _spare(Path(run.sites.attrs.get("path", folder)), folder, storage.NAMES)
     with storage.replacing_outputs(folder) as scratch:
         with closing(run.chunks(scratch)) as rows:
             n_regions = write_site_files(
@@ -101,6 +106,44 @@ def write_run(run: FinishedRun, folder: Path, notes: Callable[[], Iterable[str]]
     return folder / storage.REPORT
 
 
+def _spare(source: Path, folder: Path, names: tuple[str, ...]) -> None:
+    if source.name in names and source.resolve() == (folder / source.name).resolve():
+        raise InputError(f"{source} is an input, and would be overwritten; choose another folder")
+
+
+def write_differences(result: Any, folder: Path, notes: Callable[[], Iterable[str]]) -> Path:
+    """The same for a result of `diff`."""
+    regions, attrs = differences.table_of(result, "regions"), result.attrs
+    _spare(Path(attrs["source"]), folder, storage.DIFF_NAMES)
+    with storage.replacing_outputs(folder, storage.DIFF_NAMES) as scratch:
+        differences.write_tables(result, scratch)
+        (scratch / storage.RESULT).write_bytes(storage.netcdf_bytes(result))
+        pictures = {"samples": save_png(difference_plots.plot_samples(result))}
+        for row, region in regions.head(storage.REGIONS_DRAWN).iterrows():
+            pictures[f"region_{row + 1}"] = save_png(difference_plots.plot_called(result, region))
+        for name, picture in pictures.items():
+            (scratch / f"{name}.png").write_bytes(picture)
+        page = _template("diff", is_probability=True).render(
+            attrs=attrs,
+            source=Path(attrs["source"]).name,
+            summary=differences.summary(result),
+            warnings=list(dict.fromkeys([*_warnings(result), *notes()])),
+            samples=differences.table_of(result, "samples"),
+            regions=regions,
+            pictures=pictures,
+            several=result["sites"].sizes["contrast"] > 1,
+            with_context=differences.has_contexts(result),
+            most_listed=_MOST_REGIONS_LISTED,
+            place=differences.place,
+            q=differences.q_value,
+            settings=json.loads(attrs["settings"]),
+            versions=json.loads(attrs["versions"]),
+            files=[name for name in storage.DIFF_NAMES if (scratch / name).exists()],
+        )
+        (scratch / storage.REPORT).write_text(page, "utf-8", "backslashreplace")
+    return folder / storage.REPORT
+
+
 def _pictures(run: FinishedRun, close_up: str | None) -> dict[str, bytes]:
     figures = {"sites": plots.plot_sites(run)}
     if close_up:
@@ -127,23 +170,29 @@ def _is_on_accuracy(warning: str) -> bool:
 
 # report.html: one file that needs nothing else, and runs no script.
 
-_TEMPLATE = Path(__file__).with_name("report.html.jinja")
 
-
-def render(run: FinishedRun, **contents: Any) -> str:
-    level, attrs = run.model.response.level, run.result.attrs
+def _template(name: str, is_probability: bool) -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {
         "figure": summaries.figure,
         "count": "{:,}".format,
         "base64": lambda picture: base64.b64encode(picture).decode(),
         "width": _css_width,
-        "level": _percent if level.is_probability else summaries.figure,
-        "change": _points if level.is_probability else summaries.figure,
+        "level": _percent if is_probability else summaries.figure,
+        "change": _points if is_probability else summaries.figure,
     }
-    return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
+    return environment.get_template(f"{name}.html.jinja")
+
+
+def render(run: FinishedRun, **contents: Any) -> str:
+    level, attrs = run.model.response.level, run.result.attrs
+    return _template("report", level.is_probability).render(
         **contents,
         in_words=partial(_in_words, run.sites),
         is_fit=run.is_fit,

@@ -122,23 +122,34 @@ NAMES = (
     *(f"{name}.png" for name in PLOTS),
     REPORT,
 )
+DIFF_REGIONS, DIFF_BED, SAMPLES = "regions.tsv", "regions.bed", "sample_summary.tsv"
+DIFFERENCE = "difference"  # the stem of the tracks, which are numbered for several contrasts
+MOST_CONTRASTS, REGIONS_DRAWN = 50, 10
+_TRACKS = (DIFFERENCE, *(f"{DIFFERENCE}_{i + 1}" for i in range(MOST_CONTRASTS)))
+# `fit` and `select` leave these alone: a folder of theirs may hold a user's own regions.bed.
+DIFF_NAMES = (
+    *(DIFF_REGIONS, DIFF_BED, SAMPLES),
+    *(f"{stem}.{kind}" for stem in _TRACKS for kind in ("bedGraph", "bw")),
+    *("samples.png", *(f"region_{i + 1}.png" for i in range(REGIONS_DRAWN))),
+    *NAMES,
+)
 
 
 @contextmanager
-def replacing_outputs(folder: str | Path) -> Iterator[Path]:
-    """Yield a scratch folder. If the block succeeds, its files replace all of `NAMES` in `folder`.
+def replacing_outputs(folder: str | Path, names: tuple[str, ...] = NAMES) -> Iterator[Path]:
+    """Yield a scratch folder. If the block succeeds, its files replace all of `names` in `folder`.
 
     An older run's files go even if this run has none of that name. Other files stay.
     """
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if clash := next((name for name in NAMES if (folder / name).is_dir()), None):
+        if clash := next((name for name in names if (folder / name).is_dir()), None):
             raise InputError(f"cannot write {folder / clash}: it is a folder; move it")
         _remove_unlocked_leftovers(folder)
         with Scratch(folder) as scratch:
             yield scratch
-            _swap(scratch, folder)
+            _swap(scratch, folder, names)
     except OSError as error:
         raise cannot("write in", folder, error) from None
 
@@ -151,10 +162,10 @@ def _remove_unlocked_leftovers(folder: Path) -> None:
                 shutil.rmtree(other)
 
 
-def _swap(scratch: Path, folder: Path) -> None:
+def _swap(scratch: Path, folder: Path, names: tuple[str, ...]) -> None:
     """All old files leave before a new one enters, so not even a kill can mix two runs."""
-    new = [name for name in NAMES if (scratch / name).exists()]
-    old = [name for name in reversed(NAMES) if os.path.lexists(folder / name)]
+    new = [name for name in names if (scratch / name).exists()]
+    old = [name for name in reversed(names) if os.path.lexists(folder / name)]
     for name in new:
         with (scratch / name).open("rb+") as written:
             os.fsync(written.fileno())

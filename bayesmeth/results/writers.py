@@ -4,6 +4,7 @@ No cell is a formula to a spreadsheet.
 """
 
 import gzip
+import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -166,6 +167,11 @@ def has_coordinates(rows: pd.DataFrame) -> bool:
     return bool(rows["chrom"].notna().all() and np.all((pos >= 1) & (pos == np.floor(pos))))
 
 
+def one_word(text: pa.Array) -> pa.Array:
+    """These formats have no quoting, and any blank ends a field."""
+    return pc.replace_substring_regex(inert(text), r"[\s\pC]|^$", "_")
+
+
 class Tracks:
     def __init__(self, spool: BinaryIO) -> None:
         self._spool = spool
@@ -181,9 +187,7 @@ class Tracks:
         for code, context in enumerate(_CONTEXTS if "context" in rows else ()):
             records["context"][(rows["context"] == context).to_numpy(bool, na_value=False)] = code
         codes, chromosomes = pd.factorize(rows["chrom"])
-        # These formats have no quoting, and any blank ends a field.
-        labels = inert(pa.array(map(str, chromosomes), pa.string()))
-        labels = pc.replace_substring_regex(labels, r"[\s\pC]|^$", "_")
+        labels = one_word(pa.array(map(str, chromosomes), pa.string()))
         byte = self._spool.tell()
         for label, count in zip(labels.to_pylist(), np.bincount(codes).tolist(), strict=True):
             self._parts[label].append((byte, count))
@@ -201,13 +205,19 @@ class Tracks:
             beds = {k: stack.enter_context((folder / name).open("wb")) for k, name in kinds.items()}
             levels.write(_TRACK_LINE)
             for labels, chrom, records in self._sorted_batches():
-                for codes, pos, mean in _by_position(chrom, records):
-                    levels.write(lines([labels.take(codes), pos - 1, pos, mean]))
+                levels.writelines(_bedgraph(labels, chrom, records))
                 for kind, bed in beds.items():
                     if len(regions := _regions(chrom, records, kind == "Methylated")):
                         bed.write(_bed(labels, regions, kind.lower()))
                     counts[kind] += len(regions)
         return counts
+
+    def write_bedgraph(self, path: Path, name: str, description: str) -> None:
+        description = re.sub(r"[^\w .+-]", "_", description, flags=re.ASCII)[:60]
+        with path.open("wb") as file:
+            file.write(f'track type=bedGraph name="{name}" description="{description}"\n'.encode())
+            for batch in self._sorted_batches():
+                file.writelines(_bedgraph(*batch))
 
     def write_bigwig(self, path: Path, chrom_sizes: str) -> None:
         """Nothing but a warning, if the sizes do not hold the sites."""
@@ -252,6 +262,11 @@ class Tracks:
                 records = np.frombuffer(raw, _RECORD)
                 yield pa.array(batch), chrom, records[np.lexsort((records["pos"], chrom))]
                 batch, sizes, raw = [], [], bytearray()
+
+
+def _bedgraph(labels: pa.Array, chrom: np.ndarray, records: np.ndarray) -> Iterator[memoryview]:
+    for codes, pos, mean in _by_position(chrom, records):
+        yield lines([labels.take(codes), pos - 1, pos, mean])
 
 
 def _by_position(chrom: np.ndarray, records: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,0 +1,1 @@
+"""Differential methylation: regions, their false discovery rate, and each site's difference."""
