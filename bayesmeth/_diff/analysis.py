@@ -78,11 +78,11 @@ def analyse_block(
         drawn = np.random.default_rng(null).normal(size=y.shape) / np.sqrt(np.where(w > 0, w, 1))
         return searched(drawn, labels)[0]
 
-    found, chain = searched(y, labels)
+    found, chain, probability = searched(y, labels)
     differences = Differences(levels, labels, stretch.gap, chain, noise.of_difference)
     regions = [*found[:3], *differences.of_regions(found.first, found.stop)]
     null = np.concatenate([by_chance(each) for each in nulls], axis=1)
-    sites = [*differences.of_sites(), chain.up + chain.down]
+    sites = [*differences.of_sites(), probability]
     parts = [[len(found.first), null.shape[1]], *regions, *null, *sites]
     return np.concatenate(parts, dtype=np.float32)
 

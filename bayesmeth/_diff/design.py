@@ -22,7 +22,7 @@ _LABELS = re.compile(
 )
 _MOST_GROUPS = 20
 _MOST_NULLS = 40
-_MOST_ALIKE = 0.7  # the correlation of wrong labels with the true ones
+_MOST_ALIKE = 0.55  # the correlation of wrong labels with the true ones
 NO_REPLICATES = (
     "there are no replicates, so the answer is about these {} samples only: it cannot tell a "
     "difference between {} from one between individuals"

@@ -7,7 +7,6 @@ from bayesmeth._diff.regions import HiddenChain
 from bayesmeth._diff.windows import (
     DeparturePrior,
     Labels,
-    SiteFits,
     Total,
     around_sites,
     fit_rows,
@@ -60,20 +59,26 @@ class Differences:
         informed = fits.xx > 0
         own = ratio((fits.w * fits.x**2 * self._variance).sum(axis=1), fits.xx**2)
         inside = self._chain.up + self._chain.down
-        uneven = _unevenness(fits, mean, own, informed & (inside > 0.9)) * inside * mean**2
-        pull = np.where(informed, ratio(uneven, uneven + own), 0)
         share = ratio(fits.xx, self._around(fits.xx, 1))  # of the site in its own window
+        # A site is nearer to the mean of a window that holds it.
+        excess = (fits.slope - mean) ** 2 / np.maximum(1 - 1.5 * share, 0.25) - own
+        uneven = _unevenness(excess, mean, own, informed & (inside > 0.9) & (share < 0.5))
+        uneven = uneven * inside * mean**2
+        # At an edge a site has the whole difference D or none, which has the variance P (1 - P) D^2.
+        # It counts in proportion to P: where that is small, the window's own variance covers it.
+        uneven += np.abs(1 - inside) * (self._chain.size * room(self._levels.spread)) ** 2
+        pull = np.where(informed, ratio(uneven, uneven + own), 0)
         mean += pull * (fits.slope - mean)
         variance = (1 - pull) ** 2 * (variance + (1 - share) * uneven)
         variance += pull * (pull + 2 * (1 - pull) * share) * own
 
-        unseen = _unlinked(self._link, informed)
+        unseen = _unlinked(self._link, informed) ** 1.5
         return (1 - unseen) * mean, (1 - unseen) * variance + unseen * _UNSEEN
 
 
-def _unevenness(fits: SiteFits, mean: np.ndarray, own: np.ndarray, used: np.ndarray) -> float:
+def _unevenness(excess: np.ndarray, mean: np.ndarray, own: np.ndarray, used: np.ndarray) -> float:
     """By moments, the c for which a site's difference has the variance c mean^2 about the mean."""
-    square, excess = mean[used] ** 2, ((fits.slope - mean) ** 2 - own)[used]
+    square, excess = mean[used] ** 2, excess[used]
     weight = ratio(square, (own[used] + _UNEVEN * square) ** 2)
     return max((weight @ excess + 100 * _UNEVEN) / (weight @ square + 100), 0.0)
 

@@ -130,8 +130,9 @@ def fit_noise(stretch: Stretch, labels: Labels, replicated: bool) -> Noise:
 
 def _windows(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An even sample of windows of each length, without long gaps."""
-    breaks, found = np.cumsum(gap > LONGEST_GAP), []
-    for length in 2 ** np.arange(1, 7):
+    found = []
+    for length in 2 ** np.arange(1, 10):
+        breaks = np.cumsum(gap > max(LONGEST_GAP, 40 * length))
         first = np.arange(0, len(gap) - length + 1, length // 2)
         first = first[breaks[first] == breaks[first + length - 1]]
         first = first[:: len(first) // _WINDOWS_OF_A_LENGTH + 1]

@@ -23,40 +23,59 @@ from bayesmeth._diff.windows import (
     window_means,
 )
 
-_SIZES = np.array([0.08, 0.15, 0.25, 0.4, 0.7])  # of a difference, at a level of one half
-STATES = np.concatenate([[0], _SIZES, -_SIZES])
-_ENTER, _LEAVE, _STEP = 1 / 300, 1 / 25, 1 / 200  # probabilities at each site
 _UNMOVED = 0.1  # the share of a region's sites that do not follow it
 _LEAST_PROBABILITY = 0.05  # of a candidate's best site
 # A region's difference is mostly of moderate size and away from zero, and now and then any size.
 _MODERATE, _ANY, _SHARE_OF_ANY = 0.155**2, 0.5**2, 0.1
 _FEWEST_IN_THE_TAIL = 10
-_LIKELY_REAL = 0.05
+_LIKELY_REAL = 0.05  # as a q-value
+_CLEAR, _CERTAIN, _CLEARLY_LESS = 5.0, 12.0, 2.0  # as scores
 
 
-def _transitions() -> tuple[np.ndarray, np.ndarray]:
-    """From each state to each, and the stationary distribution."""
-    n = len(_SIZES)
-    step = np.zeros((len(STATES), len(STATES)))
-    step[0, 1:], step[1:, 0] = _ENTER / (2 * n), _LEAVE
-    step[1:, 1:] = _STEP * np.kron(np.eye(2), np.eye(n, k=1) + np.eye(n, k=-1))
-    start = np.append(_LEAVE, step[0, 1:])
-    return step + np.diag(1 - step.sum(axis=1)), start / start.sum()
+class Scale(NamedTuple):
+    """The prior of the chain, which goes on over a gap with probability exp(-gap / reach)."""
+
+    sizes: tuple[float, ...]  # of a difference, at a level of one half
+    sites_apart: float  # on average, between regions
+    sites_long: float
+    reach: float  # in bases; also the longest gap in a region
+
+    @property
+    def states(self) -> np.ndarray:
+        return np.concatenate([[0], self.sizes, np.negative(self.sizes)])
+
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        """From each state to each, and the stationary distribution."""
+        n, leave = len(self.sizes), 1 / self.sites_long
+        step = np.zeros((2 * n + 1, 2 * n + 1))
+        step[0, 1:], step[1:, 0] = 1 / (2 * n * self.sites_apart), leave
+        step[1:, 1:] = leave / 8 * np.kron(np.eye(2), np.eye(n, k=1) + np.eye(n, k=-1))
+        start = np.append(leave, step[0, 1:])
+        return step + np.diag(1 - step.sum(axis=1)), start / start.sum()
+
+
+REGIONS = Scale((0.08, 0.15, 0.25, 0.4, 0.7), 300, 25, LONGEST_GAP)
+DOMAINS = Scale((0.04, 0.08, 0.16), 5000, 500, 20_000)
+_FEWEST_IN_A_DOMAIN = 100
 
 
 class HiddenChain(NamedTuple):
-    """Posterior probabilities at each site."""
+    """Posterior moments at each site."""
 
-    up: np.ndarray
+    up: np.ndarray  # the probability of a positive difference
     down: np.ndarray
-    same: np.ndarray  # that the site before has the same difference
+    same: np.ndarray  # the probability that the site before has the same difference
+    size: np.ndarray  # the mean of its absolute value
 
 
-def run_chain(fits: SiteFits, gap: np.ndarray) -> HiddenChain:
-    log_ratio = np.column_stack([fits.xy, fits.xx]) @ np.array([STATES, -(STATES**2) / 2])
+def run_chain(fits: SiteFits, gap: np.ndarray, scale: Scale) -> HiddenChain:
+    states = scale.states
+    log_ratio = np.column_stack([fits.xy, fits.xx]) @ np.array([states, -(states**2) / 2])
     likelihood = (1 - _UNMOVED) * np.exp(np.minimum(log_ratio, 200)) + _UNMOVED
-    posterior, same = forward_backward(likelihood, np.exp(-gap / LONGEST_GAP), *_transitions())
-    return HiddenChain(posterior @ (STATES > 0), posterior @ (STATES < 0), same)
+    posterior, same = forward_backward(likelihood, np.exp(-gap / scale.reach), *scale.transitions())
+    return HiddenChain(
+        posterior @ (states > 0), posterior @ (states < 0), same, posterior @ abs(states)
+    )
 
 
 class Candidates(NamedTuple):
@@ -67,34 +86,85 @@ class Candidates(NamedTuple):
     score: np.ndarray
     difference: np.ndarray
 
+    def take(self, chosen: np.ndarray) -> "Candidates":
+        return Candidates(*(each[chosen] for each in self))
 
-def _runs(label: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first = np.flatnonzero((np.diff(label, prepend=np.nan) != 0) | (gap > LONGEST_GAP))
+    def at_sites(self, values: np.ndarray, n_sites: int, elsewhere: float) -> np.ndarray:
+        """For candidates in order that do not overlap."""
+        lengths = np.diff(
+            np.column_stack([self.first, self.stop]).ravel(), prepend=0, append=n_sites
+        )
+        runs = np.full(len(lengths), elsewhere)
+        runs[1::2] = values
+        return np.repeat(runs, lengths)
+
+
+def _runs(label: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first = np.flatnonzero((np.diff(label, prepend=np.nan) != 0) | ended)
     return first, np.append(first[1:], len(label))
 
 
-def _edges(chain: HiddenChain, gap: np.ndarray, informed: np.ndarray) -> tuple[np.ndarray, ...]:
+def _edges(
+    chain: HiddenChain, ended: np.ndarray, informed: np.ndarray, fewest: int
+) -> tuple[np.ndarray, ...]:
     """Runs of one sign, cut to where the probability is over half of the run's highest."""
     probability = np.maximum(chain.up, chain.down)
     sign = np.sign(chain.up - chain.down) * (probability > _LEAST_PROBABILITY)
-    first, stop = _runs(sign, gap)
+    first, stop = _runs(sign, ended)
     sign *= probability > np.repeat(np.maximum.reduceat(probability, first), stop - first) / 2
-    first, stop = _runs(sign, gap)
+    first, stop = _runs(sign, ended)
     # A region starts and ends on a site that has reads on both sides of the comparison.
     sites = np.flatnonzero(informed)
     low, high = np.searchsorted(sites, first), np.searchsorted(sites, stop)
-    kept = (sign[first] != 0) & (high > low)
+    kept = (sign[first] != 0) & (high - low >= fewest)
     return sites[low[kept]], sites[high[kept] - 1] + 1
+
+
+class Search(NamedTuple):
+    candidates: Candidates  # in order, and apart
+    chain: HiddenChain  # at the scale of regions
+    probability: np.ndarray  # of a difference at each site, before calibration
 
 
 def search(
     fits: SiteFits, labels: Labels, gap: np.ndarray, spread: np.ndarray, prior: DeparturePrior
-) -> tuple[Candidates, HiddenChain]:
+) -> Search:
+    """A domain is long and faint. It takes the place of the regions in it, if it outdoes them."""
+
+    def at(scale: Scale, fewest: int) -> tuple[HiddenChain, Candidates]:
+        chain = run_chain(fits, gap, scale)
+        first, stop = _edges(chain, gap > scale.reach, fits.xx > 0, fewest)
+        return chain, _scored(first, stop, fits, labels, spread, prior)
+
+    (chain, regions), (faint, domains) = at(REGIONS, 1), at(DOMAINS, _FEWEST_IN_A_DOMAIN)
+    n_sites, total = len(gap), spans(domains.first, domains.stop)
+    scores = regions.at_sites(regions.score, n_sites, -np.inf)
+    rivals = np.array([scores[a:b].max() for a, b in zip(*domains[:2], strict=True)])
+    # It must not be clear regions alone, strung together: its other sites have to differ too.
+    whole, rest = (
+        ratio(total(fits.xy * used, 1), total(fits.xx * used, 1)) for used in (1, scores < _CLEAR)
+    )
+    outdoes = domains.score > np.clip(rivals, _CLEAR, _CERTAIN)
+    domains = domains.take(outdoes & (rest * whole > 0.45 * whole**2))
+
+    inside = domains.at_sites(np.ones(len(domains.first)), n_sites, 0.0)
+    regions = regions.take(spans(*regions[:2])(inside, 1) == 0)
+    both = Candidates(*map(np.append, regions, domains))
+    probability = np.maximum(chain.up + chain.down, inside * (faint.up + faint.down))
+    return Search(both.take(np.argsort(both.first)), chain, probability)
+
+
+def _scored(
+    first: np.ndarray,
+    stop: np.ndarray,
+    fits: SiteFits,
+    labels: Labels,
+    spread: np.ndarray,
+    prior: DeparturePrior,
+) -> Candidates:
     """A score is the log Bayes factor of a difference, plus log prior odds up to a constant."""
-    chain = run_chain(fits, gap)
-    first, stop = _edges(chain, gap, fits.xx > 0)
     if not len(first):
-        return Candidates(first, stop, np.zeros(0), np.zeros(0)), chain
+        return Candidates(first, stop, np.zeros(0), np.zeros(0))
     total = spans(first, stop)
     means = window_means(fits, labels, total, spread)
     found = slopes(means, labels)
@@ -117,8 +187,9 @@ def search(
     # and the sites of a true region agree with each other.
     slope = ratio(total(fits.xy, 1), total(fits.xx, 1))
     misfit = (total(fits.yy, 1) - slope * total(fits.xy, 1) + 5) / (total(fits.df, 1) + 4)
-    log_odds = np.log(total(fits.xx > 0, 1)) + 1.5 * np.log(means.spread) - 2 * np.log(misfit)
-    return Candidates(first, stop, log_factor + log_odds, slope * room(means.spread)), chain
+    n_sites = np.minimum(total(fits.xx > 0, 1), 64)
+    log_odds = np.log(n_sites) + 1.5 * np.log(means.spread) - 2 * np.log(misfit)
+    return Candidates(first, stop, log_factor + log_odds, slope * room(means.spread))
 
 
 def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int, n_sites: int) -> np.ndarray:
@@ -130,7 +201,7 @@ def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int, n_sites:
     if len(null) <= _FEWEST_IN_THE_TAIL:  # Markov's inequality, at every site
         return n_sites * np.exp(-np.maximum(scores, 0))
     null = np.sort(null)
-    n_tail = min(max(_FEWEST_IN_THE_TAIL, 2 * n_nulls), len(null) - 1)
+    n_tail = min(max(_FEWEST_IN_THE_TAIL, n_nulls), len(null) - 1)
     start = null[-n_tail - 1]
     scale = max((null[-n_tail:] - start).mean(), 0.5)
     tail = n_tail * np.exp(-np.maximum(scores - start, 0) / scale)
@@ -152,11 +223,8 @@ def false_discovery_rates(
         return np.minimum([q, local], 1)[:, np.argsort(order)]
 
     # Where a difference is real no call is false, and wrong labels still see a part of it.
-    real = rates(null.score)[0] <= _LIKELY_REAL
-    steps = np.zeros(n_sites + 1, np.int32)
-    steps[found.first[real]] += 1
-    steps[found.stop[real]] -= 1
-    covered = np.append(0, steps.cumsum().cumsum())
-    outside = 2 * (covered[null.stop] - covered[null.first]) < null.stop - null.first
-    q, local = rates(null.score[outside])
+    # One that scores as well under wrong labels may be the same chance event, and has to count.
+    real = np.where(rates(null.score)[0] <= _LIKELY_REAL, found.score, -np.inf)
+    rival = found.at_sites(real, n_sites, -np.inf)[(null.first + null.stop) // 2]
+    q, local = rates(null.score[null.score > rival - _CLEARLY_LESS])
     return q, local
