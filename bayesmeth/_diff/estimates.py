@@ -64,7 +64,7 @@ class Differences:
         excess = (fits.slope - mean) ** 2 / np.maximum(1 - 1.5 * share, 0.25) - own
         uneven = _unevenness(excess, mean, own, informed & (inside > 0.9) & (share < 0.5))
         uneven = uneven * inside * mean**2
-        # At an edge a site has the whole difference D or none, which has the variance P (1 - P) D^2.
+        # At an edge a site has the whole difference D or none, with the variance P (1 - P) D^2.
         # It counts in proportion to P: where that is small, the window's own variance covers it.
         uneven += np.abs(1 - inside) * (self._chain.size * room(self._levels.spread)) ** 2
         pull = np.where(informed, ratio(uneven, uneven + own), 0)

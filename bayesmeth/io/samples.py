@@ -327,8 +327,9 @@ def _summed(reads: _Reads, sites: pd.DataFrame) -> _Reads:
         is_new = np.append(True, np.diff(keys) > 0)
         if not is_new.all():
             chrom, pos = sites[["chrom", "pos"]].iloc[order[is_new.argmin()]]
+            rows = f"{np.sum(~is_new):,} row{'s' * int(np.sum(~is_new) > 1)}"
             warn(
-                f"{sites.attrs['path']} lists a position again in {np.sum(~is_new):,} rows (first "
+                f"{sites.attrs['path']} lists a position again in {rows} (first "
                 f"{chrom}:{pos}); their reads are added, so remove the rows if they are copies"
             )
         first = np.flatnonzero(is_new)

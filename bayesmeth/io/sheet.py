@@ -24,6 +24,7 @@ _NAMES = {
     "file": ("file", "filename", "filepath", "path", "files"),
 }
 _DELIMITERS = "\t,;| "
+_MISSING = [text for text in MISSING_TEXT if text.casefold() != "null"]  # That is a genotype.
 _TITLE_LINES = 30
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
@@ -54,7 +55,7 @@ class Sheet:
 
     def labels(self, name: str) -> np.ndarray:
         cells = self.table[name].to_numpy(object)
-        if (missing := np.isin(cells, MISSING_TEXT[:1] if name in _NAMES else MISSING_TEXT)).any():
+        if (missing := np.isin(cells, [""] if name in _NAMES else _MISSING)).any():
             raise InputError(
                 f"{self.place(int(missing.argmax()))}: the {name} is missing; fill it in, or "
                 "remove the row"

@@ -34,7 +34,6 @@ from bayesmeth.results.figures import (
 
 _COLOURS = (BLUE, RED, GREEN, ORANGE, SKY, "#cc79a7", DARK, GREY)
 _MOST_SITES = 20_000
-_MOST_NAMED = 12  # samples in a scatter plot
 _CURVE_POINTS = 300
 
 
@@ -82,9 +81,11 @@ def plot_samples(result: xr.DataTree) -> Figure:
     variance, axes = np.linalg.eigh(centred)
     x, y = (axes * np.sqrt(np.maximum(variance, 0))).T[[-1, -2]]
     plane.scatter(x, y, c=colour, s=45)
-    for name, *point in list(zip(samples["sample"], x, y, strict=True)) * (n <= _MOST_NAMED):
-        place = {"xytext": (4, 4), "textcoords": "offset points"}
-        plane.annotate(plain(name, 16), tuple(point), fontsize=8, **place)
+    # Only samples that stand apart are named, as the names of a cluster would overlap.
+    apart = np.hypot((x - x[:, None]) / 3, y - y[:, None]) > 0.05 * np.ptp(x)
+    for i in np.flatnonzero(apart.sum(axis=1) == n - 1):
+        name = plain(samples["sample"][i], 16)
+        plane.annotate(name, (x[i], y[i]), (4, 4), textcoords="offset points", fontsize=8)
     plane.set(xlabel="first principal coordinate", ylabel="second")
     plane.margins(0.2)
     plane.set_aspect("equal", "datalim")
