@@ -159,7 +159,7 @@ class Analysis:
                 n_nulls.append(len(nulls[0]))
                 joined = [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
                 table, sites[:, rows, number] = _calibrated(
-                    *joined, contrast, n_nulls[-1], min_difference
+                    joined, contrast, n_nulls[-1], min_difference
                 )
                 table = table[table["q"] <= fdr].assign(contrast=contrast.name, context=context)
                 tables.append(table.assign(first=rows[table["first"]], last=rows[table["last"]]))
@@ -215,18 +215,17 @@ def _interval(mean: np.ndarray, variance: np.ndarray, contrast: Contrast) -> np.
 
 
 def _calibrated(
-    regions: np.ndarray,
-    null: np.ndarray,
-    sites: np.ndarray,
+    unpacked: list[np.ndarray],
     contrast: Contrast,
     n_nulls: int,
     min_difference: float,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of candidates, and the sites' columns."""
+    regions, null, sites = unpacked
     n_sites = sites.shape[1]
 
     def rates(found: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = (Candidates(*each[:2].astype(int), each[2], each[3]) for each in (found, null))
+        both = (Candidates(*x[:2].astype(int), *x[2:4]) for x in (found, null))
         return false_discovery_rates(next(both), next(both), n_nulls, n_sites)
 
     # A site differs if the chain says so, and the nearest candidate is not one that chance gives.

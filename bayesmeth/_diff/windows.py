@@ -115,7 +115,7 @@ def window_means(
     n_sites = ratio(total(used, 1) ** 2, total(used, 2))
     spread = np.maximum(ratio(total(spread * fits.xx, 1), information), 1e-3)
     features = np.log([np.clip(n_sites, 1, 512) / 8, spread / 0.1]).T
-    return Means(y, precision, features, spread, precision.any(axis=1))
+    return Means(y, precision, features, spread, precision.sum(axis=1) > 0)
 
 
 class Slopes(NamedTuple):

@@ -144,7 +144,7 @@ def diff(
         analysis = Analysis(counts, experiment, seed, checkpoint)
     with open_executor(scheduler, threads) as executor:
         findings = analysis.run(executor, fdr, min_difference, progress)
-    settings = {"test": experiment.test, "design": design, "fdr": float(fdr)}
+    settings: dict[str, Any] = {"test": experiment.test, "design": design, "fdr": float(fdr)}
     settings |= {"min_difference": float(min_difference)}
     settings |= {"chrom_sizes": sizes and os.path.abspath(as_path(sizes))}  # noqa: PTH100
     attrs = provenance(KIND, seed=seed, settings=settings) | {"warnings": json.dumps(said)}

@@ -280,8 +280,8 @@ def side_by_side(
     for sites in tables:
         attrs.append(sites.attrs)
         keys = union.add(sites, sites.attrs["path"])
-        counts = [pd.to_numeric(sites[name]).fillna(0).to_numpy(np.int64) for name in _COUNTS[2:]]
-        samples.append(_summed(_Reads(keys, *counts, _context_codes(sites)), sites))
+        m, n = (pd.to_numeric(sites[name]).fillna(0).to_numpy(np.int64) for name in _COUNTS[2:])
+        samples.append(_summed(_Reads(keys, m, n, _context_codes(sites)), sites))
         if progress:
             progress(len(samples), None)
 

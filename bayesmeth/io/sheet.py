@@ -7,6 +7,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ _NAMES = {
 _DELIMITERS = "\t,;| "
 _MISSING = [text for text in MISSING_TEXT if text.casefold() != "null"]  # That is a genotype.
 _TITLE_LINES = 30
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\ufeff\u200b\u200e\u200f")
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Sheet:
                 status = path.stat()
                 if path.is_dir() or path.is_file():  # A pipe can be opened only once.
                     path.open("rb").close()
-            except FileNotFoundError:
+            except (FileNotFoundError, UnicodeError):
                 raise InputError(
                     f"{self.place(row)}: the file {path} of {self._sample(row)} does not exist; "
                     "give its path from the sheet's folder, or its absolute path"
@@ -128,7 +129,7 @@ def _header(cells: list[str]) -> list[str] | None:
     return names
 
 
-def _rows(text: str, delimiter: str) -> "csv._reader":
+def _rows(text: str, delimiter: str) -> Any:
     if delimiter == " ":
         text = re.sub("[\t\u00a0]", " ", text)
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)

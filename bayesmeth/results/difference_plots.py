@@ -1,12 +1,13 @@
 """Figures of a result of `diff`: its samples, and one region."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
@@ -37,7 +38,7 @@ _MOST_SITES = 20_000
 _CURVE_POINTS = 300
 
 
-def _groups(result: xr.DataTree) -> tuple[np.ndarray, dict[str, str]]:
+def _groups(result: Any) -> tuple[np.ndarray, dict[str, str]]:
     """Each sample's group, and the groups' colours. A continuous covariate is cut in two."""
     values, sites = result["samples"]["group"].values, result["sites"]
     if "reference" in sites.coords:
@@ -46,8 +47,8 @@ def _groups(result: xr.DataTree) -> tuple[np.ndarray, dict[str, str]]:
         cut = min(np.median(values), np.unique(values)[-2])
         names = [f"{result.attrs['test']} {side} {cut:g}" for side in ("up to", "over")]
         values = np.array(names)[(values > cut).astype(int)]
-    many = len(names) > len(_COLOURS)
-    return values, dict(zip(names, colormaps["tab20"].colors if many else _COLOURS, strict=False))  # type: ignore[attr-defined]
+    many = map(to_hex, colormaps["tab20"](range(20)))
+    return values, dict(zip(names, many if len(names) > len(_COLOURS) else _COLOURS, strict=False))
 
 
 def _legend(figure: Figure, colours: dict[str, str]) -> None:
@@ -56,7 +57,7 @@ def _legend(figure: Figure, colours: dict[str, str]) -> None:
     figure.legend(handles, labels, loc="outside upper right", ncols=6, frameon=False)
 
 
-def plot_samples(result: xr.DataTree) -> Figure:
+def plot_samples(result: Any) -> Figure:
     samples, (groups, colours) = table_of(result, "samples"), _groups(result)
     colour, n = [colours[group] for group in groups], len(samples)
     distance = result["samples"]["distance"].values
@@ -96,7 +97,7 @@ def plot_samples(result: xr.DataTree) -> Figure:
     return figure
 
 
-def plot_region(result: xr.DataTree, region: str | None = None) -> Figure:
+def plot_region(result: Any, region: str | None = None) -> Figure:
     """The best region, or the place that `region` names."""
     regions, sites = table_of(result, "regions"), result["sites"]
     if region is None:
@@ -123,7 +124,7 @@ def plot_region(result: xr.DataTree, region: str | None = None) -> Figure:
     )
 
 
-def plot_called(result: xr.DataTree, region: pd.Series) -> Figure:
+def plot_called(result: Any, region: pd.Series) -> Figure:
     """With its flanks."""
     sites, margin = result["sites"], max((region["end"] - region["start"]) // 2, 150)
     pos = sites["pos"].values
@@ -134,7 +135,7 @@ def plot_called(result: xr.DataTree, region: pd.Series) -> Figure:
     return _draw(result, rows, region["contrast"], region.to_frame().T)
 
 
-def _draw(result: xr.DataTree, rows: np.ndarray, contrast: str, called: pd.DataFrame) -> Figure:
+def _draw(result: Any, rows: np.ndarray, contrast: str, called: pd.DataFrame) -> Figure:
     sites = result["sites"].to_dataset().isel(site=rows).sel(contrast=contrast)
     groups, colours = _groups(result)
     if "reference" in sites.coords:
@@ -152,10 +153,10 @@ def _draw(result: xr.DataTree, rows: np.ndarray, contrast: str, called: pd.DataF
         top.scatter(pos[site], m[n > 0] / n[n > 0], size, color=colour, alpha=0.4, linewidths=0)
         for piece in np.split(np.arange(len(pos)), np.searchsorted(pos, edges)):
             if n[piece].any():
-                _band(top, *group_level(pos[piece], m[piece], n[piece]), colour)
+                _band(top, colour, *group_level(pos[piece], m[piece], n[piece]))
     top.set(ylim=(-0.05, 1.05), ylabel="methylation")
     top.yaxis.set_major_formatter(PercentFormatter(1))
-    _band(bottom, pos, *(sites[name].values for name in ("difference", "lower", "upper")), DARK)
+    _band(bottom, DARK, pos, *(sites[name].values for name in ("difference", "lower", "upper")))
     bottom.axhline(0, color=GREY, linewidth=0.8)
     context = str(sites["context"].values[0])
     place = plain(sites["chrom"].values[0]) + f", {context} sites" * (context != UNKNOWN)
@@ -171,7 +172,7 @@ def _draw(result: xr.DataTree, rows: np.ndarray, contrast: str, called: pd.DataF
 
 
 def _band(
-    axes: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str
+    axes: Axes, colour: str, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     if len(x) == 1:
         axes.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=3)

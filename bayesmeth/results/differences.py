@@ -126,13 +126,13 @@ def distances(methylated: np.ndarray, total: np.ndarray) -> np.ndarray:
     return found
 
 
-def table_of(result: xr.DataTree, group: str) -> pd.DataFrame:
+def table_of(result: Any, group: str) -> pd.DataFrame:
     """Of the regions or the samples."""
     variables = result[group].to_dataset().drop_vars("distance", errors="ignore")
     return variables.to_dataframe().reset_index(drop=group == "regions")
 
 
-def summary(result: xr.DataTree) -> str:
+def summary(result: Any) -> str:
     n_regions, settings = result.attrs["n_regions"], json.loads(result.attrs["settings"])
     count = {0: "No region differs", 1: "1 region differs"}.get(n_regions)
     least = f" by {settings['min_difference']:g} or more" * (settings["min_difference"] > 0)
@@ -152,11 +152,11 @@ def q_value(q: float) -> str:
     return "<0.0001" if q < 1e-4 else f"{q:.2g}"
 
 
-def has_contexts(result: xr.DataTree) -> bool:
+def has_contexts(result: Any) -> bool:
     return bool((result["sites"]["context"].values != UNKNOWN).any())
 
 
-def _site_rows(result: xr.DataTree, contrast: int) -> Iterator[pd.DataFrame]:
+def _site_rows(result: Any, contrast: int) -> Iterator[pd.DataFrame]:
     sites = result["sites"].to_dataset()
     with_context = has_contexts(result)
     for first in range(0, sites.sizes["site"], _SITES_AT_ONCE):
@@ -169,7 +169,7 @@ def _site_rows(result: xr.DataTree, contrast: int) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(rows)
 
 
-def write_tables(result: xr.DataTree, folder: Path) -> None:
+def write_tables(result: Any, folder: Path) -> None:
     """Into the scratch folder of `replacing_outputs`."""
     regions, contrasts = table_of(result, "regions"), result["sites"]["contrast"].values
     regions = regions.astype(dict.fromkeys(regions.select_dtypes(float).columns.drop("q"), "f4"))
