@@ -40,6 +40,10 @@ DESIGNS = {
     "depth 3": ({"depth": 3}, {}),
     "depth 40": ({"depth": 40}, {}),
     "variable individuals": ({"individual": 0.8}, {}),
+    "6 v 2, the 2 more variable": (
+        {"x": (0,) * 6 + (1, 1), "individual": [0.2] * 6 + [0.6] * 2},
+        {},
+    ),
     "low levels, as of CHH": ({"level": (-3, 1)}, {}),
     "3 pairs": PAIRED,
     "3 pairs, ignored": (PAIRED[0], {}),

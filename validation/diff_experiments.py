@@ -111,7 +111,7 @@ def simulate(
 
     size = n_sites, len(x)
     eta = base[:, None] + shift[:, None] * x
-    eta += individual * (_smooth(rng, size, 15) + rng.normal(size=size)) / np.sqrt(2)
+    eta += np.asarray(individual) * (_smooth(rng, size, 15) + rng.normal(size=size)) / np.sqrt(2)
     pair = np.arange(len(x)) % max(len(x) // 2, 1)
     if pairs:
         eta += pairs * _smooth(rng, (n_sites, pair.max() + 1), 15)[:, pair]
@@ -119,14 +119,11 @@ def simulate(
     total = rng.poisson(reads).astype(np.int32)
     methylated = rng.binomial(total, expit(eta)).astype(np.int32)
 
-    def mean_level(eta):
-        return (
-            expit(eta[:, None] + np.hypot(individual, pairs) * _NODES) @ _WEIGHTS / _WEIGHTS.sum()
-        )
+    def mean_level(eta, sample):
+        sd = np.hypot(np.broadcast_to(individual, x.shape)[sample], pairs)
+        return sum(w * expit(eta + sd * z) for z, w in zip(_NODES, _WEIGHTS, strict=True))
 
-    true = np.zeros(n_sites)
-    inside = region >= 0
-    true[inside] = mean_level((base + shift)[inside]) - mean_level(base[inside])
+    true = (mean_level(base + shift, -1) - mean_level(base, 0)) / _WEIGHTS.sum()
     sheet = pd.DataFrame({"sample": [f"s{i + 1}" for i in range(len(x))], "x": x, "pair": pair + 1})
     sheet["group"] = np.where(x > x.mean(), "B", "A")
     return Simulated(pos, methylated, total, sheet, true, region)

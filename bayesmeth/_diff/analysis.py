@@ -66,11 +66,11 @@ def analyse_block(
 ) -> np.ndarray:
     """What `_unpacked` reads. A null that is a number seeds a draw of the noise alone."""
     stretch = Stretch(**data)
-    levels = levels_of(stretch, noise.overdispersion)
+    levels = levels_of(stretch, noise.of_sites)
     y, w = for_test(stretch, levels, noise)
 
     def searched(y: np.ndarray, labels: Labels) -> Any:
-        return search(fit_rows(y, w, labels), labels, stretch.gap, levels.spread, noise.of_test)
+        return search(fit_rows(y, w, labels), labels, stretch.gap, levels.spread, noise)
 
     def by_chance(null: Labels | int) -> Candidates:
         if isinstance(null, Labels):
@@ -79,7 +79,7 @@ def analyse_block(
         return searched(drawn, labels)[0]
 
     found, chain, probability = searched(y, labels)
-    differences = Differences(levels, labels, stretch.gap, chain, noise.of_difference)
+    differences = Differences(levels, labels, stretch.gap, chain, noise)
     regions = [*found[:3], *differences.of_regions(found.first, found.stop)]
     null = np.concatenate([by_chance(each) for each in nulls], axis=1)
     sites = [*differences.of_sites(), probability]
@@ -186,8 +186,8 @@ class Analysis:
         tasks = []
         if not all(key in stored for key in keys):
             pilot = _pilot(self._counts, rows)
-            replicated = self._experiment.replicated
-            noise = fit_noise(pilot, contrast.labels, replicated and len(pilot.total) > 0)
+            replicated = self._experiment.replicated and len(pilot.total) > 0
+            noise = fit_noise(pilot, contrast.labels, self._experiment.groups, replicated)
             tasks = [
                 Task(analyse_block, block, (contrast.labels, noise, own))
                 for key, block, own in zip(keys, blocks, nulls, strict=True)

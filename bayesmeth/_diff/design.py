@@ -46,6 +46,11 @@ class Experiment:
     replicated: bool
 
     @property
+    def groups(self) -> np.ndarray:
+        """Each sample's number. Under a continuous covariate all are one group."""
+        return pd.factorize(self.values)[0] * (self.contrasts[0].levels is not None)
+
+    @property
     def description(self) -> str:
         if self.contrasts[0].levels is None:
             what = f"Testing the change for each unit of {self.test}, in {len(self.values)} samples"

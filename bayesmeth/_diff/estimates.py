@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bayesmeth._diff.noise import Levels, room, site_variance
+from bayesmeth._diff.noise import Levels, Noise, room, site_variance
 from bayesmeth._diff.regions import HiddenChain
 from bayesmeth._diff.windows import (
-    DeparturePrior,
     Labels,
     Total,
     around_sites,
@@ -30,9 +29,9 @@ class Differences:
         labels: Labels,
         gap: np.ndarray,
         chain: HiddenChain,
-        prior: DeparturePrior,
+        noise: Noise,
     ) -> None:
-        self._levels, self._labels, self._prior, self._chain = levels, labels, prior, chain
+        self._levels, self._labels, self._noise, self._chain = levels, labels, noise, chain
         self._fits = fits = fit_rows(levels.proportion, levels.reads, labels)
         # Windows stop at the edges of regions.
         self._link = chain.same * np.exp(-gap / _WINDOW_BASES - 1 / _WINDOW_SITES)
@@ -43,8 +42,8 @@ class Differences:
     def _over(self, total: Total) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and variance, over all sizes of the samples' departures."""
         means = window_means(self._fits, self._labels, total, self._levels.spread, self._variance)
-        found = slopes(means, self._labels, room(means.spread))
-        weights = np.exp(self._prior.log_posterior(found, means.features))
+        found = slopes(means, self._labels, self._noise.of_sites.variability, room(means.spread))
+        weights = np.exp(self._noise.of_difference.log_posterior(found, means.features))
         mean = np.einsum("tk,tk->t", weights, found.estimate)
         spread = found.variance + (found.estimate - mean[:, None]) ** 2
         return mean, np.minimum(np.einsum("tk,tk->t", weights, spread), 1.0)

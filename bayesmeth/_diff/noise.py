@@ -27,7 +27,6 @@ LONGEST_GAP = 1000  # bases between neighbours in a region
 _READ_LENGTH = 60.0
 _SPREADS = np.array([0.03, 0.11, 0.21])  # p (1 - p) at which overdispersion is estimated
 _LEVELS = np.array([0.0, 0.5, 1.0])  # at which offsets are
-_LEAST_VARIANCE = 1.0
 _WINDOWS_OF_A_LENGTH = 800
 
 
@@ -39,15 +38,20 @@ class Stretch(NamedTuple):
     total: np.ndarray
 
 
-class Noise(NamedTuple):
+class SiteNoise(NamedTuple):
     overdispersion: np.ndarray  # the correlation of a site's reads, at each of _SPREADS
+    variability: np.ndarray  # by sample: its group's factor on that, and on its departures
+
+
+class Noise(NamedTuple):
+    of_sites: SiteNoise
     offsets: np.ndarray  # by level and sample
     of_test: DeparturePrior
     of_difference: DeparturePrior
 
 
 class Levels(NamedTuple):
-    """The reads as proportions. Nothing here depends on the samples' labels."""
+    """The reads as proportions. They serve true and wrong labels alike."""
 
     proportion: np.ndarray
     reads: np.ndarray  # the effective number
@@ -55,12 +59,12 @@ class Levels(NamedTuple):
     spread: np.ndarray  # p (1 - p), kept from zero
 
 
-def levels_of(stretch: Stretch, overdispersion: np.ndarray) -> Levels:
+def levels_of(stretch: Stretch, noise: SiteNoise) -> Levels:
     total = stretch.total.astype(float)
     proportion = stretch.methylated / np.maximum(total, 1)
     _, spread = _pool(proportion, total)
-    rho = np.interp(spread, _SPREADS, overdispersion)[:, None]
-    reads = total / (1 + rho * np.maximum(total - 1, 0))
+    rho = np.outer(np.interp(spread, _SPREADS, noise.overdispersion), noise.variability)
+    reads = total / (1 + np.minimum(rho, 0.9) * np.maximum(total - 1, 0))
     return Levels(proportion, reads, *_pool(proportion, reads))
 
 
@@ -103,29 +107,34 @@ def site_variance(levels: Levels, fits: SiteFits, slope: np.ndarray | None = Non
     fitted = np.clip(levels.proportion - fits.y + slope[:, None] * fits.x, 0, 1)
     variance = fitted * (1 - fitted) * (reads / np.maximum(reads - n_fitted, 0.5))[:, None]
     # A run of sites with no methylated read is not known to have none.
-    return variance + _LEAST_VARIANCE * (levels.spread / (reads + 1))[:, None]
+    return variance + (levels.spread / (reads + 1))[:, None]
 
 
-def fit_noise(stretch: Stretch, labels: Labels, replicated: bool) -> Noise:
-    """Without replicates there is only the sampling of reads."""
+def fit_noise(stretch: Stretch, labels: Labels, groups: np.ndarray, replicated: bool) -> Noise:
+    """`groups` numbers each sample's. Without replicates there is only the sampling of reads."""
+    of_sites = SiteNoise(np.zeros(len(_SPREADS)), np.ones(len(groups)))
     offsets = np.zeros((len(_LEVELS), len(labels.x)))
-    noise = Noise(np.zeros(len(_SPREADS)), offsets, NO_DEPARTURES, NO_DEPARTURES)
+    noise = Noise(of_sites, offsets, NO_DEPARTURES, NO_DEPARTURES)
     if not replicated:
         return noise
-    rho = _fit_overdispersion(stretch, labels)
-    levels, total = levels_of(stretch, rho), spans(*_windows(stretch.gap))
+    if groups.max() > 0:
+        of_sites = of_sites._replace(
+            variability=_fit_variability(stretch, labels, groups, of_sites)
+        )
+    of_sites, _ = _fit_overdispersion(stretch, labels, of_sites)
+    levels, total = levels_of(stretch, of_sites), spans(*_windows(stretch.gap))
     y, w = for_test(stretch, levels, noise)
     offsets = _fit_offsets(y, w, levels.pooled, stretch.gap, labels)
 
     def prior_of(means: Means, scale: np.ndarray | float) -> DeparturePrior:
-        log_likelihood = slopes(means, labels, scale).log_likelihood
+        log_likelihood = slopes(means, labels, of_sites.variability, scale).log_likelihood
         return fit_prior(log_likelihood[means.informed], means.features[means.informed])
 
     fits = fit_rows(y - _by_level(levels.pooled) @ offsets, w, labels)
     of_test = prior_of(window_means(fits, labels, total, levels.spread), 1.0)
     fits = fit_rows(levels.proportion, levels.reads, labels)
     means = window_means(fits, labels, total, levels.spread, site_variance(levels, fits))
-    return Noise(rho, offsets, of_test, prior_of(means, room(means.spread)))
+    return Noise(of_sites, offsets, of_test, prior_of(means, room(means.spread)))
 
 
 def _windows(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,21 +149,40 @@ def _windows(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.concatenate(found, axis=1))
 
 
-def _fit_overdispersion(stretch: Stretch, labels: Labels) -> np.ndarray:
-    """Williams' method: the weights under which the residuals have the binomial's variance."""
-    rho = np.zeros(len(_SPREADS))
+def _fit_variability(
+    stretch: Stretch, labels: Labels, groups: np.ndarray, noise: SiteNoise
+) -> np.ndarray:
+    """Tumours vary more than controls. Taken as alike, a small group of them differs everywhere."""
+    logs, weights = np.zeros((2, groups.max() + 1))
+    for group in range(len(logs)):
+        own = Stretch(stretch.gap, *(counts * (groups == group) for counts in stretch[1:]))
+        fitted, information = _fit_overdispersion(own, labels, noise)
+        logs[group] = np.log(0.005 + ratio(fitted.overdispersion @ information, information.sum()))
+        weights[group] = information.sum() / (information.sum() + 200)  # 0 without replicates
+    logs = weights * (logs - ratio(weights @ logs, weights.sum()))
+    # A few individuals differ that much by chance, so a factor under about two is not believed.
+    return np.exp(logs / (1 + ratio(0.6, abs(logs)) ** 6))[groups]
+
+
+def _fit_overdispersion(
+    stretch: Stretch, labels: Labels, noise: SiteNoise
+) -> tuple[SiteNoise, np.ndarray]:
+    """Williams' method: the weights under which the residuals have the binomial's variance.
+
+    Also returns how much the data say at each of _SPREADS.
+    """
     for _ in range(5):
-        levels = levels_of(stretch, rho)
+        levels, rho = levels_of(stretch, noise), noise.overdispersion
         fits = fit_rows(levels.proportion, levels.reads, labels)
         df, reads = fits.df - (fits.xx > 0), levels.reads.sum(axis=1)
         expected = df * ratio((site_variance(levels, fits) * levels.reads).sum(axis=1), reads)
         # Minus the derivative of the sum of squares by rho, where it has its expected value.
-        rate = ratio(levels.reads * (stretch.total - 1.0), stretch.total).sum(axis=1)
+        rate = ratio(levels.reads * (stretch.total - 1.0), stretch.total) @ noise.variability
         rate = expected * ratio(rate, np.count_nonzero(stretch.total, axis=1))
         shares = np.array([np.interp(levels.spread, _SPREADS, e) for e in np.eye(len(rho))])
         excess = shares @ (fits.yy - fits.slope * fits.xy - expected)
-        rho = np.clip(rho + excess / (shares @ rate + 1), 0, 0.9)
-    return rho
+        noise = noise._replace(overdispersion=np.clip(rho + excess / (shares @ rate + 1), 0, 0.9))
+    return noise, shares @ rate
 
 
 def _fit_offsets(

@@ -12,9 +12,8 @@ from scipy.optimize import isotonic_regression
 from scipy.special import logsumexp
 
 from bayesmeth._diff.kernels import forward_backward
-from bayesmeth._diff.noise import LONGEST_GAP, room
+from bayesmeth._diff.noise import LONGEST_GAP, Noise, room
 from bayesmeth._diff.windows import (
-    DeparturePrior,
     Labels,
     SiteFits,
     ratio,
@@ -127,14 +126,14 @@ class Search(NamedTuple):
 
 
 def search(
-    fits: SiteFits, labels: Labels, gap: np.ndarray, spread: np.ndarray, prior: DeparturePrior
+    fits: SiteFits, labels: Labels, gap: np.ndarray, spread: np.ndarray, noise: Noise
 ) -> Search:
     """A domain is long and faint. It takes the place of the regions in it, if it outdoes them."""
 
     def at(scale: Scale, fewest: int) -> tuple[HiddenChain, Candidates]:
         chain = run_chain(fits, gap, scale)
         first, stop = _edges(chain, gap > scale.reach, fits.xx > 0, fewest)
-        return chain, _scored(first, stop, fits, labels, spread, prior)
+        return chain, _scored(first, stop, fits, labels, spread, noise)
 
     (chain, regions), (faint, domains) = at(REGIONS, 1), at(DOMAINS, _FEWEST_IN_A_DOMAIN)
     n_sites, total = len(gap), spans(domains.first, domains.stop)
@@ -160,15 +159,15 @@ def _scored(
     fits: SiteFits,
     labels: Labels,
     spread: np.ndarray,
-    prior: DeparturePrior,
+    noise: Noise,
 ) -> Candidates:
     """A score is the log Bayes factor of a difference, plus log prior odds up to a constant."""
     if not len(first):
         return Candidates(first, stop, np.zeros(0), np.zeros(0))
     total = spans(first, stop)
     means = window_means(fits, labels, total, spread)
-    found = slopes(means, labels)
-    weights = prior.log_posterior(found, means.features)
+    found = slopes(means, labels, noise.of_sites.variability)
+    weights = noise.of_test.log_posterior(found, means.features)
 
     def log_density(prior_variance: float) -> np.ndarray:
         variance = found.variance + prior_variance
@@ -192,20 +191,21 @@ def _scored(
     return Candidates(first, stop, log_factor + log_odds, slope * room(means.spread))
 
 
-def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int, n_sites: int) -> np.ndarray:
+def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int) -> np.ndarray:
     """How many regions of one null search score at least so much.
 
     The highest null scores give an exponential tail, as a log Bayes factor has under the null.
     It reaches where a few permutations alone cannot.
     """
-    if len(null) <= _FEWEST_IN_THE_TAIL:  # Markov's inequality, at every site
-        return n_sites * np.exp(-np.maximum(scores, 0))
-    null = np.sort(null)
-    n_tail = min(max(_FEWEST_IN_THE_TAIL, n_nulls), len(null) - 1)
-    start = null[-n_tail - 1]
-    scale = max((null[-n_tail:] - start).mean(), 0.5)
+    null, n_tail = np.sort(null), max(_FEWEST_IN_THE_TAIL, n_nulls)
+    higher = len(null) - np.searchsorted(null, scores)
+    if len(null) > n_tail:
+        start = null[-n_tail - 1]
+        scale = max((null[-n_tail:] - start).mean(), 0.5)
+    else:  # Too few to show a tail: one more is supposed, above them all.
+        n_tail, higher, start, scale = 1, higher + 1, null.max(initial=_CLEAR), 1.5
     tail = n_tail * np.exp(-np.maximum(scores - start, 0) / scale)
-    return np.where(scores > start, tail, len(null) - np.searchsorted(null, scores)) / n_nulls
+    return np.where(scores > start, tail, higher) / n_nulls
 
 
 def false_discovery_rates(
@@ -217,7 +217,7 @@ def false_discovery_rates(
     order = np.argsort(-found.score, kind="stable")
 
     def rates(null_scores: np.ndarray) -> np.ndarray:
-        false = _expected_false(found.score[order], null_scores, n_nulls, n_sites)
+        false = _expected_false(found.score[order], null_scores, n_nulls)
         q = np.minimum.accumulate((false / np.arange(1, len(order) + 1))[::-1])[::-1]
         local = isotonic_regression(np.diff(false, prepend=0)).x
         return np.minimum([q, local], 1)[:, np.argsort(order)]

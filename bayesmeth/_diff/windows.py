@@ -126,11 +126,15 @@ class Slopes(NamedTuple):
     log_likelihood: np.ndarray  # of the residuals, which the slope does not touch (REML)
 
 
-def slopes(means: Means, labels: Labels, scale: np.ndarray | float = 1.0) -> Slopes:
-    """`scale` multiplies the departures of each window."""
+def slopes(
+    means: Means, labels: Labels, variability: np.ndarray, scale: np.ndarray | float = 1.0
+) -> Slopes:
+    """`variability` multiplies the variance of each sample's departures, and `scale` the size of
+    each window's."""
+    relative = means.precision * np.outer(np.square(scale), variability)
     found = np.empty((3, len(means.y), len(DEPARTURES)))
     for k, tau in enumerate(DEPARTURES):
-        w = means.precision / (1 + means.precision * np.reshape((tau * scale) ** 2, (-1, 1)))
+        w = means.precision / (1 + tau**2 * relative)
         fits = fit_rows(means.y, w, labels, log_det=True)
         xx = np.maximum(fits.xx, TINY)
         misfit = fits.yy - fits.slope * fits.xy + fits.log_det + np.log(xx) - _log_product(w)

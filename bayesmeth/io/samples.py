@@ -350,7 +350,7 @@ def in_context(
         labels = pd.Categorical.from_codes(_context_codes(sites), _LABELS)
         counts = replace(counts.take(sites.index.to_numpy()), context=labels)
     elif 0 < (unknown := np.asarray(counts.context == UNKNOWN)).sum() < len(counts):
-        counts = _without_unknown(counts, unknown)
+        counts = _without_unknown(counts, unknown, quiet=bool(context))
     if not (selection := SiteFilter(context=context)).context:
         return counts
     rows = selection.apply(pd.DataFrame({"context": counts.context}), path).index.to_numpy()
@@ -359,7 +359,7 @@ def in_context(
     return counts.take(rows)
 
 
-def _without_unknown(counts: SampleCounts, unknown: np.ndarray) -> SampleCounts:
+def _without_unknown(counts: SampleCounts, unknown: np.ndarray, quiet: bool) -> SampleCounts:
     """Where only some files give contexts, the sites that those lack would be tested apart."""
     only_cg = set(counts.context.unique()) == {"CG", UNKNOWN}
     covered = counts.total > 0
@@ -368,7 +368,7 @@ def _without_unknown(counts: SampleCounts, unknown: np.ndarray) -> SampleCounts:
         description = f"{counts.description} {unknown.sum():,} sites of no context are taken as CG."
         context = pd.Categorical.from_codes(np.zeros(len(counts), np.int8), _LABELS)
         return replace(counts, context=context, description=description)
-    if unknown.mean() > 0.01:
+    if unknown.mean() > 0.01 and not quiet:
         warn(
             f"no file gives the context of {unknown.sum():,} of the {len(counts):,} sites, so they "
             "count as a context of their own; add --fasta with the reference"

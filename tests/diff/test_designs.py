@@ -82,6 +82,12 @@ def test_pairs_find_what_the_groups_alone_miss():
     assert paired["found"] > max(0.7 * paired["planted"], 1.5 * unpaired["found"])
 
 
+def test_a_small_group_that_varies_more_is_not_taken_to_differ():
+    """Taken as equally variable, these give some 40 false regions."""
+    made = simulate(1, x=[0] * 6 + [1] * 2, share=0, individual=[0.2] * 6 + [0.8] * 2)
+    assert bm.diff(made.table()).attrs["n_regions"] < 10
+
+
 def test_contexts_are_tested_apart():
     both = [flat([0, 0, d, d], level=p, group=list("aabb")) for p, d in ((0.8, -0.3), (0.05, 0.2))]
     both[1]["pos"] += 3

@@ -48,12 +48,13 @@ def test_slopes_are_generalised_least_squares_with_the_restricted_likelihood():
     labels = Labels(np.repeat([0.0, 1.0], 4), nuisance)
     y, precision = rng.normal(0, 0.2, 8), rng.uniform(20, 900, 8)
     means = windows.Means(y[None], precision[None], None, None, None)
-    found = windows.slopes(means, labels, 0.7)
+    variability = rng.uniform(0.5, 2, 8)
+    found = windows.slopes(means, labels, variability, 0.7)
 
     design = np.column_stack([labels.x, dense(nuisance)])
     contrasts, restricted = null_space(design.T), []
     for k, tau in enumerate(0.7 * windows.DEPARTURES):
-        covariance = np.diag(1 / precision + tau**2)
+        covariance = np.diag(1 / precision + variability * tau**2)
         posterior = np.linalg.inv(design.T @ np.linalg.solve(covariance, design))
         estimate = posterior @ design.T @ np.linalg.solve(covariance, y)
         assert found.estimate[0, k] == pytest.approx(estimate[0])
@@ -68,7 +69,7 @@ def test_a_window_without_departures_is_one_regression_with_a_level_for_each_sit
     y, w = rng.normal(size=(7, 6)), rng.uniform(1, 9, (7, 6)) * (rng.random((7, 6)) < 0.7)
     total = windows.spans(np.array([0]), np.array([7]))
     means = windows.window_means(windows.fit_rows(y, w, labels), labels, total, np.full(7, 0.2))
-    found = windows.slopes(means, labels)
+    found = windows.slopes(means, labels, np.ones(6))
 
     design = np.column_stack([np.tile(labels.x, 7), np.repeat(np.eye(7), 6, axis=0)])
     covariance = np.linalg.pinv(design.T * w.ravel() @ design)
@@ -147,8 +148,8 @@ def test_overdispersion_is_that_of_the_beta_binomial(rho):
     stretch = noise.Stretch(np.full(shape[0], 50.0), rng.binomial(total, level), total)
     # The variance is 1 + 11 rho times the binomial's, and is known from 24,000 degrees of freedom.
     error = (1 + 11 * rho) * np.sqrt(2 / 24_000) / 11
-    found = noise.fit_noise(stretch, two_groups(3), True).overdispersion[-1]
-    assert found == pytest.approx(rho, abs=4 * error)
+    found = noise.fit_noise(stretch, two_groups(3), np.zeros(6, int), True)
+    assert found.of_sites.overdispersion[-1] == pytest.approx(rho, abs=4 * error)
 
 
 def test_the_distance_between_samples_does_not_depend_on_their_depth():
