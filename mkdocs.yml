@@ -36,12 +36,14 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/first-methylome.md
+      - tutorials/two-groups.md
       - tutorials/paper.md
       - tutorials/mixed-model.md
       - tutorials/estimator.md
   - How-to guides:
       - how-to/covariates.md
       - how-to/select.md
+      - how-to/diff.md
       - how-to/genome.md
       - how-to/structures.md
       - how-to/compare.md
@@ -55,6 +57,7 @@ nav:
       - methods/monte-carlo.md
       - methods/search.md
       - methods/blocks.md
+      - methods/diff.md
       - Studies:
           - studies/index.md
           - studies/paper.md
@@ -65,6 +68,7 @@ nav:
           - studies/null-covariates.md
           - studies/imputation.md
           - studies/selection.md
+          - studies/diff.md
           - studies/speed.md
   - Reference:
       - reference/model.md
