@@ -76,7 +76,7 @@ def scored(bench, sheet, truth, sites, **keywords):
     }
 
 
-def benchmark(name, seed):
+def benchmark(name, seed, fdr=FDR):
     """Of five samples, 2 v 2 leaves each out in turn."""
     (experiment, group, n_samples, n_regions), _ = BENCHMARKS[name]
     folder, bench = experiments()
@@ -95,7 +95,7 @@ def benchmark(name, seed):
                 bench.read_regions(run / "truth.bed"),
                 bench.read_samples(run / "samples.tsv")[1],
             )
-            found.append(scored(bench, run / "samples.tsv", truth, sites))
+            found.append(scored(bench, run / "samples.tsv", truth, sites, fdr=fdr))
     return xr.Dataset(found[0] | {"null": found[1]["calls"]})
 
 
@@ -170,6 +170,8 @@ def check_benchmark(study):
                 yield f"{name} misses its targets over {last} seeds"
         if rates(cells)["Power"] < least - 0.15 or rates(cells)["FDP"] > 2 * most[1]:
             yield f"{name} is far from its targets"
+    looser = partial(stack, partial(benchmark, "apl, 3 v 2", fdr=0.1), seed=seeds)
+    rows.append(row("apl, 3 v 2, all seeds, at 0.1", rates(study.cell("looser", looser))))
     print_table("The benchmark", rows)
 
 
@@ -186,7 +188,8 @@ def check_pairs(study):
     print(f"\nControl to treatment: {paired.mean():.3f} in a pair, {unpaired.mean():.3f} otherwise")
     print(f"Control 2 to controls: {between[1, [0, 2]].mean():.3f}; to the others:", end=" ")
     print(f"{between[1, 3:].mean():.3f}")
-    if float(rows[1]["Power"]) < float(rows[0]["Power"]) and paired.mean() < unpaired.mean():
+    alike = paired.mean() < unpaired.mean() - unpaired.std() / np.sqrt(3)
+    if float(rows[1]["Power"]) < float(rows[0]["Power"]) and alike:
         yield "on h2az the pairs are alike, and yet find less than the groups alone"
 
 

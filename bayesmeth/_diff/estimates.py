@@ -71,6 +71,7 @@ class Differences:
         variance = (1 - pull) ** 2 * (variance + (1 - share) * uneven)
         variance += pull * (pull + 2 * (1 - pull) * share) * own
 
+        # The power spares a lone site between informed ones, and leaves a long run as it is.
         unseen = _unlinked(self._link, informed) ** 1.5
         return (1 - unseen) * mean, (1 - unseen) * variance + unseen * _UNSEEN
 

@@ -85,8 +85,8 @@ def room(spread: np.ndarray) -> np.ndarray:
 def for_test(stretch: Stretch, levels: Levels, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's departure from the pooled level, in units of `room`, and its precision."""
     total, spread = stretch.total.astype(float), levels.spread[:, None]
-    # Kish's design effect. Two sites of one read have a correlation of about p (1 - p).
-    shared = shared_reads(total, np.sqrt(levels.spread), stretch.gap, _READ_LENGTH)
+    # Kish's design effect. The sites of one read are alike at middling levels, and hardly at others.
+    shared = shared_reads(total, 2.5 * levels.spread, stretch.gap, _READ_LENGTH)
     reads = levels.reads / (1 + levels.reads * shared / np.maximum(total, 1) ** 2)
     y = (levels.proportion - levels.pooled[:, None]) / room(spread)
     return y - _by_level(levels.pooled) @ noise.offsets, reads * (room(spread) ** 2 / spread)

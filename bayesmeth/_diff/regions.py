@@ -195,13 +195,13 @@ def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int) -> np.nd
     """How many regions of one null search score at least so much.
 
     The highest null scores give an exponential tail, as a log Bayes factor has under the null.
-    It reaches where a few permutations alone cannot.
+    It reaches where a few permutations alone cannot, and is never steeper than exp(-score).
     """
     null, n_tail = np.sort(null), max(_FEWEST_IN_THE_TAIL, n_nulls)
     higher = len(null) - np.searchsorted(null, scores)
     if len(null) > n_tail:
         start = null[-n_tail - 1]
-        scale = max((null[-n_tail:] - start).mean(), 0.5)
+        scale = max((null[-n_tail:] - start).mean(), 1.0)
     else:  # Too few to show a tail: one more is supposed, above them all.
         n_tail, higher, start, scale = 1, higher + 1, null.max(initial=_CLEAR), 1.5
     tail = n_tail * np.exp(-np.maximum(scores - start, 0) / scale)
