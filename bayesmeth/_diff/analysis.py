@@ -16,7 +16,7 @@ from bayesmeth._diff.estimates import Differences
 from bayesmeth._diff.noise import Noise, Stretch, fit_noise, for_test, levels_of
 from bayesmeth._diff.regions import Candidates, false_discovery_rates, search
 from bayesmeth._diff.windows import Labels, fit_rows
-from bayesmeth._errors import InputError
+from bayesmeth._errors import InputError, warn
 from bayesmeth._runtime.checkpoint import Checkpoint
 from bayesmeth._runtime.executor import Executor, Task
 from bayesmeth.io.samples import SampleCounts
@@ -116,6 +116,7 @@ class Analysis:
             self._require_overlap(contrast)
         self._store = None if checkpoint is None else Checkpoint(checkpoint, 63, self._identity())
         self._done = 0
+        self.warnings: list[str] = []  # those that `run` gave
 
     def _require_overlap(self, contrast: Contrast) -> None:
         for first in range(0, len(self._counts), BLOCK_SITES):
@@ -177,22 +178,40 @@ class Analysis:
         turns = np.arange(n_blocks * min(wanted, len(labels))).reshape(n_blocks, -1) % len(labels)
         return [[labels[turn] for turn in own] for own in turns]
 
+    def _warn_if_uneven(self, contrast: Contrast, noise: Noise) -> None:
+        """Permutations then put steadier samples in the small group, and understate chance."""
+        if contrast.levels is None:
+            return
+        by_group = {
+            k: noise.of_sites.variability[self._experiment.values == k] for k in contrast.levels
+        }
+        small, large = sorted(by_group, key=lambda level: len(by_group[level]))
+        if (
+            len(by_group[small]) < len(by_group[large])
+            and by_group[small][0] > 2 * by_group[large][0]
+        ):
+            self.warnings.append(
+                f"the samples of {small!r} are fewer than those of {large!r} and vary much more, "
+                "so several times as many regions may be false as the rate says; use a stricter "
+                f"--fdr, or more samples of {small!r}"
+            )
+            warn(self.warnings[-1])
+
     def _pass(
         self, executor: Executor, contrast: Contrast, context: str, nulls: list[list[Labels | int]]
     ) -> Iterator[np.ndarray]:
         rows, blocks = self._contexts[context]
         stored = self._store.entries if self._store else {}
         keys = range(self._done, self._done + len(blocks))
-        tasks = []
-        if not all(key in stored for key in keys):
-            pilot = _pilot(self._counts, rows)
-            replicated = self._experiment.replicated and len(pilot.total) > 0
-            noise = fit_noise(pilot, contrast.labels, self._experiment.groups, replicated)
-            tasks = [
-                Task(analyse_block, block, (contrast.labels, noise, own))
-                for key, block, own in zip(keys, blocks, nulls, strict=True)
-                if key not in stored
-            ]
+        pilot = _pilot(self._counts, rows)
+        replicated = self._experiment.replicated and len(pilot.total) > 0
+        noise = fit_noise(pilot, contrast.labels, self._experiment.groups, replicated)
+        self._warn_if_uneven(contrast, noise)
+        tasks = [
+            Task(analyse_block, block, (contrast.labels, noise, own))
+            for key, block, own in zip(keys, blocks, nulls, strict=True)
+            if key not in stored
+        ]
         results = executor.run(tasks)
         try:
             for key, block in zip(keys, blocks, strict=True):

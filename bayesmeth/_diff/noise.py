@@ -85,7 +85,7 @@ def room(spread: np.ndarray) -> np.ndarray:
 def for_test(stretch: Stretch, levels: Levels, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's departure from the pooled level, in units of `room`, and its precision."""
     total, spread = stretch.total.astype(float), levels.spread[:, None]
-    # Kish's design effect. The sites of one read are alike at middling levels, and hardly at others.
+    # Kish's design effect. The sites of a read are alike at middling levels, and hardly at others.
     shared = shared_reads(total, 2.5 * levels.spread, stretch.gap, _READ_LENGTH)
     reads = levels.reads / (1 + levels.reads * shared / np.maximum(total, 1) ** 2)
     y = (levels.proportion - levels.pooled[:, None]) / room(spread)

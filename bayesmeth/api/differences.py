@@ -147,7 +147,9 @@ def diff(
     settings: dict[str, Any] = {"test": experiment.test, "design": design, "fdr": float(fdr)}
     settings |= {"min_difference": float(min_difference)}
     settings |= {"chrom_sizes": sizes and os.path.abspath(as_path(sizes))}  # noqa: PTH100
-    attrs = provenance(KIND, seed=seed, settings=settings) | {"warnings": json.dumps(said)}
+    attrs = provenance(KIND, seed=seed, settings=settings) | {
+        "warnings": json.dumps(said + list(dict.fromkeys(analysis.warnings)))
+    }
     return labelled(findings, counts, sheet, experiment, genes, attrs)
 
 

@@ -85,7 +85,8 @@ def test_pairs_find_what_the_groups_alone_miss():
 def test_a_small_group_that_varies_more_is_not_taken_to_differ():
     """Taken as equally variable, these give some 40 false regions."""
     made = simulate(1, x=[0] * 6 + [1] * 2, share=0, individual=[0.2] * 6 + [0.8] * 2)
-    assert bm.diff(made.table()).attrs["n_regions"] < 10
+    with pytest.warns(bm.BayesmethWarning, match="'B' are fewer than those of 'A' and vary much"):
+        assert bm.diff(made.table()).attrs["n_regions"] < 10
 
 
 def test_contexts_are_tested_apart():
