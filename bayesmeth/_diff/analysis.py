@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from bayesmeth import __version__
 from bayesmeth._diff.design import Contrast, Experiment, wrong_labels
 from bayesmeth._diff.estimates import Differences
-from bayesmeth._diff.noise import Noise, Stretch, fit_noise, for_test, levels_of
-from bayesmeth._diff.regions import Candidates, false_discovery_rates, search
+from bayesmeth._diff.noise import Noise, SiteReads, fit_noise, for_test, levels_of
+from bayesmeth._diff.regions import CandidateRegions, false_discovery_rates, search
 from bayesmeth._diff.windows import Labels, fit_rows
 from bayesmeth._errors import InputError, warn
 from bayesmeth._runtime.checkpoint import Checkpoint
@@ -53,26 +53,26 @@ def _blocks(counts: SampleCounts, rows: np.ndarray) -> Iterator[SiteBlock]:
     yield SiteBlock(counts, rows)
 
 
-def _pilot(counts: SampleCounts, rows: np.ndarray) -> Stretch:
+def _pilot(counts: SampleCounts, rows: np.ndarray) -> SiteReads:
     rows = rows[np.count_nonzero(counts.total, axis=1)[rows] > 1]
     if len(rows) > _PILOT_PIECES * _PILOT_SITES:
         starts = np.linspace(0, len(rows) - _PILOT_SITES, _PILOT_PIECES).astype(int)
         rows = rows[(starts[:, None] + np.arange(_PILOT_SITES)).ravel()]
-    return Stretch(**SiteBlock(counts, rows).read())
+    return SiteReads(**SiteBlock(counts, rows).read())
 
 
 def analyse_block(
     data: dict[str, np.ndarray], labels: Labels, noise: Noise, nulls: list[Labels | int]
 ) -> np.ndarray:
     """What `_unpacked` reads. A null that is a number seeds a draw of the noise alone."""
-    stretch = Stretch(**data)
+    stretch = SiteReads(**data)
     levels = levels_of(stretch, noise.of_sites)
     y, w = for_test(stretch, levels, noise)
 
     def searched(y: np.ndarray, labels: Labels) -> Any:
         return search(fit_rows(y, w, labels), labels, stretch.gap, levels.spread, noise)
 
-    def by_chance(null: Labels | int) -> Candidates:
+    def by_chance(null: Labels | int) -> CandidateRegions:
         if isinstance(null, Labels):
             return searched(y, null)[0]
         drawn = np.random.default_rng(null).normal(size=y.shape) / np.sqrt(np.where(w > 0, w, 1))
@@ -244,7 +244,7 @@ def _calibrated(
     n_sites = sites.shape[1]
 
     def rates(found: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = (Candidates(*x[:2].astype(int), *x[2:4]) for x in (found, null))
+        both = (CandidateRegions(*x[:2].astype(int), *x[2:4]) for x in (found, null))
         return false_discovery_rates(next(both), next(both), n_nulls, n_sites)
 
     # A site differs if the chain says so, and the nearest candidate is not one that chance gives.

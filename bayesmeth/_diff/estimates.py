@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmeth._diff.noise import Levels, Noise, room, site_variance
+from bayesmeth._diff.noise import Noise, Proportions, room, site_variance
 from bayesmeth._diff.regions import HiddenChain
 from bayesmeth._diff.windows import (
     Labels,
@@ -25,7 +25,7 @@ class Differences:
 
     def __init__(
         self,
-        levels: Levels,
+        levels: Proportions,
         labels: Labels,
         gap: np.ndarray,
         chain: HiddenChain,

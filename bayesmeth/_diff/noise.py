@@ -30,7 +30,7 @@ _LEVELS = np.array([0.0, 0.5, 1.0])  # at which offsets are
 _WINDOWS_OF_A_LENGTH = 800
 
 
-class Stretch(NamedTuple):
+class SiteReads(NamedTuple):
     """Sites of one context in order. `gap` is to the site before, and infinite at a start."""
 
     gap: np.ndarray
@@ -50,7 +50,7 @@ class Noise(NamedTuple):
     of_difference: DeparturePrior
 
 
-class Levels(NamedTuple):
+class Proportions(NamedTuple):
     """The reads as proportions. They serve true and wrong labels alike."""
 
     proportion: np.ndarray
@@ -59,13 +59,13 @@ class Levels(NamedTuple):
     spread: np.ndarray  # p (1 - p), kept from zero
 
 
-def levels_of(stretch: Stretch, noise: SiteNoise) -> Levels:
+def levels_of(stretch: SiteReads, noise: SiteNoise) -> Proportions:
     total = stretch.total.astype(float)
     proportion = stretch.methylated / np.maximum(total, 1)
     _, spread = _pool(proportion, total)
     rho = np.outer(np.interp(spread, _SPREADS, noise.overdispersion), noise.variability)
     reads = total / (1 + np.minimum(rho, 0.9) * np.maximum(total - 1, 0))
-    return Levels(proportion, reads, *_pool(proportion, reads))
+    return Proportions(proportion, reads, *_pool(proportion, reads))
 
 
 def _pool(proportion: np.ndarray, reads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +82,9 @@ def room(spread: np.ndarray) -> np.ndarray:
     return (4 * spread) ** 0.25
 
 
-def for_test(stretch: Stretch, levels: Levels, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+def for_test(
+    stretch: SiteReads, levels: Proportions, noise: Noise
+) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's departure from the pooled level, in units of `room`, and its precision."""
     total, spread = stretch.total.astype(float), levels.spread[:, None]
     # Kish's design effect. The sites of a read are alike at middling levels, and hardly at others.
@@ -96,7 +98,9 @@ def _by_level(pooled: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(pooled, _LEVELS, each) for each in np.eye(len(_LEVELS))])
 
 
-def site_variance(levels: Levels, fits: SiteFits, slope: np.ndarray | None = None) -> np.ndarray:
+def site_variance(
+    levels: Proportions, fits: SiteFits, slope: np.ndarray | None = None
+) -> np.ndarray:
     """Each sample's p (1 - p) at its fitted level, less the bias that the fitting brings.
 
     `fits` are of the proportions. `slope` is from many sites, and by default each site's own.
@@ -110,7 +114,7 @@ def site_variance(levels: Levels, fits: SiteFits, slope: np.ndarray | None = Non
     return variance + (levels.spread / (reads + 1))[:, None]
 
 
-def fit_noise(stretch: Stretch, labels: Labels, groups: np.ndarray, replicated: bool) -> Noise:
+def fit_noise(stretch: SiteReads, labels: Labels, groups: np.ndarray, replicated: bool) -> Noise:
     """`groups` numbers each sample's. Without replicates there is only the sampling of reads."""
     of_sites = SiteNoise(np.zeros(len(_SPREADS)), np.ones(len(groups)))
     offsets = np.zeros((len(_LEVELS), len(labels.x)))
@@ -150,12 +154,12 @@ def _windows(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fit_variability(
-    stretch: Stretch, labels: Labels, groups: np.ndarray, noise: SiteNoise
+    stretch: SiteReads, labels: Labels, groups: np.ndarray, noise: SiteNoise
 ) -> np.ndarray:
     """Tumours vary more than controls. Taken as alike, a small group of them differs everywhere."""
     logs, weights = np.zeros((2, groups.max() + 1))
     for group in range(len(logs)):
-        own = Stretch(stretch.gap, *(counts * (groups == group) for counts in stretch[1:]))
+        own = SiteReads(stretch.gap, *(counts * (groups == group) for counts in stretch[1:]))
         fitted, information = _fit_overdispersion(own, labels, noise)
         logs[group] = np.log(0.005 + ratio(fitted.overdispersion @ information, information.sum()))
         weights[group] = information.sum() / (information.sum() + 200)  # 0 without replicates
@@ -165,7 +169,7 @@ def _fit_variability(
 
 
 def _fit_overdispersion(
-    stretch: Stretch, labels: Labels, noise: SiteNoise
+    stretch: SiteReads, labels: Labels, noise: SiteNoise
 ) -> tuple[SiteNoise, np.ndarray]:
     """Williams' method: the weights under which the residuals have the binomial's variance.
 

@@ -77,7 +77,7 @@ def run_chain(fits: SiteFits, gap: np.ndarray, scale: Scale) -> HiddenChain:
     )
 
 
-class Candidates(NamedTuple):
+class CandidateRegions(NamedTuple):
     """Each holds the sites first..stop - 1."""
 
     first: np.ndarray
@@ -85,8 +85,8 @@ class Candidates(NamedTuple):
     score: np.ndarray
     difference: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Candidates":
-        return Candidates(*(each[chosen] for each in self))
+    def take(self, chosen: np.ndarray) -> "CandidateRegions":
+        return CandidateRegions(*(each[chosen] for each in self))
 
     def at_sites(self, values: np.ndarray, n_sites: int, elsewhere: float) -> np.ndarray:
         """For candidates in order that do not overlap."""
@@ -119,18 +119,18 @@ def _edges(
     return sites[low[kept]], sites[high[kept] - 1] + 1
 
 
-class Search(NamedTuple):
-    candidates: Candidates  # in order, and apart
+class Scan(NamedTuple):
+    candidates: CandidateRegions  # in order, and apart
     chain: HiddenChain  # at the scale of regions
     probability: np.ndarray  # of a difference at each site, before calibration
 
 
 def search(
     fits: SiteFits, labels: Labels, gap: np.ndarray, spread: np.ndarray, noise: Noise
-) -> Search:
+) -> Scan:
     """A domain is long and faint. It takes the place of the regions in it, if it outdoes them."""
 
-    def at(scale: Scale, fewest: int) -> tuple[HiddenChain, Candidates]:
+    def at(scale: Scale, fewest: int) -> tuple[HiddenChain, CandidateRegions]:
         chain = run_chain(fits, gap, scale)
         first, stop = _edges(chain, gap > scale.reach, fits.xx > 0, fewest)
         return chain, _scored(first, stop, fits, labels, spread, noise)
@@ -148,9 +148,9 @@ def search(
 
     inside = domains.at_sites(np.ones(len(domains.first)), n_sites, 0.0)
     regions = regions.take(spans(*regions[:2])(inside, 1) == 0)
-    both = Candidates(*map(np.append, regions, domains))
+    both = CandidateRegions(*map(np.append, regions, domains))
     probability = np.maximum(chain.up + chain.down, inside * (faint.up + faint.down))
-    return Search(both.take(np.argsort(both.first)), chain, probability)
+    return Scan(both.take(np.argsort(both.first)), chain, probability)
 
 
 def _scored(
@@ -160,10 +160,10 @@ def _scored(
     labels: Labels,
     spread: np.ndarray,
     noise: Noise,
-) -> Candidates:
+) -> CandidateRegions:
     """A score is the log Bayes factor of a difference, plus log prior odds up to a constant."""
     if not len(first):
-        return Candidates(first, stop, np.zeros(0), np.zeros(0))
+        return CandidateRegions(first, stop, np.zeros(0), np.zeros(0))
     total = spans(first, stop)
     means = window_means(fits, labels, total, spread)
     found = slopes(means, labels, noise.of_sites.variability)
@@ -188,7 +188,7 @@ def _scored(
     misfit = (total(fits.yy, 1) - slope * total(fits.xy, 1) + 5) / (total(fits.df, 1) + 4)
     n_sites = np.minimum(total(fits.xx > 0, 1), 64)
     log_odds = np.log(n_sites) + 1.5 * np.log(means.spread) - 2 * np.log(misfit)
-    return Candidates(first, stop, log_factor + log_odds, slope * room(means.spread))
+    return CandidateRegions(first, stop, log_factor + log_odds, slope * room(means.spread))
 
 
 def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int) -> np.ndarray:
@@ -209,7 +209,7 @@ def _expected_false(scores: np.ndarray, null: np.ndarray, n_nulls: int) -> np.nd
 
 
 def false_discovery_rates(
-    found: Candidates, null: Candidates, n_nulls: int, n_sites: int
+    found: CandidateRegions, null: CandidateRegions, n_nulls: int, n_sites: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate's q-value and local false discovery rate. `null` pools `n_nulls` searches."""
     if not len(found.score):

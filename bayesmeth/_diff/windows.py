@@ -48,7 +48,7 @@ class SiteFits(NamedTuple):
         return ratio(self.xy, self.xx)
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """0 where there is nothing to divide by."""
     return np.where(bottom > TINY, top, 0.0) / np.maximum(bottom, TINY)
 

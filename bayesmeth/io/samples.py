@@ -95,6 +95,8 @@ def long_table(sheet: Sheet, read: Callable[[str], pd.DataFrame]) -> pd.DataFram
         values = None if sheet.is_label(name) else sheet.numbers(name, required=False)
         if values is None:
             values = pd.Categorical(sheet.table[name].replace("", None))
+        elif not (values % 1).any() and abs(values).max() < 2**53:
+            values = values.astype(np.int64)
         long[name] = values[np.repeat(np.arange(len(sheet)), sizes)]
     long.attrs = {"path": sheet.path, "description": _described(len(sheet), attrs)}
     for key in ("derived", "candidates"):

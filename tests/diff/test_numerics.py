@@ -112,7 +112,7 @@ def test_q_values_are_those_of_benjamini_and_hochberg_under_a_known_null():
     rng, size = np.random.default_rng(5), 2000
 
     def candidates(scores, first):
-        return regions.Candidates(first, first + 1, scores, scores)
+        return regions.CandidateRegions(first, first + 1, scores, scores)
 
     scores = rng.exponential(size=size) + 4 * (np.arange(size) < 200)
     null = candidates(rng.exponential(size=20 * size), np.full(20 * size, size))
@@ -132,8 +132,8 @@ def test_a_null_region_that_scores_as_well_as_a_called_one_still_counts():
     def q_of_the_weakest(null_score):
         scores = np.append(np.full(95, 30.0), np.full(5, 9.0))
         null_scores = np.append(np.full(5, null_score), background)
-        found = regions.Candidates(first[:100], first[:100] + 5, scores, scores)
-        null = regions.Candidates(first[95:], first[95:] + 5, null_scores, null_scores)
+        found = regions.CandidateRegions(first[:100], first[:100] + 5, scores, scores)
+        null = regions.CandidateRegions(first[95:], first[95:] + 5, null_scores, null_scores)
         return regions.false_discovery_rates(found, null, 2, 3000)[0][-1]
 
     assert q_of_the_weakest(9.0) > 10 * q_of_the_weakest(5.0)
@@ -145,7 +145,7 @@ def test_overdispersion_is_that_of_the_beta_binomial(rho):
     level = np.broadcast_to(rng.uniform(0.3, 0.7, (shape[0], 1)), shape)
     level = rng.beta(level * (1 / rho - 1), (1 - level) * (1 / rho - 1)) if rho else level
     total = rng.poisson(12, shape)
-    stretch = noise.Stretch(np.full(shape[0], 50.0), rng.binomial(total, level), total)
+    stretch = noise.SiteReads(np.full(shape[0], 50.0), rng.binomial(total, level), total)
     # The variance is 1 + 11 rho times the binomial's, and is known from 24,000 degrees of freedom.
     error = (1 + 11 * rho) * np.sqrt(2 / 24_000) / 11
     found = noise.fit_noise(stretch, two_groups(3), np.zeros(6, int), True)
