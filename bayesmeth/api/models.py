@@ -274,7 +274,7 @@ def select(
         By `site`, it has what `fit` gives in `sites`, averaged over the models.
         The attribute `method` names the method that the probabilities come from.
         With structures it has `structure_probability` and each model's `model_structure`.
-        From 100,000 sites, or 10,000 under a sum of processes, models are screened, and
+        From 100,000 sites, or from 1,000 where that costs less, models are screened, and
         `scored_in_full` marks the `n_models` of them that got passes over the data of their own.
 
     Examples
