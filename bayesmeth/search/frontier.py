@@ -28,7 +28,7 @@ _MOST_MODELS, _MOST_TERMS, _MOST_PAIRED = 1500, 128, 20
 _WEIGHT_POWER, _RIDGE = 0.3, 0.3  # A model is weighted by this power of its posterior.
 
 
-class Quadratic:
+class PairRegression:
     """The log posterior of the best models, regressed on their terms and on pairs of those that
     vary most. A term's log odds given the others are `linear` + `pairs` x[`paired`]."""
 
@@ -98,7 +98,7 @@ class Frontier:
         self._index = {bit: index for index, bit in enumerate(self._bits)}
         self._heap: list[tuple[float, int, int]] = []
         self._nodes: dict[int, _Node] = {}
-        self._quadratic = Quadratic(cache.n_terms, len(self._bits))
+        self._quadratic = PairRegression(cache.n_terms, len(self._bits))
         self._fade = np.full(len(self._bits), _FADE, np.float32)
         self._fit_at: float = _FIRST_MODELS_A_TERM * cache.n_terms
 

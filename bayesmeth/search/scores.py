@@ -63,7 +63,7 @@ class Renamed:
 Store = Checkpoint | Renamed
 
 
-class _Batch(NamedTuple):
+class _Submitted(NamedTuple):
     models: list[int]
     log_priors: list[float]
     parts: list[tuple[list[int], Future | None]]
@@ -93,7 +93,7 @@ class ScoreCache:
         self.models: list[int] = []
         self.scores: list[float] = []
         self.log_priors: list[float] = []
-        self.queue: deque[_Batch] = deque()
+        self.queue: deque[_Submitted] = deque()
         self._seconds_a_model = math.inf
         self._pool = ThreadPoolExecutor(self.threads, _THREADS) if self.threads > 1 else None
 
@@ -117,7 +117,7 @@ class ScoreCache:
         length = max(min(affordable, math.ceil(len(new) / self.threads)), 1)
         shares = [new[first : first + length] for first in range(0, len(new), length)]
         parts = [(share, self._start(share)) for share in shares]
-        self.queue.append(_Batch(models, log_priors, parts))
+        self.queue.append(_Submitted(models, log_priors, parts))
 
     def collect(self) -> list[int]:
         """Wait for the oldest batch, enter it and return its models.

@@ -230,7 +230,7 @@ def test_more_than_eight_hyperparameters_are_left_to_the_samplers():
     for method in ("laplace", "exact"):
         with pytest.raises(bm.InputError, match="9 free hyperparameters.*at most 8; fix some"):
             bm.evidence(model, SITES, method=method)
-    with pytest.warns(bm.BayesmethWarning, match="all start near one mode"):
+    with pytest.warns(bm.BayesmethWarning, match="all start near the highest mode"):
         found = bm.evidence(model, SITES, method="stan", engine="stanli", draws=800, seed=1)
     assert found.se < 0.2
 

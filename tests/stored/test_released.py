@@ -9,7 +9,10 @@ from tests.stored.interface import PARTS
 
 
 def losses(old, new, place=""):
-    """What `new` lacks of `old`. A list may grow at its end, and None may become anything."""
+    """What `new` lacks of `old`. A list may grow at its end, None may become anything, and a
+    required argument may become optional."""
+    if place.endswith("/required") and set(new.split()) <= set(old.split()):
+        return
     if isinstance(old, list) and isinstance(new, list):
         old, new = dict(enumerate(old)), dict(enumerate(new))
     if isinstance(old, dict) and isinstance(new, dict):
@@ -44,3 +47,8 @@ def test_nothing_released_is_lost(part):
 )
 def test_only_additions_pass(new, n_losses):
     assert len(list(losses({"order": ["a", "b"], "default": 1, "open": None}, new))) == n_losses
+
+
+def test_no_argument_may_become_required():
+    assert not list(losses({"required": "a b"}, {"required": "a"}))
+    assert list(losses({"required": "a"}, {"required": "a b"}))

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesmeth as bm
-from bayesmeth import api
+from bayesmeth.api import studies as api
 
 PROPER = {"precision": 1, "intercept": {"precision": 1}}
 FIELD = {"kind": "ou", "decay": 0.02, "precision": 0.5}
