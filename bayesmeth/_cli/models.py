@@ -311,7 +311,12 @@ def _show_selection(result: Any, true: list[str] | None) -> None:
         structures = summaries.structures(result)
         terminal.show_table(*_table(structures.sort_values("probability", ascending=False)))
     models = summaries.models(result, _MODELS_SHOWN).set_index("terms")
-    terminal.show_table(*_table(models.rename_axis("best models")))
+    header, rows = _table(models.rename_axis("best models"))
+    if (in_full := models.get("scored_in_full")) is not None and not in_full.all():
+        header.append("evidence is")
+        for row, is_scored in zip(rows, in_full, strict=True):
+            row.append("computed" if is_scored else "predicted")
+    terminal.show_table(header, rows)
     median = result["term"].values[result["median_model"].values].tolist()
     formula = " + ".join(map(summaries.bracketed, median))
     terminal.show(

@@ -68,3 +68,10 @@ def test_a_mammalian_run_is_quiet_and_lists_the_exceptions(command, tmp_path, si
         text = pd.read_csv(out / "methylation.bedGraph", sep="\t", skiprows=1, header=None)
         track = list(pybigtools.open(str(out / "methylation.bw")).records("chr1"))
         np.testing.assert_allclose(track, text[[1, 2, 3]], rtol=1e-6)
+
+
+def test_the_table_says_which_evidences_are_only_predicted(command):
+    bm.simulate(1000, latent="ou", seed=1).to_csv("many.csv", index=False)
+    done = command("select", "methylome", "many.csv", "--terms", "context + CODE", "--seed", 1)
+    marks = [line.split()[-1] for line in done.out.splitlines() if line.endswith("ed")]
+    assert marks[0] == "computed" and marks[-1] == "predicted"
