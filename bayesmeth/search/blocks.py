@@ -258,7 +258,7 @@ _STAGES = {"coding": 1.0, "approach": 1.5, "search": 8.0, "ep": 16.0, "levels": 
 _SCREENED_MODELS = 10_000
 # Models are scored in full until that has taken this many sites, within these limits.
 _MOST_WORK, _FEWEST_IN_FULL, _MOST_IN_FULL = 4e7, 24, 200
-_RESCORED_BY_DEFAULT = 4
+_RESCORING_WORK, _FEWEST_RESCORED = 4e5, 4  # likewise for the default rescoring
 _FAR = 20.0  # nats
 _AVERAGED_MASS, _MOST_AVERAGED = 0.99, 1000
 _LEAST_MASS_IN_FULL = 0.5
@@ -306,11 +306,12 @@ class Blocks(Space):
     def rescore(self, outcome: Outcome) -> Rescoring:
         """The screening again, by the final method, of the models that the search has met."""
         is_alike = self.screening.passes.engine.matches_moments or is_sum(self.model)
+        affordable = _RESCORING_WORK / self._genome.table.n_sites if self.settings.auto else np.inf
         again = replace(
             self.screening,
             passes=self._genome.passes.by(_engine(self.settings.final)),
             search=lambda score: replace(outcome, scores=score(outcome.included)),
-            most=_RESCORED_BY_DEFAULT if self.settings.auto else _FEWEST_IN_FULL,
+            most=int(np.clip(affordable, _FEWEST_RESCORED, _FEWEST_IN_FULL)),
             every=False,
             deadline=np.inf,
             probing=False,
