@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, softmax, stdtrit
+from scipy.special import stdtrit
 
 from bayesmeth._errors import FitError, NotApplicable
 from bayesmeth._estimate import Estimate
@@ -35,11 +35,13 @@ def by_smc(problem: Problem, rng: np.random.Generator) -> Estimate:
     PyMC tunes its moves on the particles themselves, which biases every run alike. The bias falls
     as one over their number, or a little slower, so runs with a quarter of them reveal it.
     """
+    from bayesmeth._core.exact.sampler import log_mean, standard_error
+
     particles = max((problem.draws or _SMC_DRAWS) // _SMC_RUNS, 20 * problem.dim, 200)
     totals, fewer = (_smc_runs(problem, count, rng) for count in (particles, particles // 4))
-    spread, se, notes = float(totals.std(ddof=1)), _error_of_mean(totals), []
-    rise = float(logsumexp(totals) - logsumexp(fewer))
-    if abs(rise) > max(3 * math.hypot(se, _error_of_mean(fewer)), 2 * _TRUSTED_BIAS):
+    spread, se, notes = float(totals.std(ddof=1)), standard_error(totals), []
+    rise = log_mean(totals) - log_mean(fewer)
+    if abs(rise) > max(3 * math.hypot(se, standard_error(fewer)), 2 * _TRUSTED_BIAS):
         se = math.hypot(se, rise / 2)
         notes.append(
             f"the estimate of SMC moves by {abs(rise):.1f} nats with a quarter of the particles, "
@@ -51,17 +53,12 @@ def by_smc(problem: Problem, rng: np.random.Generator) -> Estimate:
             "draws"
         )
     return Estimate(
-        float(logsumexp(totals) - math.log(_SMC_RUNS)),
+        log_mean(totals),
         se,
         converged=not notes,
         notes=notes,
         diagnostics={"runs": _SMC_RUNS, "particles": particles, "spread": spread},
     )
-
-
-def _error_of_mean(logs: np.ndarray) -> float:
-    """Of the log of the mean of exp(`logs`)."""
-    return float(np.std(len(logs) * softmax(logs), ddof=1) / math.sqrt(len(logs)))
 
 
 def _smc_runs(problem: Problem, particles: int, rng: np.random.Generator) -> np.ndarray:
